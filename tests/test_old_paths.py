@@ -1,0 +1,44 @@
+"""What the first release pickled still opens, in a process that has imported nothing yet."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.processes import run_code
+
+ROOT = Path(__file__).parents[1]
+PICKLES = ROOT / "tests" / "samples" / "pickles_v1"
+EXPECTED = json.loads((PICKLES / "observed.json").read_text())
+
+
+def close(expected):
+    """Floats may differ in their last digits from one processor to another."""
+    if isinstance(expected, dict):
+        return {key: close(item) for key, item in expected.items()}
+    if isinstance(expected, list):
+        return [close(item) for item in expected]
+    return pytest.approx(expected, rel=1e-5, abs=1e-6) if isinstance(expected, float) else expected
+
+
+@pytest.fixture(scope="module")
+def opened(tmp_path_factory):
+    code = """
+        import json, pathlib, pickle, sys
+        files = sorted(pathlib.Path(sys.argv[1]).glob("*.pkl"))
+        objects = {file.stem: pickle.loads(file.read_bytes()) for file in files}
+        from tests.samples.released_objects import observed
+        print(json.dumps(observed(objects)))
+    """
+    return json.loads(run_code(code, PICKLES, path=ROOT, cwd=tmp_path_factory.mktemp("cwd")))
+
+
+def test_every_old_pickle_opens_whole(opened):
+    assert sorted(opened) == sorted(EXPECTED)
+    for name, expected in EXPECTED.items():
+        assert opened[name] == close(expected), name
+
+
+def test_a_wrapper_that_carries_our_callback_opens_first_thing():
+    code = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb')).callbacks[0].history))"
+    assert run_code(code, PICKLES / "xgboost_wrapper.pkl") == "2\n"
