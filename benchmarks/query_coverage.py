@@ -22,7 +22,7 @@ import xgboost
 from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.core.progress import progress
+from tcpr_plugins.base.progress import progress
 from tcpr_plugins.io.svmlight import read_svmlight
 
 ALPHA, CONFIDENCE = 0.1, 0.9

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
+from tcpr_plugins.core.delta_shares import Tuning, tuning
 from tcpr_plugins.core.levels import default_delta
-from tcpr_plugins.core.tuning import Tuning, tuning
 
 SIZES = [(100, 500, 40), (500, 500, 20), (2_000, 8_000, 8), (20_000, 40_000, 2)]  # n, m and repeats
 NOISES = (0.01, 0.05, 0.2, 0.6, 2.0)
@@ -52,7 +52,7 @@ def ratios(n: int, m: int, repeats: int) -> dict[str, float]:
             changed = lengths(n, m, repeats, confidence=confidence, delta=factor * delta)
             rows[f"delta * {factor}, confidence={confidence}"] = float((changed / base).mean())
     for name, change in CHANGES.items():
-        with patch("tcpr_plugins.calibration.sample.tuning", return_value=change(tuning(n, screened=True))):
+        with patch("tcpr_plugins.pool.calibration_set.tuning", return_value=change(tuning(n, screened=True))):
             rows[name] = float((lengths(n, m, repeats, confidence=0.9) / base).mean())
     return rows
 

@@ -1,34 +1,35 @@
 """Where could this item really rank? Rank intervals with a finite-sample guarantee."""
 
-from tcpr_plugins.calibration.audit import Audit, StudentAudit
-from tcpr_plugins.calibration.counts import IntervalRule, from_counts
-from tcpr_plugins.calibration.distillation import DistillationCalibrator
-from tcpr_plugins.calibration.evaluation import Evaluation
-from tcpr_plugins.calibration.monitor import Monitor
-from tcpr_plugins.calibration.options import Options
-from tcpr_plugins.calibration.pool import from_scores, rank_intervals
-from tcpr_plugins.calibration.queries import QueryCalibrator, calibrate_queries
-from tcpr_plugins.calibration.query_evaluation import QueryEvaluation
-from tcpr_plugins.calibration.query_result import QueryIntervals
-from tcpr_plugins.calibration.result import RankIntervals
-from tcpr_plugins.calibration.sampling import sample_positions
-from tcpr_plugins.calibration.terms import AuditTerms
-from tcpr_plugins.core.cells import ScoreCounts
-from tcpr_plugins.core.checks import check_integer
+from tcpr_plugins import _old_paths  # noqa: F401
+from tcpr_plugins.audit.calibrator import DistillationCalibrator
+from tcpr_plugins.audit.result import Audit, StudentAudit
+from tcpr_plugins.audit.settings import AuditTerms
+from tcpr_plugins.base.checks import check_integer
+from tcpr_plugins.base.errors import CalibrationWarning, InputError, warn
+from tcpr_plugins.base.version import __version__
 from tcpr_plugins.core.envelopes import Envelope
-from tcpr_plugins.core.errors import CalibrationWarning, InputError, warn
 from tcpr_plugins.core.scores import ConformityScore, Items, Pool
-from tcpr_plugins.core.version import __version__
-from tcpr_plugins.io.saved import load
+from tcpr_plugins.counts.calls import IntervalRule, from_counts
+from tcpr_plugins.counts.score_counts import ScoreCounts
+from tcpr_plugins.inputs.columns import align_columns, same_column_order
+from tcpr_plugins.inputs.features import as_features
+from tcpr_plugins.inputs.rows import count_rows, is_instance, take_rows
+from tcpr_plugins.io.model_files import read_model_file
+from tcpr_plugins.loading import load
+from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm, adapter_options, load_model, value_algorithm
-from tcpr_plugins.plugins.columns import align_columns, same_column_order
 from tcpr_plugins.plugins.conformance import check_adapter
 from tcpr_plugins.plugins.envelopes import envelope
-from tcpr_plugins.plugins.features import as_features
 from tcpr_plugins.plugins.hookspecs import hookimpl
-from tcpr_plugins.plugins.model_files import read_model_file
 from tcpr_plugins.plugins.registry import plugin_manager
-from tcpr_plugins.plugins.rows import count_rows, is_instance, take_rows
+from tcpr_plugins.pool.calls import from_scores, rank_intervals
+from tcpr_plugins.pool.result import RankIntervals
+from tcpr_plugins.queries.calibrator import QueryCalibrator, calibrate_queries
+from tcpr_plugins.queries.evaluation import QueryEvaluation
+from tcpr_plugins.queries.result import QueryIntervals
+from tcpr_plugins.results.evaluation import Evaluation
+from tcpr_plugins.teacher.draw import sample_positions
+from tcpr_plugins.training.monitor import Monitor
 
 __all__ = [
     "Audit",

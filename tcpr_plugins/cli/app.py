@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from tcpr_plugins.base.version import __version__
 from tcpr_plugins.cli.flags import (
     AuditFlags,
     Columns,
@@ -23,7 +24,6 @@ from tcpr_plugins.cli.flags import (
     flag,
 )
 from tcpr_plugins.cli.running import guarded, run_app
-from tcpr_plugins.core.version import __version__
 
 app = typer.Typer(
     name="tcpr",

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from tcpr_plugins.calibration.audit import Audit
-from tcpr_plugins.calibration.distillation import DistillationCalibrator
-from tcpr_plugins.calibration.options import check_options
-from tcpr_plugins.calibration.sampling import sample_positions
+from tcpr_plugins.audit.calibrator import DistillationCalibrator
+from tcpr_plugins.audit.result import Audit
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.cli.files import (
     check_outputs,
     codes,
@@ -27,10 +27,10 @@ from tcpr_plugins.cli.flags import AuditFlags, Columns, Output, PoolLevels, Read
 from tcpr_plugins.cli.labels import check_drawn, labelled_column
 from tcpr_plugins.cli.models import adapter_keywords, load_algorithm, model_input
 from tcpr_plugins.cli.running import NotCertified, say
-from tcpr_plugins.core.arrays import FloatArray, IntArray
-from tcpr_plugins.core.errors import InputError, warn
 from tcpr_plugins.io.table import Table
 from tcpr_plugins.io.writing import output_format
+from tcpr_plugins.options import check_options
+from tcpr_plugins.teacher.draw import sample_positions
 
 _DEFAULT_BUDGET = 2000
 

@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tcpr_plugins.base.arrays import IntArray
+from tcpr_plugins.base.checks import check_integer
+from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.cli.flags import Decimal, Output, Reading
 from tcpr_plugins.cli.running import print_summary, say
-from tcpr_plugins.core.arrays import IntArray
-from tcpr_plugins.core.checks import check_integer
-from tcpr_plugins.core.errors import InputError
 from tcpr_plugins.io.header import name_key
 from tcpr_plugins.io.reading import read_table
 from tcpr_plugins.io.table import ReadOptions, Table

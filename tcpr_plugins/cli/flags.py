@@ -10,8 +10,8 @@ from typing import Annotated, Any
 
 import typer
 
+from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.cli.running import guarded
-from tcpr_plugins.core.errors import InputError
 
 
 def flag(help: str, metavar: str | None = None, *names: str, panel: str | None = None) -> Any:

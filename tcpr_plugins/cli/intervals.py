@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from tcpr_plugins.calibration.options import check_options
-from tcpr_plugins.calibration.pool import from_scores, rank_intervals
-from tcpr_plugins.calibration.result import RankIntervals
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.checks import check_integer, check_level
+from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.cli.files import (
     check_outputs,
     codes,
@@ -22,11 +22,11 @@ from tcpr_plugins.cli.files import (
 from tcpr_plugins.cli.flags import Columns, Extras, Output, PoolLevels, Reading, Scoring
 from tcpr_plugins.cli.models import adapter_keywords, load_algorithm, model_input
 from tcpr_plugins.cli.running import say
-from tcpr_plugins.core.arrays import FloatArray, IntArray
-from tcpr_plugins.core.checks import check_integer, check_level
-from tcpr_plugins.core.errors import InputError
+from tcpr_plugins.inputs.rows import take_rows
 from tcpr_plugins.io.table import Table
-from tcpr_plugins.plugins.rows import take_rows
+from tcpr_plugins.options import check_options
+from tcpr_plugins.pool.calls import from_scores, rank_intervals
+from tcpr_plugins.pool.result import RankIntervals
 
 
 def run(

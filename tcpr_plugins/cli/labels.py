@@ -5,11 +5,11 @@ from contextlib import suppress
 import numpy as np
 import pyarrow as pa
 
-from tcpr_plugins.calibration.sampling import sample_positions
-from tcpr_plugins.core.arrays import FloatArray, IntArray
-from tcpr_plugins.core.errors import InputError, warn
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.io.header import name_key
 from tcpr_plugins.io.table import Table
+from tcpr_plugins.teacher.draw import sample_positions
 
 _COINCIDENCE = 1e-6
 

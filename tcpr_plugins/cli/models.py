@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.cli.flags import Scoring
 from tcpr_plugins.cli.running import say
-from tcpr_plugins.core.errors import InputError
 from tcpr_plugins.io.header import name_key
 from tcpr_plugins.io.numbers import BLANKS
 from tcpr_plugins.io.table import Table, is_text

@@ -4,8 +4,8 @@ from importlib.metadata import entry_points
 from importlib.util import find_spec
 from typing import Any
 
+from tcpr_plugins.base.version import __version__
 from tcpr_plugins.cli.running import print_summary
-from tcpr_plugins.core.version import __version__
 from tcpr_plugins.plugins.registry import failed_plugins, plugin_manager
 
 # Found by name, since importing them would take seconds.

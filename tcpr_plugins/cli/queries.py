@@ -8,18 +8,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tcpr_plugins.calibration.queries import QueryCalibrator
-from tcpr_plugins.calibration.query_input import QueryOptionKeywords, check_query_options
-from tcpr_plugins.calibration.query_result import QueryIntervals
+from tcpr_plugins.base.arrays import FloatArray
+from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.cli.files import check_outputs, codes, deliver, interval_columns
 from tcpr_plugins.cli.flags import Levels, Output, RankingFiles, Scoring
 from tcpr_plugins.cli.models import adapter_keywords
 from tcpr_plugins.cli.running import say
 from tcpr_plugins.cli.sparse import score_files
-from tcpr_plugins.core.arrays import FloatArray
-from tcpr_plugins.core.errors import InputError, warn
 from tcpr_plugins.io.svmlight import RankingFile, read_svmlight, side_files
 from tcpr_plugins.plugins.algorithms import load_model
+from tcpr_plugins.queries.calibrator import QueryCalibrator
+from tcpr_plugins.queries.input import QueryOptionKeywords, check_query_options
+from tcpr_plugins.queries.result import QueryIntervals
 
 
 def run(

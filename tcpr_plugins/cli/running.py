@@ -14,8 +14,8 @@ from typing import Any
 
 import typer
 
-from tcpr_plugins.core.errors import InputError
-from tcpr_plugins.core.version import __version__
+from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.version import __version__
 
 NOT_CERTIFIED = 1
 BAD_INPUT = 2

@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tcpr_plugins.calibration.sampling import sample_positions
+from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.cli.files import check_outputs, codes, deliver, item_table, read_pool
 from tcpr_plugins.cli.flags import Output, Reading
 from tcpr_plugins.cli.running import say
-from tcpr_plugins.core.errors import InputError
 from tcpr_plugins.io.header import name_key
 from tcpr_plugins.io.table import Table, is_text
 from tcpr_plugins.io.writing import output_format
+from tcpr_plugins.teacher.draw import sample_positions
 
 
 def run(

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.cli.running import say
-from tcpr_plugins.core.arrays import FloatArray, IntArray
-from tcpr_plugins.core.errors import InputError, warn
 from tcpr_plugins.io.svmlight import RankingFile
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm, value_algorithm
 

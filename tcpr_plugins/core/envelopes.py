@@ -7,7 +7,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from tcpr_plugins.core.arrays import IntArray
+from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.core.hypergeometric import lower_quantiles, near_lower_quantiles
 from tcpr_plugins.core.paths import bounds_from_counts, path_coverage, tighten
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from tcpr_plugins.core.arrays import FloatArray, IntArray
-from tcpr_plugins.core.jit import kernel
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.jit import kernel
 
 
 def count_law(n: int, m: int, x: int) -> tuple[IntArray, FloatArray]:

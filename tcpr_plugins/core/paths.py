@@ -5,8 +5,8 @@ The path is uniform on the increasing sequences in 1..N, where N = n + m. F(x) c
 
 import numpy as np
 
-from tcpr_plugins.core.arrays import FloatArray, IntArray
-from tcpr_plugins.core.jit import kernel
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.jit import kernel
 
 _NEGLIGIBLE = 1e-20  # Mass below this is dropped from the sweep, which can only lower the coverage.
 

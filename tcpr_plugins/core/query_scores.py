@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tcpr_plugins.core.arrays import FloatArray, IntArray
-from tcpr_plugins.core.errors import InputError
-from tcpr_plugins.core.jit import kernel
-from tcpr_plugins.core.queries import RankedQueries
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.jit import kernel
+from tcpr_plugins.core.query_ranks import RankedQueries
 from tcpr_plugins.core.scores import ConformityScore, Items, RankScore, SortedPool, ValueScore
 
 

@@ -10,9 +10,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from tcpr_plugins.core.arrays import FloatArray, IntArray
+from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.core.levels import exact
-from tcpr_plugins.core.queries import order_within
+from tcpr_plugins.core.query_ranks import order_within
 
 
 def query_threshold(

@@ -6,10 +6,10 @@ block at random, never by row position, because files are often sorted by label.
 
 import numpy as np
 
-from tcpr_plugins.core.arrays import BoolArray, FloatArray, IntArray
-from tcpr_plugins.core.errors import InputError
-from tcpr_plugins.core.jit import kernel
-from tcpr_plugins.core.streams import random_stream
+from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
+from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.jit import kernel
+from tcpr_plugins.base.streams import random_stream
 
 
 def tie_blocks(ascending: FloatArray, scores: FloatArray) -> tuple[IntArray, IntArray]:

@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from tcpr_plugins.core.arrays import FloatArray, IntArray
-from tcpr_plugins.core.jit import kernel
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.jit import kernel
 
 
 class Items(NamedTuple):

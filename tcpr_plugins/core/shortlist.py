@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from tcpr_plugins.core.arrays import FloatArray
+from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.core.hypergeometric import count_law
 from tcpr_plugins.core.levels import exact
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from tcpr_plugins.core.arrays import IntArray
-from tcpr_plugins.core.jit import kernel
+from tcpr_plugins.base.arrays import IntArray
+from tcpr_plugins.base.jit import kernel
 
 
 @kernel

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tcpr_plugins.core.adapted import Screen
-from tcpr_plugins.core.arrays import FloatArray, IntArray
-from tcpr_plugins.core.errors import InputError
-from tcpr_plugins.core.jit import kernel
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.jit import kernel
+from tcpr_plugins.core.model_bounds import Screen
 from tcpr_plugins.core.scores import ConformityScore, Items, Pool
 
 

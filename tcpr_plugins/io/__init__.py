@@ -1,1 +1,1 @@
-"""Files: score tables, SVMlight and saved results."""
+"""Files to and from plain data. Nothing here knows a result class."""

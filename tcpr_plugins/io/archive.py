@@ -17,11 +17,11 @@ from typing import Any
 
 import numpy as np
 
-from tcpr_plugins.core.errors import InputError
-from tcpr_plugins.core.version import __version__
+from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.version import __version__
+from tcpr_plugins.inputs.rows import is_instance
 from tcpr_plugins.io.atomic import atomic_path
 from tcpr_plugins.io.indexes import index_from_parts, index_parts
-from tcpr_plugins.plugins.rows import is_instance
 
 # Subclasses come before their bases.
 _AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from tcpr_plugins.core.errors import InputError
+from tcpr_plugins.base.errors import InputError
 
 
 @contextmanager

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from tcpr_plugins.core.errors import InputError
+from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.io.header import HEAD_ROWS, count_named, filled_width, find_header
 from tcpr_plugins.io.numbers import shows_decimal_comma
 from tcpr_plugins.io.table import ReadOptions, Table, text_columns

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tcpr_plugins.core.arrays import FloatArray
+from tcpr_plugins.base.arrays import FloatArray
 
 BLANKS = ("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "\\n")
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tcpr_plugins.core.errors import InputError
+from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.io.delimited import read_delimited
 from tcpr_plugins.io.header import count_named, name_key
 from tcpr_plugins.io.table import ReadOptions, Table, is_text

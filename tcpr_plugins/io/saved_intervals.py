@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from tcpr_plugins.calibration.options import Options
-from tcpr_plugins.calibration.result import QueryLayout, RankIntervals
-from tcpr_plugins.calibration.sample import Sample
-from tcpr_plugins.calibration.solved import SolvedPool
 from tcpr_plugins.core.scores import Items
+from tcpr_plugins.options import Options
+from tcpr_plugins.pool.calibration_set import Sample
+from tcpr_plugins.pool.in_memory import SolvedPool
+from tcpr_plugins.pool.result import QueryLayout, RankIntervals
 
 VERSION = 1
 

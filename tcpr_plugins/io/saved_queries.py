@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from tcpr_plugins.calibration.options import Options
-from tcpr_plugins.calibration.queries import QueryCalibrator
-from tcpr_plugins.calibration.query_bands import Cutoff
-from tcpr_plugins.calibration.query_input import QueryIds, QueryOptionKeywords
-from tcpr_plugins.calibration.query_result import QueryIntervals
+from tcpr_plugins.options import Options
+from tcpr_plugins.queries.calibrator import QueryCalibrator
+from tcpr_plugins.queries.cutoffs import Cutoff
+from tcpr_plugins.queries.input import QueryIds, QueryOptionKeywords
+from tcpr_plugins.queries.result import QueryIntervals
 
 CALIBRATOR_VERSION = 1
 INTERVALS_VERSION = 1

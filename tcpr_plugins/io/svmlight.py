@@ -14,8 +14,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tcpr_plugins.core.arrays import FloatArray, IntArray
-from tcpr_plugins.core.errors import InputError
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.io.text import STANDARD_STREAM, as_utf8, display_name, read_bytes
 
 _BLOCK_BYTES = 2**23

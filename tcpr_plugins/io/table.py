@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tcpr_plugins.core.arrays import FloatArray
-from tcpr_plugins.core.checks import as_scores
-from tcpr_plugins.core.errors import InputError, unknown_name
+from tcpr_plugins.base.arrays import FloatArray
+from tcpr_plugins.base.checks import as_scores
+from tcpr_plugins.base.errors import InputError, unknown_name
 from tcpr_plugins.io.header import name_key
 from tcpr_plugins.io.numbers import first_true, parse_numbers
 

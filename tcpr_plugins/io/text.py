@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Callable
 from pathlib import Path
 
-from tcpr_plugins.core.errors import InputError, warn
+from tcpr_plugins.base.errors import InputError, warn
 
 STANDARD_STREAM = Path("-")
 

@@ -16,7 +16,7 @@ import pyarrow as pa
 from openpyxl.cell import WriteOnlyCell
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
-from tcpr_plugins.core.errors import InputError, unknown_name, warn
+from tcpr_plugins.base.errors import InputError, unknown_name, warn
 from tcpr_plugins.io.header import HEAD_ROWS, count_named, filled_width, find_header
 from tcpr_plugins.io.table import ReadOptions, Table, text_columns
 

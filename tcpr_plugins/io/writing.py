@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from tcpr_plugins.core.errors import InputError, warn
+from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.io.atomic import atomic_path
 from tcpr_plugins.io.table import is_text
 

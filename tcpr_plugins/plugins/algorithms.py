@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from tcpr_plugins.core.arrays import FloatArray
-from tcpr_plugins.core.checks import as_scores, check_same_length
-from tcpr_plugins.core.errors import InputError, unknown_name
+from tcpr_plugins.base.arrays import FloatArray
+from tcpr_plugins.base.checks import as_scores, check_same_length
+from tcpr_plugins.base.errors import InputError, unknown_name
+from tcpr_plugins.inputs.rows import count_rows
 from tcpr_plugins.plugins.registry import failed_plugins, plugin_manager
-from tcpr_plugins.plugins.rows import count_rows
 
 
 @dataclass(frozen=True, eq=False)

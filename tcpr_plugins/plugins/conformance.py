@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from tcpr_plugins.core.arrays import FloatArray
-from tcpr_plugins.core.checks import as_scores, check_same_length
-from tcpr_plugins.core.errors import InputError
+from tcpr_plugins.base.arrays import FloatArray
+from tcpr_plugins.base.checks import as_scores, check_same_length
+from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.inputs.columns import align_columns, column_names
+from tcpr_plugins.inputs.rows import count_rows, take_rows
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm, value_algorithm
-from tcpr_plugins.plugins.columns import align_columns, column_names
 from tcpr_plugins.plugins.registry import plugin_manager
-from tcpr_plugins.plugins.rows import count_rows, take_rows
 
 _FOREIGN_FILES = (b"", b"score,truth\n0.5,1\n", b'{"a": 1}', bytes(range(255, -1, -1)))
 _THREADS = 4

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from cachetools import LRUCache, cached
 
-from tcpr_plugins.core.arrays import IntArray, frozen
-from tcpr_plugins.core.checks import as_scores, check_integer, check_level
+from tcpr_plugins.base.arrays import IntArray, frozen
+from tcpr_plugins.base.checks import as_scores, check_integer, check_level
+from tcpr_plugins.base.errors import InputError, unknown_name
 from tcpr_plugins.core.envelopes import Envelope, measured_envelope
-from tcpr_plugins.core.errors import InputError, unknown_name
 from tcpr_plugins.core.levels import SMALLEST_DELTA
 from tcpr_plugins.plugins.builtin import ENVELOPES, SEEDLESS_ENVELOPES
 from tcpr_plugins.plugins.registry import plugin_manager

@@ -6,7 +6,7 @@ from importlib.metadata import entry_points
 
 import pluggy
 
-from tcpr_plugins.core.errors import warn
+from tcpr_plugins.base.errors import warn
 from tcpr_plugins.plugins import hookspecs
 
 _lock = threading.RLock()

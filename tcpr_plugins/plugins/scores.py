@@ -1,6 +1,6 @@
 """Conformity scores by name."""
 
-from tcpr_plugins.core.errors import InputError, unknown_name
+from tcpr_plugins.base.errors import InputError, unknown_name
 from tcpr_plugins.core.scores import ConformityScore
 from tcpr_plugins.plugins.builtin import SCORES
 from tcpr_plugins.plugins.registry import plugin_manager

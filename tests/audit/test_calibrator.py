@@ -1,4 +1,3 @@
-import doctest
 import json
 import time
 
@@ -14,15 +13,9 @@ import xgboost as xgb
 from sklearn.linear_model import Ridge
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.calibration import distillation, sampling
-from tests.audit.teachers import SIZE, STUDENTS, TRUTH, Teacher, X, calibrator, raising
+from tests.teacher.teachers import SIZE, STUDENTS, TRUTH, Teacher, X, calibrator, raising
 
 NOISY = {"near": STUDENTS["near"], "far": X[:, 2]}
-
-
-@pytest.mark.parametrize("module", [distillation, sampling])
-def test_docstring_examples(module):
-    assert doctest.testmod(module) == (0, pytest.approx(3, abs=2))
 
 
 def test_the_teacher_scores_the_sample_once_in_batches():

@@ -4,7 +4,7 @@ import pytest
 from sklearn.datasets import load_svmlight_file
 
 import tcpr_plugins as tcpr
-from tests.audit.teachers import SIZE, STUDENTS, TRUTH, Teacher, X, calibrator
+from tests.teacher.teachers import SIZE, STUDENTS, TRUTH, Teacher, X, calibrator
 
 QID = np.array([f"q{row % 100}" for row in range(SIZE)])
 

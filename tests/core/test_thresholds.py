@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.core.adapted import Screen
+from tcpr_plugins.core.model_bounds import Screen
 from tcpr_plugins.core.paths import tighten
 from tcpr_plugins.core.ranks import mid_ranks
 from tcpr_plugins.core.scores import ConformityScore, Items, RankScore, SortedPool, ValueScore

@@ -1,6 +1,5 @@
 """What `calibrate_queries` and `predict` accept, refuse and warn about."""
 
-import doctest
 import uuid
 
 import numpy as np
@@ -10,7 +9,6 @@ import pyarrow as pa
 import pytest
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.calibration import queries
 from tests.queries.data import Data, ScorePlugin, calibrate, generate, predict
 
 CAL, NEW = generate(0, 60, decimals=1), generate(1, 20, decimals=1)
@@ -25,10 +23,6 @@ def bounds(result):
 
 
 EXPECTED = bounds(predict(calibrate(CAL), NEW))
-
-
-def test_docstring_example():
-    assert doctest.testmod(queries)[:2] == (0, 2)
 
 
 @pytest.mark.parametrize(

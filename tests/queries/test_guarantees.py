@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.calibration.query_error import certified_query_error
+from tcpr_plugins.audit.query_error import certified_query_error
 from tests.queries.data import Data, RootScore, ScorePlugin, calibrate, generate, predict
 
 

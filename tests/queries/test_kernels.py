@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.core.queries import RankedQueries, order_within
+from tcpr_plugins.core.query_ranks import RankedQueries, order_within
 from tcpr_plugins.core.query_scores import query_intervals
 from tcpr_plugins.core.query_thresholds import query_threshold, smallest_query_count
 from tcpr_plugins.core.scores import RankScore

@@ -1,0 +1,69 @@
+"""The module paths that pickles of release 0.1.0 name, and what each name is today.
+
+Importing this file puts a stand-in for each vanished module in `sys.modules`, which is where pickle looks.
+"""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+from tcpr_plugins import loading, options
+from tcpr_plugins.audit import calibrator as auditing
+from tcpr_plugins.audit import result as audit_result
+from tcpr_plugins.audit import settings
+from tcpr_plugins.base import checks, errors
+from tcpr_plugins.counts import calls as count_calls
+from tcpr_plugins.counts import cell_pool, score_counts
+from tcpr_plugins.inputs import columns, features, rows
+from tcpr_plugins.io import model_files
+from tcpr_plugins.pool import calibration_set, calls, in_memory, result
+from tcpr_plugins.queries import calibrator, cutoffs
+from tcpr_plugins.queries import evaluation as query_evaluation
+from tcpr_plugins.queries import input as query_input
+from tcpr_plugins.queries import result as query_result
+from tcpr_plugins.results import evaluation
+from tcpr_plugins.teacher import cache, draw, identity, paid_scores
+from tcpr_plugins.training import monitor
+
+_MOVED: dict[str, list[Any]] = {
+    "calibration.audit": [audit_result.Audit, audit_result.StudentAudit],
+    "calibration.cache": [cache.Cache],
+    "calibration.counts": [count_calls.IntervalRule, count_calls._Table, count_calls.from_counts],
+    "calibration.distillation": [auditing.DistillationCalibrator],
+    "calibration.evaluation": [evaluation.Evaluation, evaluation.SliceCoverage],
+    "calibration.identity": [identity.Identity],
+    "calibration.monitor": [monitor.Monitor],
+    "calibration.options": [options.Options],
+    "calibration.pool": [calls.from_scores, calls.rank_intervals],
+    "calibration.queries": [calibrator.QueryCalibrator, calibrator.calibrate_queries],
+    "calibration.query_bands": [cutoffs.Cutoff],
+    "calibration.query_evaluation": [query_evaluation.QueryEvaluation],
+    "calibration.query_input": [query_input.QueryIds],
+    "calibration.query_result": [query_result.QueryIntervals],
+    "calibration.result": [result.QueryLayout, result.RankBounds, result.RankIntervals],
+    "calibration.sample": [calibration_set.Sample],
+    "calibration.sampling": [draw.PoolQueries, draw.sample_positions],
+    "calibration.solved": [in_memory.SolvedPool],
+    "calibration.teacher": [paid_scores.Teacher],
+    "calibration.terms": [settings.AuditTerms],
+    "core.brackets": [cell_pool.CellPool],
+    "core.cells": [score_counts.ScoreCounts],
+    "core.checks": [checks.check_integer],
+    "core.errors": [errors.CalibrationWarning, errors.InputError, errors.warn],
+    "io.saved": [loading.load],
+    "plugins.columns": [columns.align_columns, columns.same_column_order],
+    "plugins.features": [features.as_features],
+    "plugins.model_files": [model_files.read_model_file],
+    "plugins.rows": [rows.count_rows, rows.is_instance, rows.take_rows],
+}
+
+
+def _alias(path: str, name: str, value: Any) -> None:
+    module = f"tcpr_plugins.{path}"
+    setattr(sys.modules.setdefault(module, ModuleType(module)), name, value)
+
+
+_alias("calibration", "__path__", [])
+for _path, _values in _MOVED.items():
+    for _value in _values:
+        _alias(_path, _value.__name__, _value)

@@ -1,0 +1,1 @@
+"""Can a student stand in for the teacher?"""

@@ -1,0 +1,225 @@
+"""Can a cheap model stand in for an expensive one? A certified answer from a few calls to it."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from tcpr_plugins.audit.result import Audit, StudentAudit
+from tcpr_plugins.audit.settings import AuditTerms
+from tcpr_plugins.audit.students import Reference, Student, is_column
+from tcpr_plugins.audit.wording import GIVEN, listed
+from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
+from tcpr_plugins.base.checks import check_integer, check_same_length
+from tcpr_plugins.base.errors import InputError, collected_warnings, warn
+from tcpr_plugins.base.progress import progress as progress_bar
+from tcpr_plugins.inputs.rows import count_rows, row_index
+from tcpr_plugins.teacher.draw import PoolQueries, draw
+from tcpr_plugins.teacher.paid_scores import Teacher, partial_scores
+
+
+class DistillationCalibrator:
+    """Draws a uniform sample of a pool for a teacher to score, and audits students against it.
+
+    The teacher scores the sampled rows and no others, once, however many audits follow. It is first called
+    in `audit`, after the options have been checked and the students have scored the pool.
+
+    Args:
+        teacher: Anything that `value_algorithm` accepts, or a column with a score for each row.
+        X: The pool, as the teacher reads it. It may be None if the teacher is a column.
+        budget: The number of rows that the teacher scores. With queries it is a ceiling.
+        seed: Fixes the sample and the order of ties. A larger budget extends a smaller one's sample.
+        cache: A file that keeps each finished batch, so that no later run pays for it again.
+        batch_size: The most rows in one call to the teacher. A pool-level teacher gets one query a call.
+        qid: A query id for each row. Whole queries are then sampled, and ranks are within each.
+        group: In place of `qid`, the sizes of consecutive queries.
+        teacher_name: Names the teacher in reports. A cache made under another name is refused, so put in
+            it whatever the scores depend on, such as a hosted model's version and prompt.
+        progress: Show progress bars, if standard error is a terminal.
+
+    >>> X = np.random.default_rng(0).normal(size=(5000, 2))
+    >>> calibrator = DistillationCalibrator(lambda rows: rows @ [1, 0.01], X, budget=1000)
+    >>> audit = calibrator.audit({"first": X[:, 0], "second": X[:, 1]}, tolerance=0.05)
+    >>> audit["first"].passed, audit["second"].verdict
+    (True, 'not good enough')
+    """
+
+    def __init__(
+        self,
+        teacher: Any,
+        X: Any,
+        budget: int = 2000,
+        seed: int = 0,
+        cache: str | os.PathLike[str] | None = None,
+        batch_size: int = 256,
+        *,
+        qid: Any = None,
+        group: Any = None,
+        teacher_name: str | None = None,
+        progress: bool = True,
+    ) -> None:
+        batch_size = check_integer("batch_size", batch_size)
+        column = partial_scores("teacher", teacher) if is_column(teacher) else None
+        self._set_pool(X, column, row_index(teacher), seed, qid, group, teacher_name, progress)
+        drawn = draw(self._size, budget, self._seed, self._queries)
+        self._sampled, self._drew_sample = frozen(np.sort(drawn)), True
+        self._teacher: Teacher | FloatArray
+        if column is None:
+            self._teacher = Teacher(teacher, X, drawn, self._queries, batch_size)
+            if cache is not None:
+                self._teacher.use_cache(cache, X, self._seed, teacher_name)
+            return
+        if cache is not None:
+            raise InputError("cache keeps a model's scores, but teacher is a column of scores. Leave it out.")
+        self._teacher = column[self._sampled]
+        if (blank := self._sampled[np.isnan(self._teacher)]).size:
+            raise InputError(
+                f"teacher has no finite score for {blank.size:,} of the sampled rows, the first being row "
+                f"{blank[0]}. Score them, or pass the budget and seed that the scored rows were drawn with."
+            )
+
+    @classmethod
+    def from_scores(
+        cls,
+        teacher_scores: Any,
+        X: Any = None,
+        *,
+        seed: int = 0,
+        qid: Any = None,
+        group: Any = None,
+        teacher_name: str | None = None,
+        progress: bool = True,
+    ) -> Self:
+        """Audit against a teacher that ran elsewhere.
+
+        `teacher_scores` has an entry for each row of the pool, NaN or None where the teacher did not run.
+        The scored rows must be a uniform sample, all of them scored: `sample_positions` draws one.
+        """
+        self, column = cls.__new__(cls), partial_scores("teacher_scores", teacher_scores, strict=True)
+        self._set_pool(X, column, row_index(teacher_scores), seed, qid, group, teacher_name, progress)
+        self._sampled, self._drew_sample = frozen(np.flatnonzero(~np.isnan(column))), False
+        if self._sampled.size == 0:
+            raise InputError("teacher_scores is blank. Fill in the rows that sample_positions draws.")
+        if self._sampled.size == self._size:
+            raise InputError(
+                "teacher_scores has no blank, so no row is left to certify. To try a budget on a fully "
+                "scored pool, use DistillationCalibrator(teacher_scores, X, budget)."
+            )
+        if self._queries is not None:
+            self._queries.check_whole("teacher_scores", self._sampled)
+        self._teacher = column[self._sampled]
+        return self
+
+    @property
+    def sampled(self) -> IntArray:
+        """The positions in X of the rows that the teacher scores, in increasing order."""
+        return self._sampled
+
+    @cached_property
+    def unsampled(self) -> IntArray:
+        """The positions of the other rows, which the intervals describe, in increasing order."""
+        return frozen(np.delete(np.arange(self._size), self._sampled))
+
+    @property
+    def teacher_scores(self) -> FloatArray:
+        """The teacher's scores for `sampled`. Reading this runs the teacher, if no audit has yet."""
+        if isinstance(self._teacher, Teacher):
+            return frozen(self._teacher.scores(self._progress))
+        return frozen(self._teacher)
+
+    def audit(
+        self,
+        students: Mapping[str, Any],
+        alpha: float = 0.1,
+        confidence: float | None = 0.95,
+        tolerance: float = 0.02,
+        *,
+        costs: Mapping[str, float] | None = None,
+        **options: Any,
+    ) -> Audit:
+        """Certify how far each student's ranks are from the teacher's.
+
+        Args:
+            students: By name. Each is a model that reads X, a pair `(model, its own view of X's rows)`,
+                or a column with a score for each row.
+            alpha: The share of the unsampled rows that may be further off than the certified error.
+            confidence: The chance that the certificates of all these students hold together.
+            tolerance: The largest certified error that passes: a float is a share of the pool (with
+                queries, of each query), and an int is ranks.
+            costs: A positive number for each student, to choose the cheapest by in place of scoring time.
+            **options: See `Options`. `seed` defaults to the calibrator's.
+        """
+        if not isinstance(students, Mapping):
+            raise InputError(
+                f"students must map names to models, as in {{'small': model}}, "
+                f"not be a {type(students).__name__}."
+            )
+        options = {"alpha": alpha, "confidence": confidence, "seed": self._seed, **options}
+        counts = None if self._queries is None else self._queries.counts(self._sampled)
+        terms = AuditTerms.parse(
+            students, self._size, self._sampled.size, tolerance, costs, counts, **options
+        )
+        parsed = [Student.parse(name, given, self._X, self._size) for name, given in students.items()]
+        scored = []
+        with progress_bar("Students", len(parsed), show=self._progress) as advance:
+            for student in parsed:
+                scored.append(student.scored(self._size, self._queries))
+                advance(1)
+
+        index = self.unsampled if self._index is None else self._index[self.unsampled]
+        reference = Reference(terms, self._sampled, self.teacher_scores, self.unsampled, index, self._queries)
+        results, notes = self._certify(reference, scored)
+        codes = None if self._queries is None else self._queries.codes[self._sampled]
+        if noise := terms.noise_warning(reference.labels, codes):
+            notes.insert(0, noise)
+        name, seconds, standing = GIVEN, None, []
+        if isinstance(teacher := self._teacher, Teacher):
+            name, seconds, standing = teacher.algorithm.description, teacher.seconds_per_row, teacher.notes
+            notes += teacher.record(results)
+        for note in notes:
+            warn(note)
+        return Audit(terms, results, self._name or name, seconds, (*standing, *notes), noise is not None)
+
+    def __repr__(self) -> str:
+        return f"DistillationCalibrator({self._sampled.size:,} of {self._size:,} rows, seed {self._seed})"
+
+    def _set_pool(
+        self,
+        X: Any,
+        column: FloatArray | None,
+        column_index: Any,
+        seed: int,
+        qid: Any,
+        group: Any,
+        name: str | None,
+        progress: bool,
+    ) -> None:
+        size = column.size if X is None and column is not None else count_rows(X)
+        if not size:
+            problem = "is empty" if size == 0 else f"is a {type(X).__name__}, whose rows cannot be sampled"
+            raise InputError(f"X {problem}. Pass the pool as an array, a frame, a list or a torch Dataset.")
+        if column is not None:
+            check_same_length("The teacher's column", column.size, "X", size)
+        if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
+            raise InputError(f"teacher_name must be one line of text, or None, not {name!r}.")
+        self._X, self._size, self._name, self._progress = X, size, name, progress
+        self._index = column_index if X is None else row_index(X)
+        self._seed = check_integer("seed", seed, minimum=0)
+        self._queries = PoolQueries.parse(size, qid, group)
+
+    def _certify(
+        self, reference: Reference, students: Sequence[Student]
+    ) -> tuple[tuple[StudentAudit, ...], list[str]]:
+        """Certify each student, and gather their warnings into one note for each cause."""
+        results, causes = [], dict[str, list[str]]()
+        for student in students:
+            with collected_warnings() as advice:
+                if self._drew_sample:  # Then this could only be the check's rare false alarm.
+                    warnings.filterwarnings("ignore", "The calibration rows are not a random sample")
+                results.append(reference.certify(student))
+            for message in advice:
+                causes.setdefault(message, []).append(student.name)
+        return tuple(results), [f"For {listed(names)}: {cause}" for cause, names in causes.items()]

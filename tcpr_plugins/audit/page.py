@@ -1,0 +1,100 @@
+"""The audit as one self-contained HTML page."""
+
+import functools
+import os
+import platform
+import sys
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from tcpr_plugins.audit import wording
+from tcpr_plugins.audit.charts import cost_chart, interval_chart
+from tcpr_plugins.audit.result import Audit
+from tcpr_plugins.base.version import __version__
+from tcpr_plugins.io.atomic import atomic_path
+from tcpr_plugins.results.wording import percent
+
+_LIBRARIES = ("numpy", "scipy", "numba", "lightgbm", "xgboost", "sklearn", "torch", "dask")
+
+
+def write_report(audit: Audit, path: str | os.PathLike[str]) -> Path:
+    """Write the page, and return its path."""
+    page = _render(
+        "audit.html",
+        audit,
+        cost_chart=cost_chart(audit),
+        interval_charts=[interval_chart(student, audit.terms) for student in audit.students],
+        teacher_time=wording.duration(audit.teacher_seconds_per_row),
+        settings=_settings(audit),
+        versions=_versions(),
+        written=datetime.now(UTC).strftime("%Y-%m-%d %H:%M UTC"),
+    )
+    with atomic_path(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+    return Path(path).expanduser()
+
+
+def notebook_summary(audit: Audit) -> str:
+    """Return the verdict, table and guarantee as a fragment with no styles of its own."""
+    return _render("audit_summary.html", audit)
+
+
+def _render(template: str, audit: Audit, **values: Any) -> str:
+    headline, detail = wording.outcome(audit)
+    header, *rows = wording.table(audit)
+    words = {"headline": headline, "detail": detail, "sample_line": wording.sample_line(audit)}
+    return str(
+        _templates().get_template(template).render(audit=audit, header=header, rows=rows, **words, **values)
+    )
+
+
+@functools.cache
+def _templates() -> Any:
+    import jinja2
+
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("tcpr_plugins.audit"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def _settings(audit: Audit) -> dict[str, str]:
+    terms, options = audit.terms, audit.terms.options
+    level = "alpha" if options.confidence is None else "confidence"
+    each = f", which is {100 * terms.student_options[level]:.6g}% for each student" if len(audit) > 1 else ""
+    settings = {
+        "teacher": audit.teacher,
+        "pool": f"{terms.size:,} rows",
+        "sample": f"{terms.sampled:,} rows",
+        "tolerance": wording.amount(terms.tolerance, terms),
+        "alpha": percent(options.alpha),
+        "confidence": "none: the guarantee is an average"
+        if options.confidence is None
+        else percent(options.confidence),
+        "seed": str(options.seed),
+        "score": options.score,
+        "ties": options.ties,
+    }
+    settings[level] += each
+    if terms.queries is None:
+        delta = "chosen from the levels" if options.delta is None else f"{options.delta:g}"
+        settings |= {"method": options.method, "envelope": options.envelope, "delta": delta}
+    else:
+        for name, count in zip(("pool", "sample"), terms.queries, strict=True):
+            settings[name] += f" in {count:,} queries"
+    if options.bands:
+        settings["bands"] = ", ".join(map(percent, options.bands))
+    if options.y_is_rank:
+        settings["y_is_rank"] = "yes"
+    return settings
+
+
+def _versions() -> dict[str, str]:
+    """Only libraries that are already imported are asked: the others played no part."""
+    found = {name: getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES}
+    loaded = {name: str(version) for name, version in found.items() if version}
+    return {"tcpr-plugins": __version__, "Python": platform.python_version(), **loaded}

@@ -1,0 +1,141 @@
+"""One student, from its model to its certificate."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from tcpr_plugins.audit.query_error import certified_query_error
+from tcpr_plugins.audit.result import StudentAudit
+from tcpr_plugins.audit.settings import AuditTerms
+from tcpr_plugins.audit.wording import GIVEN
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.checks import as_scores, check_same_length
+from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.inputs.rows import count_rows, take_rows
+from tcpr_plugins.options import Options, as_labels
+from tcpr_plugins.plugins.algorithms import ValueAlgorithm, value_algorithm
+from tcpr_plugins.pool.calls import from_scores
+from tcpr_plugins.queries.calibrator import QueryCalibrator
+from tcpr_plugins.teacher.draw import PoolQueries
+
+
+def is_column(model: Any) -> bool:
+    """Tell scores that are already computed from a model."""
+    if isinstance(model, list | tuple):
+        return not model or any(value is None or np.isscalar(value) for value in model)
+    return hasattr(model, "__array__") and not callable(model)
+
+
+@contextmanager
+def blaming(role: str) -> Iterator[None]:
+    """Say in any error which of the audit's models it came from."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{role}: {str(error).removeprefix('model: ')}") from error
+    except Exception as error:
+        error.add_note(f"Raised by {role}.")
+        raise
+
+
+@dataclass(frozen=True, eq=False)
+class Student:
+    """A model with its view of the pool, or a column of scores.
+
+    Attributes:
+        name: Its key in `students`.
+        algorithm: None if the scores were given.
+        rows: What the algorithm reads.
+        scores: One for each row of the pool, once they are known.
+        seconds_per_row: The time that they took.
+    """
+
+    name: str
+    algorithm: ValueAlgorithm | None = None
+    rows: Any = None
+    scores: FloatArray = field(default_factory=lambda: np.empty(0))
+    seconds_per_row: float | None = None
+
+    @classmethod
+    def parse(cls, name: str, given: Any, X: Any, size: int) -> Self:
+        """Check one entry of `students`, without scoring anything."""
+        with blaming(f"student {name!r}"):
+            if isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[1]):
+                given, X = given
+                check_same_length("its view of the pool", count_rows(X) or size, "the pool", size)
+            if is_column(given):
+                scores = as_scores("its column of scores", given)
+                check_same_length("its column of scores", scores.size, "the pool", size)
+                return cls(name, scores=scores.copy())
+            if X is None:
+                raise InputError("there is no X for it to score. Pass its scores, or the pair (model, X).")
+            return cls(name, value_algorithm(given), X)
+
+    def scored(self, size: int, queries: PoolQueries | None) -> Self:
+        """Score the whole pool in one call, so that no score depends on which rows were sampled."""
+        if self.algorithm is None:
+            return self
+        start = time.perf_counter()
+        with blaming(f"student {self.name!r}"):
+            if queries is not None and self.algorithm.pool_level:
+                scores = np.empty(size)
+                for members in queries.rows:
+                    scores[members] = self.algorithm(take_rows(self.rows, members))
+            else:
+                scores = self.algorithm(self.rows)
+                check_same_length("its output", scores.size, "the pool", size)
+        return replace(self, scores=scores, seconds_per_row=(time.perf_counter() - start) / size)
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    """What every student of one audit is held against.
+
+    Attributes:
+        terms: What was asked.
+        sampled: The rows that the teacher scored, in order.
+        labels: Its scores for them.
+        unsampled: The other rows.
+        index: Their labels, for the frames of intervals.
+        queries: The pool's queries, if it has any.
+    """
+
+    terms: AuditTerms
+    sampled: IntArray
+    labels: FloatArray
+    unsampled: IntArray
+    index: Any
+    queries: PoolQueries | None
+
+    def certify(self, student: Student) -> StudentAudit:
+        import pandas as pd
+
+        known, rest = student.scores[self.sampled], pd.Series(student.scores[self.unsampled], self.index)
+        found = (
+            self._in_pool(known, rest) if self.queries is None else self._by_query(known, rest, self.queries)
+        )
+        description = GIVEN if student.algorithm is None else student.algorithm.description
+        return StudentAudit(student.name, *found, self.terms.tolerance, student.seconds_per_row, description)
+
+    def _in_pool(self, known: FloatArray, rest: Any) -> tuple[Any, int, float]:
+        intervals = from_scores(known, self.labels, rest, **self.terms.student_options)
+        (pool,), options = intervals._pools, intervals.options
+        certified = pool.sample.certified_rank_error(pool.sorted_pool(), options)
+        return intervals, certified, pool.sample.estimated_rank_error(options.alpha)
+
+    def _by_query(self, known: FloatArray, rest: Any, queries: PoolQueries) -> tuple[Any, int | float, float]:
+        keywords, codes = self.terms.student_options, queries.codes[self.sampled]
+        calibrated = QueryCalibrator.from_scores(known, self.labels, qid=codes, **keywords)
+        intervals = calibrated.predict_from_scores(rest, qid=queries.ids[queries.codes[self.unsampled]])
+        options = Options.parse(**keywords)
+        labels = as_labels("teacher", self.labels, options)
+        certified, measured = (
+            certified_query_error(known, labels, codes, options, unseen) for unseen in (1, 0)
+        )
+        if self.terms.unit == "ranks":
+            return intervals, int(min(certified.ranks, queries.sizes.max() - 1)), float(measured.ranks)
+        return intervals, float(min(certified.share, 1.0)), float(measured.share)

@@ -1,0 +1,1 @@
+"""Errors, checks, array types, random streams, compilation, progress and the version."""

@@ -1,0 +1,110 @@
+"""Checks on what callers hand to the public functions."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tcpr_plugins.base.arrays import FloatArray
+from tcpr_plugins.base.errors import InputError, unknown_name
+
+
+def check_level(name: str, value: object) -> float:
+    """Return a probability strictly between 0 and 1."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number between 0 and 1, not {value!r}.")
+    # Through its shortest decimal, so that float32(0.1) means 0.1.
+    level = float(str(value)) if isinstance(value, np.floating) else float(value)
+    if not 0 < level < 1:
+        hint = f" For {level:g}%, pass {level / 100:g}." if 1 < level < 100 else ""
+        raise InputError(f"{name} must lie strictly between 0 and 1, not {level:g}.{hint}")
+    return level
+
+
+def check_integer(name: str, value: object, minimum: int = 1) -> int:
+    """Return the argument `name` as a plain int of at least `minimum`, or raise `InputError`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> str:
+    """Return one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise unknown_name(name, value, choices)
+    return value
+
+
+def as_vector(name: str, values: Any) -> NDArray[Any]:
+    """Return a non-empty 1-D array from a list, array, series, tensor or single column."""
+    if values is None:
+        raise InputError(f"{name} is None. Pass one value for each item.")
+    if hasattr(values, "detach"):  # A torch tensor; NumPy has no bfloat16.
+        values = values.detach().cpu()
+        values = (values.double() if values.is_floating_point() else values).numpy()
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise InputError(f"{name} has masked (missing) values. Fill them in or drop those rows.")
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a flat sequence ({error}). Pass one value for each item.") from error
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1:
+        found = f"has shape {array.shape}" if array.ndim else f"is a single {type(values).__name__}"
+        raise InputError(f"{name} must be 1-D but {found}. Pass one value for each item.")
+    if array.size == 0:
+        raise InputError(f"{name} is empty. Pass at least one item.")
+    return array
+
+
+def as_scores(name: str, values: Any) -> FloatArray:
+    """Return finite float64 numbers, one for each item. The result may share memory with `values`."""
+    array = as_vector(name, values)
+    if array.dtype.kind == "O":
+        array = _unboxed(name, array)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}. Convert it to numbers first.")
+    scores = array.astype(np.float64, copy=False)
+    if not np.isfinite(scores).all():
+        bad = np.flatnonzero(~np.isfinite(scores))
+        raise InputError(
+            f"{name} has {bad.size:,} missing, NaN or infinite value(s), the first at position {bad[0]} "
+            f"({scores[bad[0]]}). Every item needs a finite number: mend or drop those rows."
+        )
+    if array.dtype.kind in "iu" and np.abs(scores).max() >= 2**53 and _merged(array, scores):
+        raise InputError(
+            f"{name} has integers above 2**53 that become equal as floats. Subtract an offset first."
+        )
+    return scores
+
+
+def _merged(array: NDArray[Any], scores: FloatArray) -> bool:
+    return np.unique(scores).size < np.unique(array).size
+
+
+def _unboxed(name: str, array: NDArray[Any]) -> FloatArray:
+    """Convert Python objects to floats, with NaN for None and pandas' NA."""
+    floats = np.empty(array.size)
+    for position, value in enumerate(array):
+        if value is None or type(value).__name__ == "NAType":
+            floats[position] = np.nan
+        elif isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex):
+            floats[position] = cast(float, value)
+        else:
+            raise InputError(
+                f"{name} must hold real numbers, but position {position} is {value!r}. "
+                "Convert it to numbers first."
+            )
+    return floats
+
+
+def check_same_length(name: str, length: int, other_name: str, other_length: int) -> None:
+    """Refuse two per-item inputs of unequal length."""
+    if length != other_length:
+        raise InputError(
+            f"{name} has {length:,} rows but {other_name} has {other_length:,}. "
+            "They must describe the same items in the same order."
+        )

@@ -1,0 +1,1 @@
+"""Intervals for a pool too large to gather."""

@@ -1,0 +1,203 @@
+"""Rank intervals for a test pool that is counted where it lies and never gathered."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.checks import as_scores, check_same_length
+from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.core.ranks import slice_of
+from tcpr_plugins.core.scores import ConformityScore, RankScore, ValueScore
+from tcpr_plugins.counts.cell_pool import BoundedValueScore, CellPool
+from tcpr_plugins.counts.passes import MAX_CELLS, Count, CountedPool
+from tcpr_plugins.counts.score_counts import as_part
+from tcpr_plugins.options import OptionKeywords, Options, as_labels, check_options
+from tcpr_plugins.plugins.envelopes import check_sizes
+from tcpr_plugins.plugins.scores import conformity_score
+from tcpr_plugins.pool.advice import advise_on_pool
+from tcpr_plugins.pool.calibration_set import Sample, band_intervals
+from tcpr_plugins.results.wording import guarantee_sentence
+
+_EXCESS = 0.01  # How much longer than the in-memory call's the intervals may be on average.
+_FIRST_CELLS = 2**11
+_PLUGIN_CELLS = 2**16
+_PLUGIN_CELLS_AN_ITEM = 32  # No interval is much shorter than the gap between two calibration items.
+
+
+class _Table(NamedTuple):
+    """An interval for each cell, and the thresholds behind them."""
+
+    lower: IntArray
+    upper: IntArray
+    thresholds: FloatArray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class IntervalRule:
+    """Maps the scores of a counted pool to intervals. It is plain data, small enough to send anywhere.
+
+    Attributes:
+        options: The options of the call.
+        n: The number of calibration items.
+        m: The number of test items.
+        relative_length: The mean number of ranks in a test item's interval, over n + m.
+        max_rank_error: Certified at the same levels, as in an audit: at least 1 - alpha of the test items
+            are this close to their predicted rank, with tied scores in random order.
+        estimated_rank_error: An estimate, with no guarantee, of what unlimited labels would certify.
+    """
+
+    options: Options
+    n: int
+    m: int
+    relative_length: float
+    max_rank_error: int
+    estimated_rank_error: float
+    _cells: CellPool
+    _table: _Table
+
+    @property
+    def guarantee(self) -> str:
+        """What the intervals promise, in one sentence."""
+        return guarantee_sentence(self.options, self.m, self.n + self.m)
+
+    def __call__(self, scores: Any) -> dict[str, NDArray[Any]]:
+        """Return the columns `score`, `predicted_rank`, `lower` and `upper` for any of the test scores.
+
+        `predicted_rank` is the middle of the ranks that the counts leave open to the item.
+        """
+        values, cells = as_part(scores), self._cells
+        cell = np.minimum(cells.cell_of(values), cells.counts.size - 1)
+        if (strange := (values < cells.lowest[cell]) | (values > cells.highest[cell])).any():
+            raise InputError(
+                f"scores: {values[strange][0]} is not among the scores that were counted, and the guarantee "
+                "is for that pool alone. Pass the same scores, or call from_counts on the new pool."
+            )
+        return {
+            "score": values,
+            "predicted_rank": cells.middles.predicted_ranks[cell],
+            "lower": self._table.lower[cell],
+            "upper": self._table.upper[cell],
+        }
+
+    def __repr__(self) -> str:
+        return (
+            f"IntervalRule: {self.m:,} new items, {self.n:,} calibration items\n  {self.guarantee}\n"
+            f"  Mean relative length {self.relative_length:.3f}."
+        )
+
+
+def from_counts(cal_scores: Any, y_cal: Any, count: Count, **options: Unpack[OptionKeywords]) -> IntervalRule:
+    """Do what `from_scores` does, knowing the test scores only by counts between cut points.
+
+    With a built-in score, each interval contains the one from `from_scores`, and on average they are at most
+    1% longer. A plugin's score is applied to the pool's scores rounded to fine cells.
+
+    Args:
+        cal_scores: The model's scores for the calibration items.
+        y_cal: Their labels.
+        count: `count(cuts)` returns the `ScoreCounts` of all the test scores. It is called a few times, and
+            must count the same scores each time.
+        **options: See `Options`.
+
+    >>> from tcpr_plugins import ScoreCounts
+    >>> scores = np.random.default_rng(1).normal(size=5000)
+    >>> cal, left, right = np.split(scores, [500, 3000])
+    >>> rule = from_counts(cal, cal, lambda cuts: ScoreCounts.of(left, cuts) + ScoreCounts.of(right, cuts))
+    >>> rule.m, rule(left)["lower"].shape
+    (4500, (2500,))
+    """
+    if {"qid_cal", "qid_test"} & options.keys():
+        raise InputError(
+            "qid_cal and qid_test: a counted pool is ranked as a whole. A query fits in memory, so use "
+            "calibrate_queries, or the in-memory rank_intervals, on parts that hold whole queries."
+        )
+    checked = check_options(**options)
+    cal, labels = as_scores("cal_scores", cal_scores), as_labels("y_cal", y_cal, checked)
+    check_same_length("cal_scores", cal.size, "y_cal", labels.size)
+    check_sizes(cal.size, 1, checked.envelope)
+    if not callable(count):
+        raise InputError(f"count must be a function from cuts to ScoreCounts, not a {type(count).__name__}.")
+
+    pool = CountedPool.first_pass(count, cal)
+    sample = Sample.locate(cal, labels, pool.cal_blocks, pool.m, checked)
+    score = conformity_score(checked.score)
+    # By exact type: a subclass may score in ways that the brackets know nothing of.
+    solve = _bracketed if type(score) in (RankScore, ValueScore) else _rounded
+    pool, table = solve(pool, sample, score, checked)
+    advise_on_pool(sample, table.thresholds, _band_counts(pool, checked), checked)
+
+    length = _mean_length(pool, table.lower, table.upper) / pool.cells.size
+    cells = replace(pool.cells)  # Without what it has cached, which would travel with the rule.
+    errors = sample.certified_rank_error(pool.cells, checked), sample.estimated_rank_error(checked.alpha)
+    return IntervalRule(checked, cal.size, pool.m, length, *errors, cells, table)
+
+
+def _bracketed(
+    pool: CountedPool, sample: Sample, score: ConformityScore, options: Options
+) -> tuple[CountedPool, _Table]:
+    """Split the cells until intervals rounded outward are hardly longer than ones rounded inward.
+
+    The in-memory intervals lie between the two.
+    """
+    blur = pool.cells.size / _FIRST_CELLS
+    while True:
+        pool = pool.refined(blur, options.bands or ())
+        outer, inner = _bracket(pool, sample, score, options)
+        longest, shortest = (_mean_length(pool, table.lower, table.upper) for table in (outer, inner))
+        if (excess := longest / shortest - 1) <= _EXCESS:
+            return pool, outer
+        if pool.cells.counts.size >= MAX_CELLS:
+            warn(
+                f"The intervals may be up to {excess:.1%} longer than the in-memory call's, because the pool "
+                f"is not counted in more than about {MAX_CELLS:,} cells. The guarantee holds."
+            )
+            return pool, outer
+        blur = pool.cells.blur * max(0.7 * _EXCESS / excess, 1 / 16)
+        # Every cell, since one with few items can still span the scores that a threshold turns on.
+        pool = pool.split(pool.cells.mixed, blur)
+
+
+def _bracket(
+    pool: CountedPool, sample: Sample, score: ConformityScore, options: Options
+) -> tuple[_Table, _Table]:
+    """Return intervals that contain the exact ones of all a cell's items, and ones that they all contain."""
+    cells, counts = pool.cells, _band_counts(pool, options)
+    best, worst = cells.extremes
+    if isinstance(score, ValueScore):
+        over: ConformityScore = BoundedValueScore(cells, far=True)
+        under: ConformityScore = BoundedValueScore(cells, far=False)
+        high, low = (sample.thresholds(bound, cells, counts, options) for bound in (over, under))
+    else:  # The calibration items' ranks are exact, and so is the threshold.
+        over = under = score
+        high = low = sample.thresholds(score, cells, counts, options)
+    outer = [band_intervals(under, high, items, cells, options) for items in (best, worst)]
+    inner = [band_intervals(over, low, items, cells, options) for items in (worst, best)]
+    return _Table(outer[0][0], outer[1][1], high), _Table(inner[0][0], inner[1][1], low)
+
+
+def _rounded(
+    pool: CountedPool, sample: Sample, score: ConformityScore, options: Options
+) -> tuple[CountedPool, _Table]:
+    """Nothing bounds a plugin's score between two points, so give it every item at the middle of its cell."""
+    fineness = max(_PLUGIN_CELLS, _PLUGIN_CELLS_AN_ITEM * sample.size)
+    pool = pool.refined(pool.cells.size / fineness, options.bands or ())
+    cells = pool.cells
+    scores, ranks = (column[cells.cell_of(sample.scores)] for column in cells.middles)
+    rounded = replace(sample, scores=scores, predicted_ranks=ranks)
+    thresholds = rounded.thresholds(score, cells, _band_counts(pool, options), options)
+    return pool, _Table(*band_intervals(score, thresholds, cells.middles, cells, options), thresholds)
+
+
+def _band_counts(pool: CountedPool, options: Options) -> IntArray:
+    bands = options.bands or ()
+    counts = np.zeros(len(bands) + 1, np.int64)
+    np.add.at(counts, slice_of(pool.cells.middles.predicted_ranks, pool.cells.size, bands), pool.test_counts)
+    return counts
+
+
+def _mean_length(pool: CountedPool, lower: IntArray, upper: IntArray) -> float:
+    # In floats: a count times a length passes 2**63 in a pool of a few billion.
+    return float(np.average(np.maximum(upper - lower + 1.0, 1.0), weights=pool.test_counts))

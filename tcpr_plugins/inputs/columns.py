@@ -1,0 +1,145 @@
+"""Put a table's columns in the order that a model expects."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.inputs.rows import is_instance
+
+
+def align_columns(
+    X: Any,
+    feature_names: Sequence[str] | None = None,
+    n_features: int | None = None,
+    *,
+    spelling: Callable[[Any], str] = str,
+) -> Any:
+    """Return `X` with exactly the model's columns, in the model's order.
+
+    A frame (pandas, polars, Arrow) is matched by name when the model has names, and its other columns are
+    dropped. Everything else goes by position and only has its width checked; there, a frame may have one
+    column too many if that is called "qid". `X` is not changed, and keeps its type.
+
+    Args:
+        X: The rows to score.
+        feature_names: The model's columns in order, or None if it has no names for them.
+        n_features: The model's width. It defaults to the number of names.
+        spelling: Turns the name of a frame's column into the name that the model would store for it.
+
+    Raises:
+        InputError: A column is missing or ambiguous, or the width is wrong.
+    """
+    width = n_features if feature_names is None else len(feature_names)
+    columns = column_names(X)
+    if columns is None:
+        if width is not None:
+            _check_shape(X, width)
+        return X
+    if feature_names is not None:
+        return _select(X, columns, _positions([spelling(name) for name in columns], feature_names))
+    if width is None or width == len(columns):
+        return X
+    kept = [position for position, name in enumerate(columns) if name != "qid"]
+    if len(kept) != width:
+        raise _wrong_width(len(columns), width)
+    return _select(X, columns, kept)
+
+
+def same_column_order(X_cal: Any, X_test: Any) -> Any:
+    """Return `X_test` in the column order of `X_cal`, if they are frames with the same columns.
+
+    A model without feature names goes by position, and would otherwise score the two sets differently.
+    """
+    return in_column_order(X_test, column_names(X_cal) or ())
+
+
+def in_column_order(X: Any, names: Sequence[Any]) -> Any:
+    """Reorder a frame, Dask's included, that has just these columns; return anything else as it is."""
+    if not names:
+        return X
+    lazy = is_instance(X, "dask.dataframe", "DataFrame")
+    columns = list(X.columns) if lazy else column_names(X) or []
+    found, wanted = [str(name) for name in columns], [str(name) for name in names]
+    if found == wanted or sorted(set(found)) != sorted(wanted):
+        return X
+    positions = _positions(found, wanted)
+    return X[[columns[position] for position in positions]] if lazy else _select(X, columns, positions)
+
+
+def column_names(X: Any) -> list[Any] | None:
+    """Return the names of a frame's columns, and None for anything but a frame."""
+    if is_instance(X, "pandas", "DataFrame"):
+        return list(X.columns)
+    if _is_arrow(X):
+        return list(X.schema.names)
+
+    import narwhals as nw
+
+    frame = nw.from_native(X, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise InputError(
+            f"X is a lazy {type(X).__name__}. Call collect() or compute() on it first, or use tcpr_dask."
+        )
+    return list(frame.columns) if isinstance(frame, nw.DataFrame) else None
+
+
+def _is_arrow(X: Any) -> bool:
+    # narwhals takes neither a record batch nor a table with a repeated name.
+    return is_instance(X, "pyarrow", "Table") or is_instance(X, "pyarrow", "RecordBatch")
+
+
+def _positions(columns: list[str], wanted: Sequence[str]) -> list[int]:
+    found = defaultdict(list)
+    for position, name in enumerate(columns):
+        found[name].append(position)
+    if missing := [name for name in wanted if name not in found]:
+        raise InputError(
+            f"X lacks the model's column(s) {_listed(missing)}; it has {_listed(columns)}. Add or rename "
+            "them, or pass an array whose columns are in the model's order."
+        )
+    if repeated := [name for name in wanted if len(found[name]) > 1]:
+        raise InputError(
+            f"X has more than one column that the model would read as {_listed(repeated)}, which is "
+            "ambiguous. Drop or rename the others."
+        )
+    return [found[name][0] for name in wanted]
+
+
+def _select(X: Any, columns: list[Any], positions: list[int]) -> Any:
+    if positions == list(range(len(columns))):
+        return X
+    if is_instance(X, "pandas", "DataFrame"):
+        return X.iloc[:, positions]
+    if _is_arrow(X):
+        return X.select(positions)
+
+    import narwhals as nw
+
+    return nw.from_native(X, eager_only=True)[:, positions].to_native()
+
+
+def _check_shape(X: Any, width: int) -> None:
+    shape = getattr(X, "shape", None)
+    if shape is None:
+        if isinstance(X, list | tuple) and X and isinstance(X[0], list | tuple) and len(X[0]) != width:
+            raise _wrong_width(len(X[0]), width)
+    elif len(shape) != 2:
+        raise InputError(
+            f"X must be 2-D, with a row for each item and {width} column(s), but has shape {tuple(shape)}. "
+            f"Reshape it to (-1, {width})."
+        )
+    elif shape[1] != width:
+        raise _wrong_width(shape[1], width)
+
+
+def _wrong_width(found: int, width: int) -> InputError:
+    return InputError(
+        f"X has {found:,} column(s) but the model takes {width:,} features. "
+        "Pass the columns that it was trained on, in the same order."
+    )
+
+
+def _listed(names: Sequence[str], most: int = 8) -> str:
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(repr(str(name)) for name in names[:most]) + rest or "none"

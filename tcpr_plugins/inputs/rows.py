@@ -1,0 +1,119 @@
+"""Count, select and join rows while keeping the container they came in."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from tcpr_plugins.base.arrays import IntArray
+from tcpr_plugins.base.errors import InputError
+
+
+def is_instance(value: object, module: str, name: str) -> bool:
+    """Test for the class `module.name` without importing `module`: unimported, it has no instances."""
+    kind = getattr(sys.modules.get(module), name, None)
+    return isinstance(kind, type) and isinstance(value, kind)
+
+
+def count_rows(X: Any) -> int | None:
+    """Return the number of rows, or None for input such as a batch loader that does not tell."""
+    shape: Sequence[Any] = getattr(X, "shape", ())
+    if len(shape) and isinstance(shape[0], int | np.integer):
+        return int(shape[0])
+    if hasattr(X, "num_row"):
+        return int(X.num_row())
+    if isinstance(X, Sequence) and not isinstance(X, str | bytes):
+        return len(X)
+    if is_instance(X, "torch.utils.data", "Dataset") and hasattr(X, "__len__"):
+        return len(X)
+    return None
+
+
+def row_index(X: Any) -> Any | None:
+    """Return the index of a pandas frame or series, and None for anything else."""
+    return X.index if _is_pandas(X) else None
+
+
+def take_rows(X: Any, positions: IntArray) -> Any:
+    """Return the rows at `positions`, in that order."""
+    if _is_pandas(X):
+        return X.iloc[positions]
+    if _is_sparse(X):
+        return X.tocsr()[positions]
+    if hasattr(X, "num_row"):
+        return X.slice(positions, allow_groups=True)
+    if is_instance(X, "torch.utils.data", "Dataset"):
+        return sys.modules["torch.utils.data"].Subset(X, positions.tolist())
+    if isinstance(X, Sequence):
+        return [X[position] for position in positions.tolist()]
+    if type(X).__module__.startswith("pyarrow"):
+        return X.take(positions)
+    try:
+        return X[positions]
+    except (TypeError, KeyError) as error:
+        raise InputError(
+            f"Rows cannot be selected from a {type(X).__name__}. Pass an array, a frame or a list."
+        ) from error
+
+
+def join_rows(first: Any, second: Any) -> Any:
+    """Return the rows of `first` followed by those of `second`. Frames are matched by column name."""
+    widths = [tuple(getattr(X, "shape", ())[1:]) for X in (first, second)]
+    if widths[0] != widths[1] and type(first) is type(second):
+        raise _different_columns()
+    if _is_pandas(first) and _is_pandas(second):
+        return _join_pandas(first, second)
+    if _is_sparse(first) and _is_sparse(second):
+        return sys.modules["scipy.sparse"].vstack([first, second], format="csr")
+    if isinstance(first, Sequence) and isinstance(second, Sequence):
+        return [*first, *second]
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.concatenate([first, second])
+    if is_instance(first, "torch", "Tensor") and is_instance(second, "torch", "Tensor"):
+        return sys.modules["torch"].cat([first, second])
+    return _join_frames(first, second)
+
+
+def _join_pandas(first: Any, second: Any) -> Any:
+    pd = sys.modules["pandas"]
+    if set(getattr(first, "columns", ())) != set(getattr(second, "columns", ())):
+        raise _different_columns()
+    joined = pd.concat([first, second])
+    # pandas turns a categorical column into plain values when the two sets of categories differ.
+    for name, dtype in first.dtypes.items() if first.ndim == 2 else ():
+        if isinstance(dtype, pd.CategoricalDtype) and joined[name].dtype != dtype:
+            new = pd.Index(second[name].dropna().unique().tolist()).difference(dtype.categories)
+            joined[name] = pd.Categorical(joined[name], [*dtype.categories, *new], dtype.ordered)
+    return joined
+
+
+def _join_frames(*parts: Any) -> Any:
+    import narwhals as nw
+
+    tables = (
+        sys.modules["pyarrow"].table(X) if is_instance(X, "pyarrow", "RecordBatch") else X for X in parts
+    )
+    try:
+        first, second = (nw.from_native(X, eager_only=True) for X in tables)
+        if set(first.columns) == set(second.columns):
+            return nw.concat([first, second.select(first.columns)]).to_native()
+    except Exception as error:  # Each frame library has errors of its own for types that do not match.
+        raise InputError(
+            f"A pool-level algorithm needs X_cal and X_test joined, but this {type(parts[0]).__name__} and "
+            f"{type(parts[1]).__name__} cannot be ({error}). Pass two arrays, frames or lists of one "
+            "type, or use from_scores."
+        ) from error
+    raise _different_columns()
+
+
+def _different_columns() -> InputError:
+    return InputError("X_cal and X_test have different columns. Give both the same ones.")
+
+
+def _is_pandas(X: Any) -> bool:
+    return is_instance(X, "pandas", "DataFrame") or is_instance(X, "pandas", "Series")
+
+
+def _is_sparse(X: Any) -> bool:
+    return hasattr(X, "tocsr")

@@ -1,0 +1,128 @@
+"""The options that every call shares."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from itertools import pairwise
+from typing import Any, Self, TypedDict
+
+import numpy as np
+
+from tcpr_plugins.base.arrays import FloatArray
+from tcpr_plugins.base.checks import as_scores, check_choice, check_integer, check_level
+from tcpr_plugins.base.errors import InputError, unknown_name
+from tcpr_plugins.core.levels import exact
+from tcpr_plugins.plugins.envelopes import check_envelope_name
+from tcpr_plugins.plugins.scores import conformity_score
+
+_SCORE_ALIASES = {"RA": "rank", "VA": "value"}
+
+
+class OptionKeywords(TypedDict, total=False):
+    """The fields of `Options` as keyword arguments."""
+
+    alpha: float
+    confidence: float | None
+    method: str
+    score: str
+    envelope: str
+    delta: float | None
+    ties: str
+    y_is_rank: bool
+    bands: Sequence[float] | None
+    seed: int
+    simulations: int
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options, as plain Python values.
+
+    Attributes:
+        alpha: The share of new items whose interval may miss: the false coverage proportion (FCP).
+        confidence: None promises E[FCP] <= alpha; a number promises P(FCP <= alpha) >= confidence.
+        method: "adaptive", or "paper" for the published method unchanged.
+        score: "rank" (or "RA"), "value" (or "VA"), or a plugin's.
+        envelope: "exact", "quantile", "linear", "theoretical", or a plugin's.
+        delta: The envelope's failure probability. None chooses it from the levels and sizes.
+        ties: Tied labels are ordered as the "model" orders them, at "random", or "raise" an error.
+        y_is_rank: The labels are ranks, 1 the best.
+        bands: Cut points, as shares of the predicted list; each slice gets its own guarantee.
+        seed: For tie-breaking and simulation.
+        simulations: The number of paths behind a simulated envelope.
+    """
+
+    alpha: float = 0.1
+    confidence: float | None = None
+    method: str = "adaptive"
+    score: str = "rank"
+    envelope: str = "exact"
+    delta: float | None = None
+    ties: str = "model"
+    y_is_rank: bool = False
+    bands: tuple[float, ...] | None = None
+    seed: int = 0
+    simulations: int = 100_000
+
+    @classmethod
+    def parse(cls, **options: Any) -> Self:
+        """Check keyword options. Names that plugins supply are looked up when they are used."""
+        known = [field.name for field in fields(cls)]
+        for name in options:
+            if name not in known:
+                raise unknown_name("option", name, known)
+        given = cls(**options)
+        for name in ("score", "envelope"):
+            if not isinstance(getattr(given, name), str):
+                raise InputError(f"{name} must be a name, not {getattr(given, name)!r}.")
+        if not isinstance(given.y_is_rank, bool | np.bool_):
+            raise InputError(f"y_is_rank must be True or False, not {given.y_is_rank!r}.")
+        checked = cls(
+            alpha=check_level("alpha", given.alpha),
+            confidence=None if given.confidence is None else check_level("confidence", given.confidence),
+            method=check_choice("method", given.method, ("adaptive", "paper")),
+            score=_SCORE_ALIASES.get(given.score.upper(), given.score),
+            envelope=given.envelope,
+            delta=None if given.delta is None else check_level("delta", given.delta),
+            ties=check_choice("ties", given.ties, ("model", "random", "raise")),
+            y_is_rank=bool(given.y_is_rank),
+            bands=None if given.bands is None else check_bands(given.bands),
+            seed=check_integer("seed", given.seed, minimum=0),
+            simulations=check_integer("simulations", given.simulations),
+        )
+        checked._check_delta()
+        return checked
+
+    def _check_delta(self) -> None:
+        if self.delta is None:
+            return
+        if self.confidence is None and self.delta >= self.alpha:
+            raise InputError(
+                f"delta ({self.delta:g}) is paid out of alpha ({self.alpha:g}), so it must be smaller. "
+                "Lower it, or leave it as None."
+            )
+        if self.confidence is not None and exact(self.confidence) + exact(self.delta) >= 1:
+            raise InputError(
+                f"confidence + delta must be below 1, not {self.confidence:g} + {self.delta:g}. "
+                "Lower delta, or leave it as None."
+            )
+
+
+def check_bands(bands: Any) -> tuple[float, ...]:
+    """Return increasing cut points strictly between 0 and 1."""
+    cuts = tuple(check_level("Each of bands", cut) for cut in as_scores("bands", np.atleast_1d(bands)))
+    if any(left >= right for left, right in pairwise(cuts)):
+        raise InputError(f"bands must increase, like (0.02, 0.1), not {cuts}.")
+    return cuts
+
+
+def check_options(**options: Any) -> Options:
+    """Parse the options and look up the names that plugins supply, before any costly scoring."""
+    checked = Options.parse(**options)
+    conformity_score(checked.score)
+    check_envelope_name(checked.envelope)
+    return checked
+
+
+def as_labels(name: str, y: Any, options: Options) -> FloatArray:
+    """Return a copy of the labels, signed so that higher is better."""
+    return as_scores(name, y) * (-1.0 if options.y_is_rank else 1.0)

@@ -1,0 +1,156 @@
+"""The two calls that give rank intervals for one pool, or for several partly judged queries."""
+
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+
+from tcpr_plugins.base.arrays import FloatArray
+from tcpr_plugins.base.checks import as_scores, check_same_length
+from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.streams import random_stream
+from tcpr_plugins.inputs.columns import same_column_order
+from tcpr_plugins.inputs.query_ids import as_query_ids, encode_queries, rows_by_query, score_by_pool
+from tcpr_plugins.inputs.rows import count_rows, join_rows, row_index
+from tcpr_plugins.options import OptionKeywords, Options, as_labels, check_options
+from tcpr_plugins.plugins.algorithms import ValueAlgorithm, value_algorithm
+from tcpr_plugins.plugins.envelopes import check_sizes
+from tcpr_plugins.plugins.scores import conformity_score
+from tcpr_plugins.pool.advice import (
+    advise_on_pool,
+    advise_on_queries,
+    warn_if_misaligned,
+    warn_if_repeated,
+)
+from tcpr_plugins.pool.calibration_set import band_counts
+from tcpr_plugins.pool.in_memory import SolvedPool
+from tcpr_plugins.pool.result import QueryLayout, RankIntervals
+
+
+def rank_intervals(
+    model: Any,
+    X_cal: Any,
+    y_cal: Any,
+    X_test: Any,
+    *,
+    qid_cal: Any = None,
+    qid_test: Any = None,
+    **options: Unpack[OptionKeywords],
+) -> RankIntervals:
+    """Say where each row of `X_test` could really rank among all n + m items, 1 being the best.
+
+    Args:
+        model: A fitted model, the path of a saved one, a callable, or the result of `value_algorithm`.
+        X_cal: The n calibration rows: a random sample of the pool that the model did not train on.
+        y_cal: Their labels, higher being better. Only their order matters.
+        X_test: The m new rows.
+        qid_cal: A query id for each calibration row. With `qid_test`, each query is a pool of its own.
+        qid_test: A query id for each test row.
+        **options: See `Options`.
+    """
+    checked = check_options(**options)
+    labels = as_labels("y_cal", y_cal, checked)
+    for name, X in (("X_cal", X_cal), ("X_test", X_test)):
+        if X is None or count_rows(X) == 0:
+            raise InputError(f"{name} is empty. Pass at least one row.")
+    if (n := count_rows(X_cal)) is not None:
+        check_same_length("X_cal", n, "y_cal", labels.size)
+    layout = _layout(qid_cal, qid_test, labels.size, count_rows(X_test))
+    if layout is None:
+        check_sizes(labels.size, count_rows(X_test) or 1, checked.envelope)
+
+    warn_if_misaligned("X_cal", X_cal, "y_cal", y_cal)
+    algorithm, X_test = value_algorithm(model), same_column_order(X_cal, X_test)
+    if algorithm.pool_level:
+        cal_scores, test_scores = _score_together(algorithm, X_cal, X_test, layout, checked.seed)
+    else:
+        cal_scores, test_scores = _score(algorithm, "X_cal", X_cal), _score(algorithm, "X_test", X_test)
+    check_same_length("X_cal", cal_scores.size, "y_cal", labels.size)
+    return _calibrate(cal_scores, labels, test_scores, layout, checked, row_index(X_test))
+
+
+def from_scores(
+    cal_scores: Any,
+    y_cal: Any,
+    test_scores: Any,
+    *,
+    qid_cal: Any = None,
+    qid_test: Any = None,
+    **options: Unpack[OptionKeywords],
+) -> RankIntervals:
+    """Do what `rank_intervals` does, from scores that are already computed; higher is better.
+
+    >>> import numpy as np
+    >>> scores = np.random.default_rng(1).normal(size=1000)
+    >>> result = from_scores(scores[:400], scores[:400], scores[400:])  # a perfect model
+    >>> result.evaluate(scores[400:]).fcp
+    0.0
+    """
+    checked = check_options(**options)
+    # Copies, because the result keeps these and must not change with the caller's arrays.
+    cal, test = as_scores("cal_scores", cal_scores).copy(), as_scores("test_scores", test_scores).copy()
+    labels = as_labels("y_cal", y_cal, checked)
+    check_same_length("cal_scores", cal.size, "y_cal", labels.size)
+    layout = _layout(qid_cal, qid_test, cal.size, test.size)
+    warn_if_misaligned("cal_scores", cal_scores, "y_cal", y_cal)
+    return _calibrate(cal, labels, test, layout, checked, row_index(test_scores))
+
+
+def _layout(qid_cal: Any, qid_test: Any, n: int, m: int | None) -> QueryLayout | None:
+    if qid_cal is None and qid_test is None:
+        return None
+    if qid_cal is None or qid_test is None:
+        raise InputError("qid_cal and qid_test go together. Pass both, or neither for a single pool.")
+    ids, (cal_codes, test_codes) = encode_queries(
+        as_query_ids("qid_cal", qid_cal), as_query_ids("qid_test", qid_test)
+    )
+    check_same_length("qid_cal", cal_codes.size, "y_cal", n)
+    if m is not None:
+        check_same_length("qid_test", test_codes.size, "the test set", m)
+    return QueryLayout(tuple(ids), cal_codes, test_codes)
+
+
+def _score(algorithm: ValueAlgorithm, name: str, X: Any) -> FloatArray:
+    try:
+        return algorithm(X)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+
+
+def _score_together(
+    algorithm: ValueAlgorithm, X_cal: Any, X_test: Any, layout: QueryLayout | None, seed: int
+) -> tuple[FloatArray, FloatArray]:
+    """Call a pool-level algorithm once for each pool."""
+    rows = join_rows(X_cal, X_test)
+    n, m = count_rows(X_cal) or 0, count_rows(X_test) or 0
+    pools = [np.arange(n + m)]
+    if layout is not None:
+        pools = rows_by_query(np.concatenate([layout.cal_codes, layout.test_codes]), len(layout.ids))
+    score = partial(_score, algorithm, "X_cal and X_test")
+    scores = score_by_pool(score, rows, pools, random_stream(seed, "pool order"))
+    return scores[:n], scores[n:]
+
+
+def _calibrate(
+    cal: FloatArray,
+    labels: FloatArray,
+    test: FloatArray,
+    layout: QueryLayout | None,
+    options: Options,
+    index: Any,
+) -> RankIntervals:
+    score = conformity_score(options.score)
+    if layout is None:
+        check_sizes(cal.size, test.size, options.envelope)
+        pool = SolvedPool.solve(cal, labels, test, score, options)
+        counts = band_counts(pool.test.predicted_ranks, pool.size, options)
+        warn_if_repeated(pool)
+        advise_on_pool(pool.sample, pool.thresholds, counts, options)
+        return RankIntervals(options, (pool,), None, index)
+    check_same_length("qid_test", layout.test_codes.size, "the test set", test.size)
+    pools = tuple(
+        SolvedPool.solve(cal[cal_rows], labels[cal_rows], test[test_rows], score, options, number)
+        for number, (cal_rows, test_rows) in enumerate(zip(layout.cal_rows, layout.test_rows, strict=True))
+    )
+    advise_on_queries(pools, options)
+    return RankIntervals(options, pools, layout, index)

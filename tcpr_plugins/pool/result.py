@@ -1,0 +1,279 @@
+"""The result of `rank_intervals` and `from_scores`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
+from tcpr_plugins.base.checks import as_scores, check_integer, check_level, check_same_length
+from tcpr_plugins.core.ranks import among_test
+from tcpr_plugins.inputs.query_ids import rows_by_query
+from tcpr_plugins.options import Options, check_bands
+from tcpr_plugins.pool.in_memory import SolvedPool
+from tcpr_plugins.pool.shortlist import shortlisted
+from tcpr_plugins.pool.true_ranks import (
+    oracle_lengths,
+    pool_labels,
+    pool_true_ranks,
+    warn_if_flipped,
+    warn_if_reordered,
+)
+from tcpr_plugins.results.evaluation import DEFAULT_SLICES, Evaluation
+from tcpr_plugins.results.wording import guarantee_sentence, html_summary, text_summary
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_Array = TypeVar("_Array", bound=NDArray[Any])
+
+
+class RankBounds(NamedTuple):
+    """Inclusive bounds on ranks, one pair for each test row."""
+
+    lower: IntArray
+    upper: IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class QueryLayout:
+    """Which query each row belongs to: `ids[cal_codes[i]]` for calibration row i."""
+
+    ids: tuple[Hashable, ...]
+    cal_codes: IntArray
+    test_codes: IntArray
+
+    @cached_property
+    def cal_rows(self) -> list[IntArray]:
+        return rows_by_query(self.cal_codes, len(self.ids))
+
+    @cached_property
+    def test_rows(self) -> list[IntArray]:
+        return rows_by_query(self.test_codes, len(self.ids))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RankIntervals:
+    """Where each test item could really rank. Rank 1 is the best; intervals include both ends.
+
+    Arrays are read-only and in the order of the input rows. With query ids, every rank is within the
+    item's own query.
+
+    Attributes:
+        options: The options of the call.
+    """
+
+    options: Options
+    _pools: tuple[SolvedPool, ...]
+    _layout: QueryLayout | None
+    _index: Any
+
+    @cached_property
+    def lower(self) -> IntArray:
+        """The best rank in each test item's interval."""
+        return self._per_test(pool.lower for pool in self._pools)
+
+    @cached_property
+    def upper(self) -> IntArray:
+        """The worst rank in each test item's interval."""
+        return self._per_test(pool.upper for pool in self._pools)
+
+    @cached_property
+    def predicted_rank(self) -> FloatArray:
+        """Each test item's rank by score among all the items; ties share their mean rank."""
+        return self._per_test(pool.test.predicted_ranks for pool in self._pools)
+
+    @cached_property
+    def scores(self) -> FloatArray:
+        """The model's score for each test item."""
+        return self._per_test(pool.test.scores for pool in self._pools)
+
+    @cached_property
+    def pool_size(self) -> IntArray:
+        """The number of items that each test item is ranked among."""
+        return self._per_test(np.broadcast_to(pool.size, pool.m) for pool in self._pools)
+
+    @cached_property
+    def calibration_lower(self) -> IntArray:
+        """The best rank of each calibration item. All of a pool's hold with probability 1 - delta."""
+        return _gather([pool.sample.lower for pool in self._pools], self._cal_rows)
+
+    @cached_property
+    def calibration_upper(self) -> IntArray:
+        """The worst rank of each calibration item."""
+        return _gather([pool.sample.upper for pool in self._pools], self._cal_rows)
+
+    @property
+    def n(self) -> int:
+        """The number of calibration items."""
+        return sum(pool.n for pool in self._pools)
+
+    @property
+    def m(self) -> int:
+        """The number of test items."""
+        return self.lower.size
+
+    @property
+    def delta(self) -> float:
+        """The envelope's failure probability as given or chosen; with queries, the largest."""
+        return max(pool.sample.delta for pool in self._pools if pool.m)
+
+    @property
+    def relative_length(self) -> float:
+        """The mean number of ranks in an interval, over the size of the pool."""
+        return float(((self.upper - self.lower + 1) / self.pool_size).mean())
+
+    @property
+    def guarantee(self) -> str:
+        """What the intervals promise, in one sentence."""
+        return guarantee_sentence(self.options, self.m, None if self._layout else self._pools[0].size)
+
+    def among_test(self) -> RankBounds:
+        """Bound each item's rank among the test items alone, under the same guarantee."""
+        bounds = [among_test(pool.lower, pool.upper, *pool.sample.envelope, pool.m) for pool in self._pools]
+        return RankBounds(*(self._per_test(side) for side in zip(*bounds, strict=True)))
+
+    def top_k_candidates(self, k: int) -> IntArray:
+        """Return the positions of the test rows whose interval reaches rank k or better.
+
+        This is the paper's rule. It leaves out at most alpha * m of the test items in the top k, on average
+        or with the confidence asked for. Only k * m / (n + m) are expected there, so that says nothing for
+        k below alpha * (n + m). For a guarantee at the head of the list, use `shortlist`.
+        """
+        return np.flatnonzero(self.lower <= check_integer("k", k))
+
+    def shortlist(self, k: int, recall: float = 0.9) -> IntArray:
+        """Return the positions of the test rows to keep so as not to lose the pool's true top k.
+
+        On average they include at least `recall` of the test items that are in it. If the sample is too
+        small to certify that, every row is kept and a warning names the smallest k that would do.
+        """
+        kept = shortlisted(self._pools, check_integer("k", k), check_level("recall", recall))
+        return np.flatnonzero(self._per_test(kept))
+
+    def true_ranks(self, y_test: Any, y_cal: Any = None) -> IntArray:
+        """Return the ranks that `evaluate` takes for the truth, with ties ordered as in calibration."""
+        return self._test_part(self._true_ranks(y_test, y_cal))
+
+    def evaluate(
+        self, y_test: Any, y_cal: Any = None, *, slices: Sequence[float] | None = None
+    ) -> Evaluation:
+        """Measure the intervals against the test labels.
+
+        Args:
+            y_test: The test items' labels, on the scale of the calibration labels.
+            y_cal: The calibration items' labels on the scale of `y_test`, if they were on another.
+            slices: Where to cut the predicted list. By default at the bands, or at 1%, 10% and 50%.
+        """
+        cuts = None if slices is None else check_bands(slices)
+        return self._measure(self._true_ranks(y_test, y_cal), cuts)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a pandas frame with a row for each test item, under the input's index if it had one."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns(), index=self._index, copy=True).infer_objects()
+
+    def plot(self, y_test: Any = None, y_cal: Any = None, *, ax: Axes | None = None) -> Axes:
+        """Draw the intervals against predicted rank; with labels, true ranks and coverage by slice too."""
+        from tcpr_plugins.results.plot import plot_intervals
+
+        truth = evaluation = None
+        if y_test is not None:
+            ranks = self._true_ranks(y_test, y_cal)
+            truth, evaluation = self._test_part(ranks), self._measure(ranks)
+        bounds, bands = (self.lower, self.upper), self.options.bands
+        return plot_intervals(self.predicted_rank, bounds, self.pool_size, truth, evaluation, bands, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result, whole or not at all, for `tcpr_plugins.load`."""
+        from tcpr_plugins.loading import save
+
+        save(self, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Without the cached arrays, which a pickle would bring back writeable.
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __len__(self) -> int:
+        return self.m
+
+    def __repr__(self) -> str:
+        return text_summary(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return html_summary(*self._summary())
+
+    def _summary(self) -> tuple[str, list[str], dict[str, NDArray[Any]]]:
+        queries = f" in {len(self._pools):,} queries" if self._layout else ""
+        settings = (
+            f"Mean relative length {self.relative_length:.3f} (method {self.options.method}, score "
+            f"{self.options.score}, envelope {self.options.envelope}, delta {self.delta:.3g})."
+        )
+        title = f"RankIntervals: {self.m:,} new items, {self.n:,} calibration items{queries}"
+        return title, [self.guarantee, settings], self._columns()
+
+    def _columns(self) -> dict[str, NDArray[Any]]:
+        columns: dict[str, NDArray[Any]] = {}
+        if self._layout:
+            ids = np.fromiter(self._layout.ids, object, len(self._layout.ids))
+            columns["qid"] = ids[self._layout.test_codes]
+        ranks = {"predicted_rank": self.predicted_rank, "lower": self.lower, "upper": self.upper}
+        return {**columns, "score": self.scores, **ranks}
+
+    @property
+    def _cal_rows(self) -> list[IntArray] | None:
+        return self._layout.cal_rows if self._layout else None
+
+    @property
+    def _test_rows(self) -> list[IntArray] | None:
+        return self._layout.test_rows if self._layout else None
+
+    def _per_test(self, parts: Iterable[_Array]) -> _Array:
+        return _gather(list(parts), self._test_rows)
+
+    def _test_part(self, ranks: list[IntArray]) -> IntArray:
+        return self._per_test(found[pool.n :] for pool, found in zip(self._pools, ranks, strict=True))
+
+    def _measure(self, ranks: list[IntArray], cuts: tuple[float, ...] | None = None) -> Evaluation:
+        pairs = zip(self._pools, ranks, strict=True)
+        oracle = self._per_test(oracle_lengths(pool, found[: pool.n], self.options) for pool, found in pairs)
+        truth, bounds = self._test_part(ranks), (self.lower, self.upper)
+        cuts = cuts or self.options.bands or DEFAULT_SLICES
+        return Evaluation.measure(truth, self.predicted_rank, bounds, self.pool_size, oracle, cuts)
+
+    def _true_ranks(self, y_test: Any, y_cal: Any) -> list[IntArray]:
+        test = _split("y_test", y_test, "the test set", self.m, self._test_rows)
+        cal = None
+        if y_cal is not None:
+            cal = _split("y_cal", y_cal, "the calibration set", self.n, self._cal_rows)
+        labels = pool_labels(self._pools, test, cal, self.options)
+        ranks = [pool_true_ranks(*pair, self.options) for pair in zip(self._pools, labels, strict=True)]
+        if cal is not None:
+            warn_if_reordered(self._pools, ranks)
+        elif self._layout is None:
+            warn_if_flipped(self._pools[0], ranks[0][self.n :])
+        return ranks
+
+
+def _gather(parts: list[_Array], rows: list[IntArray] | None) -> _Array:
+    """Put each pool's values back in the order of the input rows."""
+    if rows is None:
+        return frozen(parts[0])
+    joined: Any = np.concatenate(parts)
+    gathered = np.empty_like(joined)
+    gathered[np.concatenate(rows)] = joined
+    return frozen(gathered)  # type: ignore[no-any-return]
+
+
+def _split(name: str, y: Any, whose: str, size: int, rows: list[IntArray] | None) -> list[FloatArray]:
+    labels = as_scores(name, y)
+    check_same_length(name, labels.size, whose, size)
+    return [labels] if rows is None else [labels[part] for part in rows]

@@ -1,0 +1,103 @@
+"""What can be said of a solved pool once the test labels are known."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.core.ranks import pool_keyed_ranks, true_ranks
+from tcpr_plugins.core.scores import Items
+from tcpr_plugins.options import Options
+from tcpr_plugins.plugins.scores import conformity_score
+from tcpr_plugins.pool.advice import runs_with
+from tcpr_plugins.pool.calibration_set import band_counts, band_intervals
+from tcpr_plugins.pool.in_memory import SolvedPool
+
+_ENOUGH_TO_TELL = 2_000  # Test rows that show which way their labels run.
+
+
+def pool_labels(
+    pools: Sequence[SolvedPool],
+    y_test: Sequence[FloatArray],
+    y_cal: Sequence[FloatArray] | None,
+    options: Options,
+) -> list[FloatArray]:
+    """Join each pool's calibration and test labels on one scale, signed so that higher is better."""
+    sign = -1.0 if options.y_is_rank else 1.0
+    if y_cal is None:
+        known = [
+            -_pool_ranks(pool, test) if options.y_is_rank else pool.sample.labels
+            for pool, test in zip(pools, y_test, strict=True)
+        ]
+    else:
+        # The calibration order is known, so it tells which way the new scale runs.
+        for trial in (sign, -sign):
+            known = [trial * labels for labels in y_cal]
+            if all(_keeps_order(pool.sample.labels, new) for pool, new in zip(pools, known, strict=True)):
+                sign = trial
+                break
+        else:
+            raise InputError(
+                "y_cal puts the calibration items in another order than the labels they were calibrated "
+                "with. Pass the same items, in the same row order, on the scale of y_test."
+            )
+    return [np.concatenate([cal, sign * test]) for cal, test in zip(known, y_test, strict=True)]
+
+
+def pool_true_ranks(pool: SolvedPool, labels: FloatArray, options: Options) -> IntArray:
+    """Return the true ranks of the calibration items and then the test items, with the same tie keys."""
+    keyed = pool_keyed_ranks(pool.sample.keyed_ranks, pool.test.scores, options.seed, pool.number)
+    return true_ranks(labels, keyed, options.ties, options.seed, pool.number)
+
+
+def warn_if_reordered(pools: Sequence[SolvedPool], ranks: Sequence[IntArray]) -> None:
+    """Warn if the true ranks put the calibration items in another order than they were calibrated in."""
+    for pool, found in zip(pools, ranks, strict=True):
+        if not np.array_equal(np.argsort(found[: pool.n]), np.argsort(pool.sample.places)):
+            warn(
+                "y_cal has other ties than the labels used for calibration, so this measures an order that "
+                "the guarantee does not cover. Calibrate on these labels to cover it."
+            )
+            return
+
+
+def warn_if_flipped(pool: SolvedPool, test_ranks: IntArray) -> None:
+    """Warn if the test labels run against the scores although the calibration labels run with them."""
+    head = slice(_ENOUGH_TO_TELL)
+    against = runs_with(-test_ranks[head].astype(np.float64), pool.test.scores[head]) < 0
+    if against and runs_with(pool.sample.labels, pool.sample.scores) > 0:
+        warn(
+            "y_test runs against the scores, unlike the calibration labels. Put it on their scale, or pass "
+            "y_cal on the scale of y_test."
+        )
+
+
+def oracle_lengths(pool: SolvedPool, cal_true_ranks: IntArray, options: Options) -> IntArray:
+    """Return the interval lengths at the same order statistic of the true calibration scores."""
+    if pool.n == 0 or pool.m == 0:
+        return pool.upper - pool.lower + 1
+    score, sample, scores = conformity_score(options.score), pool.sample, pool.sorted_pool()
+    true_scores = score(cal_true_ranks, Items(sample.scores, sample.predicted_ranks), scores)
+    bands = sample.bands(pool.size, band_counts(pool.test.predicted_ranks, pool.size, options), options)
+    thresholds = np.array([np.sort(np.append(true_scores[rows], np.inf))[k - 1] for rows, k in bands])
+    lower, upper = band_intervals(score, thresholds, pool.test, scores, options)
+    return upper - lower + 1
+
+
+def _keeps_order(old: FloatArray, new: FloatArray) -> bool:
+    return bool((np.diff(new[np.lexsort((new, old))]) >= 0).all())
+
+
+def _pool_ranks(pool: SolvedPool, test_ranks: FloatArray) -> FloatArray:
+    """Put calibration ranks on the scale of `test_ranks`, if they only run from 1 to n."""
+    ranks = -pool.sample.labels
+    if pool.n == 0 or pool.m == 0 or not np.array_equal(np.sort(ranks), np.arange(1, pool.n + 1)):
+        return ranks
+    free = np.setdiff1d(np.arange(1.0, pool.size + 1), test_ranks)
+    if free.size != pool.n or test_ranks.max() <= pool.m:
+        raise InputError(
+            "The calibration labels were ranks among the calibration items alone, and y_test does not hold "
+            "distinct ranks in the whole pool. Pass y_cal too, on the scale of y_test."
+        )
+    return free[pool.sample.places]

@@ -1,0 +1,175 @@
+"""Calibrate on fully labelled queries, then give rank intervals within queries never seen."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, Unpack
+
+from tcpr_plugins.base.arrays import FloatArray
+from tcpr_plugins.base.checks import as_scores, check_same_length
+from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.core.query_ranks import RankedQueries
+from tcpr_plugins.inputs.columns import column_names, in_column_order
+from tcpr_plugins.inputs.rows import count_rows, row_index
+from tcpr_plugins.options import Options, as_labels
+from tcpr_plugins.plugins.algorithms import ValueAlgorithm, value_algorithm
+from tcpr_plugins.pool.advice import warn_if_misaligned
+from tcpr_plugins.queries.advice import (
+    advise_on_counts,
+    advise_on_labels,
+    advise_on_model,
+    model_facts,
+)
+from tcpr_plugins.queries.cutoffs import Cutoff, band_bounds, band_cutoffs
+from tcpr_plugins.queries.input import (
+    CALIBRATION,
+    NEW,
+    QueryIds,
+    QueryOptionKeywords,
+    as_queries,
+    check_query_options,
+    score_queries,
+)
+from tcpr_plugins.queries.result import QueryIntervals, query_guarantee
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QueryCalibrator:
+    """Gives rank intervals within new queries. Made by `calibrate_queries`, `from_scores` or `load`.
+
+    It is immutable, and keeps none of the calibration rows.
+
+    Attributes:
+        options: The options of the calibration.
+        calibration_queries: The number of queries that it was calibrated on.
+    """
+
+    options: Options
+    calibration_queries: int
+    _cutoffs: tuple[Cutoff, ...]
+    _model_facts: Mapping[str, Any] = field(default_factory=dict)
+    _algorithm: ValueAlgorithm | None = None
+
+    @staticmethod
+    def from_scores(
+        scores: Any, y: Any, *, qid: Any = None, group: Any = None, **options: Unpack[QueryOptionKeywords]
+    ) -> "QueryCalibrator":
+        """Do what `calibrate_queries` does, from scores that are already computed; higher is better.
+
+        >>> perfect = QueryCalibrator.from_scores(range(30), range(30), group=[3] * 10)
+        >>> perfect.predict_from_scores([0.2, 0.9, 0.5], group=[3]).upper.tolist()
+        [3, 1, 2]
+        """
+        checked = check_query_options(**options)
+        values, labels = as_scores("scores", scores), as_labels("y", y, checked)
+        check_same_length("scores", values.size, "y", labels.size)
+        return _calibrate(values, labels, as_queries(qid, group, "scores", values.size), checked)
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        """The largest conformity score inside an interval, one for each band.
+
+        For the rank score it is a share of the query's size. Infinity gives the full range.
+        """
+        return tuple(cutoff.threshold for cutoff in self._cutoffs)
+
+    @property
+    def guarantee(self) -> str:
+        """What the intervals promise, in one sentence."""
+        return query_guarantee(self.options)
+
+    def predict(self, X: Any, *, qid: Any = None, group: Any = None, model: Any = None) -> QueryIntervals:
+        """Say where each row of `X` could really rank within its query, 1 being the best.
+
+        Args:
+            X: All the rows of one or more new queries.
+            qid: A query id for each row.
+            group: In place of `qid`, the sizes of consecutive queries.
+            model: The calibrated model, if this object was loaded or made from scores. For many calls,
+                `with_model` adapts it only once.
+        """
+        algorithm = (self if model is None else self.with_model(model))._algorithm
+        if algorithm is None:
+            raise InputError(
+                "This calibrator has no model: it was loaded from a file, or made from scores. Pass the "
+                "model that was calibrated, as predict(X, ..., model=model) or with_model(model), or pass "
+                "its scores to predict_from_scores."
+            )
+        X = in_column_order(X, self._model_facts.get("columns", ()))
+        return self._predict(*score_queries(algorithm, X, qid, group, self.options.seed, NEW), row_index(X))
+
+    def predict_from_scores(self, scores: Any, *, qid: Any = None, group: Any = None) -> QueryIntervals:
+        """Do what `predict` does, from the calibrated model's scores."""
+        values = as_scores("scores", scores).copy()
+        return self._predict(values, as_queries(qid, group, "scores", values.size), row_index(scores))
+
+    def with_model(self, model: Any) -> Self:
+        """Return a copy that scores with `model`, which must be the one that was calibrated, or its path."""
+        algorithm = value_algorithm(model)
+        advise_on_model(algorithm, self._model_facts)
+        return replace(self, _algorithm=algorithm)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the thresholds and options, but not the model, for `tcpr_plugins.load`."""
+        from tcpr_plugins.loading import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        model = "no model attached" if self._algorithm is None else f"model: {self._algorithm.description}"
+        bands = f" for bands cut at {self.options.bands}" if self.options.bands else ""
+        thresholds = ", ".join(f"{threshold:.4g}" for threshold in self.thresholds)
+        return (
+            f"QueryCalibrator: {self.calibration_queries:,} calibration queries, {model}\n"
+            f"  {self.guarantee}\n  Threshold {thresholds}{bands} (score {self.options.score})."
+        )
+
+    def _predict(self, scores: FloatArray, queries: QueryIds, index: Any) -> QueryIntervals:
+        ranked = RankedQueries.sort(scores, queries.codes)
+        lower, upper = map(ranked.by_row, band_bounds(ranked, self._cutoffs, self.options))
+        predicted = ranked.by_row(ranked.predicted_ranks)
+        return QueryIntervals(
+            self.options, self.calibration_queries, lower, upper, predicted, scores, queries, index
+        )
+
+
+def calibrate_queries(
+    model: Any, X: Any, y: Any, *, qid: Any = None, group: Any = None, **options: Unpack[QueryOptionKeywords]
+) -> QueryCalibrator:
+    """Calibrate a ranker on fully labelled queries, so as to give rank intervals within new ones.
+
+    Args:
+        model: A fitted model, the path of a saved one, a callable, or the result of `value_algorithm`.
+            A pool-level algorithm is called once for each query.
+        X: The rows of queries that the model did not train on, drawn as the new ones will be.
+        y: Their labels, higher being better. Only their order within a query matters.
+        qid: A query id for each row: any hashable values, with the rows in any order.
+        group: In place of `qid`, the sizes of consecutive queries.
+        **options: `alpha`, `confidence`, `score`, `ties`, `y_is_rank`, `bands` and `seed`; see `Options`.
+            The FCP is that of one new query.
+    """
+    checked = check_query_options(**options)
+    labels = as_labels("y", y, checked)
+    if rows := count_rows(X):
+        check_same_length("X", rows, "y", labels.size)
+    warn_if_misaligned("X", X, "y", y)
+    algorithm = value_algorithm(model)
+    scores, queries = score_queries(algorithm, X, qid, group, checked.seed, CALIBRATION)
+    check_same_length("X", scores.size, "y", labels.size)
+    calibrator = _calibrate(scores, labels, queries, checked)
+    facts = model_facts(algorithm)
+    if algorithm.feature_names is None and (columns := column_names(X)):
+        facts["columns"] = [str(name) for name in columns]  # Such a model goes by position.
+    return replace(calibrator, _model_facts=facts, _algorithm=algorithm)
+
+
+def _calibrate(
+    scores: FloatArray, labels: FloatArray, queries: QueryIds, options: Options
+) -> QueryCalibrator:
+    ranked = RankedQueries.sort(scores, queries.codes)
+    labels = labels[ranked.rows]
+    order = ranked.true_order(labels, options.ties, options.seed, CALIBRATION)
+    cutoffs, counts = band_cutoffs(ranked, ranked.ranks_in(order), options)
+    advise_on_labels(ranked, labels, order, options)
+    advise_on_counts(counts, options)
+    return QueryCalibrator(options, len(queries.ids), cutoffs)

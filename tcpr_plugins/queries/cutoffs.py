@@ -1,0 +1,80 @@
+"""A cutoff for each band of the predicted list of a query; without bands there is one."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.core.query_ranks import RankedQueries
+from tcpr_plugins.core.query_scores import query_conformity, query_intervals
+from tcpr_plugins.core.query_thresholds import query_threshold
+from tcpr_plugins.core.ranks import slice_of
+from tcpr_plugins.core.scores import RankScore
+from tcpr_plugins.options import Options
+from tcpr_plugins.plugins.scores import conformity_score
+
+
+class Cutoff(NamedTuple):
+    """Which ranks are inside an item's interval.
+
+    In short queries the rank score takes few values, and one step up widens every interval by two ranks.
+    So the last step is taken only as far down the list as the guarantee needs.
+
+    Attributes:
+        threshold: A rank whose conformity score is below this is inside.
+        depth: One whose score equals it is inside if the item's predicted rank is within this share of
+            its query. Always 1 for other scores than the rank score.
+    """
+
+    threshold: float
+    depth: float
+
+
+def band_cutoffs(
+    queries: RankedQueries, true_ranks: IntArray, options: Options, unseen: int = 1
+) -> tuple[tuple[Cutoff, ...], tuple[int, ...]]:
+    """Return each band's cutoff, and the number of queries that have an item in it.
+
+    A query with no item in a band is left out of it. Counted as a query with no misses, it would loosen
+    the cutoff for those that do have one.
+    """
+    conformity = query_conformity(conformity_score(options.score), queries, true_ranks)
+    depths, band_at = queries.predicted_ranks / queries.size_at, _band_at(queries, options)
+    cutoffs, counts = [], []
+    for band in range(len(options.bands or ()) + 1):
+        inside = band_at == band
+        sizes = np.bincount(queries.query_at[inside])
+        cutoffs.append(_cutoff(conformity[inside], depths[inside], sizes[sizes > 0], options, unseen))
+        counts.append(int(np.count_nonzero(sizes)))
+    return tuple(cutoffs), tuple(counts)
+
+
+def band_bounds(
+    queries: RankedQueries, cutoffs: Sequence[Cutoff], options: Options
+) -> tuple[IntArray, IntArray]:
+    """Give the item at each position the interval of its band's cutoff."""
+    thresholds, depths = np.array(cutoffs).T
+    band_at = _band_at(queries, options)
+    is_deeper = queries.predicted_ranks / queries.size_at > depths[band_at]
+    limits = np.where(is_deeper, np.nextafter(thresholds, -np.inf)[band_at], thresholds[band_at])
+    return query_intervals(conformity_score(options.score), queries, limits)
+
+
+def _band_at(queries: RankedQueries, options: Options) -> IntArray:
+    return slice_of(queries.predicted_ranks, queries.size_at, options.bands or ())
+
+
+def _cutoff(
+    conformity: FloatArray, depths: FloatArray, sizes: IntArray, options: Options, unseen: int
+) -> Cutoff:
+    """Return the smallest pair (score, depth) with the guarantee, pairs being ordered by score first."""
+    levels = options.alpha, options.confidence, unseen
+    threshold = query_threshold(conformity, sizes, *levels)
+    if type(conformity_score(options.score)) is not RankScore or threshold == math.inf:
+        return Cutoff(threshold, 1.0)
+    settled = np.where(conformity < threshold, 0.0, np.inf)
+    return Cutoff(
+        threshold, query_threshold(np.where(conformity == threshold, depths, settled), sizes, *levels)
+    )

@@ -1,0 +1,88 @@
+"""The plot of rank intervals against predicted rank."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.streams import random_stream
+from tcpr_plugins.results.evaluation import Evaluation
+from tcpr_plugins.results.plot_style import BLUE, GREY, RED, axes_or_new, tidy
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_MARKS = 10_000  # A larger pool is drawn from a sample; the figures beside it count every item.
+_FEW_RANKS = 60  # Up to this many distinct predictions, a band would invent values between them.
+
+
+def plot_intervals(
+    predicted: FloatArray,
+    bounds: tuple[IntArray, IntArray],
+    sizes: IntArray,
+    true_ranks: IntArray | None = None,
+    evaluation: Evaluation | None = None,
+    bands: tuple[float, ...] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each item's interval and, if given, its true rank. Pools of unequal size share a 0-1 scale."""
+    ax = axes_or_new(ax)
+    rows = _drawn_rows(predicted)
+    one_size = bool((sizes == sizes[0]).all())
+    scale, extent = (1, int(sizes[0])) if one_size else (sizes[rows], 1)
+    x, lower, upper = (values[rows] / scale for values in (predicted, *bounds))
+
+    spans = np.unique(np.column_stack([x, lower, upper]), axis=0)
+    distinct = np.unique(x).size
+    if one_size and distinct == len(spans) > _FEW_RANKS:
+        at, low, high = spans.T
+        ax.fill_between(at, low, high, step="mid", color=BLUE, alpha=0.25, linewidth=0, label="interval")
+    else:
+        ax.vlines(*spans.T, color=BLUE, alpha=0.3 if distinct == len(spans) else 0.1, lw=3, label="interval")
+    ax.plot([0, extent], [0, extent], color=BLUE, linewidth=0.8, label="predicted rank")
+    for cut in bands or ():
+        ax.axvline(cut * extent, color=GREY, linewidth=0.6, linestyle=":")
+    if true_ranks is not None:
+        truth = true_ranks[rows] / scale
+        missed = (truth < lower) | (truth > upper)
+        area = float(np.clip(12_000 / rows.size, 1.5, 14))
+        for part, colour, label in (
+            (~missed, GREY, "true rank, inside"),
+            (missed, RED, "true rank, outside"),
+        ):
+            ax.scatter(x[part], truth[part], s=area, color=colour, linewidths=0, label=label, rasterized=True)
+    if evaluation is not None:
+        _add_coverage(ax, evaluation)
+
+    unit = "1 is the best" if one_size else "share of the query, best first"
+    ax.set(xlabel=f"Predicted rank ({unit})", ylabel="True rank")
+    ax.set(xlim=(0, extent * 1.01), ylim=(0, extent * 1.01))
+    legend = ax.legend(loc="upper left", fontsize="small", framealpha=0.85, edgecolor="none")
+    for handle in legend.legend_handles[2:]:
+        handle.set_sizes([16])  # type: ignore[union-attr]
+    tidy(ax)
+    return ax
+
+
+def _drawn_rows(predicted: FloatArray) -> IntArray:
+    if predicted.size <= _MOST_MARKS:
+        return np.arange(predicted.size)
+    sample = random_stream(0, "plot").choice(predicted.size, _MOST_MARKS, replace=False)
+    return np.append(sample, [predicted.argmin(), predicted.argmax()])
+
+
+def _add_coverage(ax: Axes, evaluation: Evaluation) -> None:
+    shares = [("all", evaluation.fcp), *((part.name, part.fcp) for part in evaluation.slices)]
+    ax.text(
+        0.98,
+        0.02,
+        "\n".join(["Coverage by predicted rank", *(f"{name} {1 - fcp:>6.1%}" for name, fcp in shares)]),
+        transform=ax.transAxes,
+        ha="right",
+        va="bottom",
+        fontsize="x-small",
+        family="monospace",
+        bbox={"facecolor": "white", "alpha": 0.85, "edgecolor": "none"},
+    )

@@ -1,0 +1,1 @@
+"""Draw rows, pay for each score once, and keep it."""

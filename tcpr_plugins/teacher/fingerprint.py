@@ -1,0 +1,176 @@
+"""A digest of every value in a pool of rows, the same in every process.
+
+Pickles and `hash` will not do: they vary with object identity, memory layout and the hash seed.
+"""
+
+import copyreg
+import hashlib
+import os
+import types
+from collections.abc import Callable, Iterable, Mapping, Set
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tcpr_plugins.inputs.rows import is_instance
+
+_CHUNK = 2**16  # Values are copied in pieces of this many, never the whole pool at once.
+_PLAIN = (bool, int, float, complex, Decimal, types.NoneType)
+
+_Write = Callable[[Any], None]
+
+
+def fingerprint(value: Any) -> str:
+    """Return the SHA-256 of the content of `value`.
+
+    Raises:
+        TypeError: It holds something with no stable content, such as an open file.
+    """
+    digest = hashlib.sha256()
+    try:
+        _feed(digest.update, value)
+    except RecursionError as error:
+        raise TypeError("it holds an object that refers to itself") from error
+    return digest.hexdigest()
+
+
+def _text(write: _Write, tag: str, text: str) -> None:
+    """Each piece states its kind and length, so that no two contents share a stream of bytes."""
+    write(f"{tag}:{len(text)}:{text}".encode(errors="surrogatepass"))
+
+
+def _feed(write: _Write, value: Any) -> None:
+    if isinstance(value, str):
+        _text(write, "text", str.__str__(value))
+    elif isinstance(value, bytes | bytearray):
+        _text(write, "bytes", str(len(value)))
+        write(value)
+    elif type(value) in _PLAIN:
+        _text(write, "plain", repr(value))
+    elif isinstance(value, np.ndarray | np.generic):
+        _array(write, np.asanyarray(value))
+    elif isinstance(value, list | tuple):
+        _items(write, value)
+    elif isinstance(value, os.PathLike):
+        _text(write, "path", os.fsdecode(value))
+    elif isinstance(value, type | types.FunctionType | types.BuiltinFunctionType | np.ufunc):
+        _text(write, "name", value.__name__)
+    else:
+        _items(write, _parts(value))
+
+
+def _items(write: _Write, items: Any) -> None:
+    _text(write, "items", str(len(items)))
+    for start in range(0, len(items), _CHUNK):
+        chunk = items[start : start + _CHUNK]
+        kinds = set(map(type, chunk))
+        if kinds == {str}:
+            _text(write, "texts", "".join(chunk))
+            write(np.fromiter(map(len, chunk), "<i8", len(chunk)).tobytes())
+        elif kinds <= set(_PLAIN):
+            _text(write, "plains", repr(list(chunk)))
+        else:
+            for item in chunk:
+                _feed(write, item)
+
+
+def _array(write: _Write, array: NDArray[Any]) -> None:
+    if isinstance(array, np.ma.MaskedArray):
+        _items(write, [array.mask, array.filled()])
+    elif array.dtype.names:  # Field by field, because the padding between them is arbitrary.
+        _items(write, [(name, array[name]) for name in array.dtype.names])
+    elif array.dtype.kind in "OUST" or array.dtype.char in "gG":  # Long doubles are padded too.
+        _text(write, "objects", str(array.shape))
+        _items(write, (array.astype(str) if array.dtype.char in "gG" else array).ravel().tolist())
+    else:
+        dtype, rows = array.dtype.newbyteorder("<"), np.atleast_1d(np.asarray(array))
+        _text(write, "array", f"{dtype.str}{array.shape}")
+        step = max(1, _CHUNK // max(1, rows[:1].size))
+        for start in range(0, len(rows), step):
+            chunk = rows[start : start + step]
+            if dtype.kind == "f" and np.isnan(chunk).any():  # NaN has many bit patterns.
+                chunk = np.where(np.isnan(chunk), np.nan, chunk)
+            write(chunk.astype(dtype, copy=False).tobytes())
+
+
+def _parts(value: Any) -> list[Any]:
+    """Take a container apart into things that `_feed` knows."""
+    if is_instance(value, "pandas", "Series"):
+        value = value.to_frame()
+    if is_instance(value, "pandas", "DataFrame"):
+        return ["frame", list(value.columns), *map(fingerprint, _pandas_columns(value))]
+    if is_instance(value, "polars", "Series"):
+        value = value.to_frame()
+    if is_instance(value, "polars", "DataFrame"):
+        value = value.to_arrow()
+    if is_instance(value, "pyarrow", "Table") or is_instance(value, "pyarrow", "RecordBatch"):
+        return ["table", value.schema.names, *map(fingerprint, value.columns)]
+    if is_instance(value, "pyarrow", "Array") or is_instance(value, "pyarrow", "ChunkedArray"):
+        return _arrow_column(value)
+    if is_instance(value, "torch", "Tensor"):
+        return _tensor(value.detach().cpu())
+    if is_instance(value, "xgboost", "DMatrix"):
+        return ["DMatrix", value.get_data(), value.get_base_margin(), value.feature_names]
+    if hasattr(value, "tocsr"):
+        return _sparse(value.tocsr())
+    if isinstance(value, Mapping):
+        return ["mapping", *sorted(fingerprint(pair) for pair in value.items())]
+    if isinstance(value, Set):
+        return ["set", *sorted(map(fingerprint, value))]
+    if hasattr(value, "__array__"):
+        return ["array", np.asarray(value)]
+    if hasattr(value, "__len__") and hasattr(value, "__getitem__") and not hasattr(value, "get_params"):
+        return ["rows", *(fingerprint(value[row]) for row in range(len(value)))]
+    return _object(value)
+
+
+def _pandas_columns(frame: Any) -> Iterable[Any]:
+    """The index counts, since a teacher may look its rows up by label."""
+    levels = (frame.index.get_level_values(level) for level in range(frame.index.nlevels))
+    for column in (*levels, *(column for _, column in frame.items())):
+        if column.dtype.name == "category":
+            yield list(column.array.categories), column.array.codes
+        elif isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
+            yield column.to_numpy()
+        else:
+            missing = np.asarray(column.isna())
+            yield missing, column[~missing].tolist()
+
+
+def _arrow_column(column: Any) -> list[Any]:
+    import pyarrow as pa
+
+    missing, present = np.asarray(column.is_null()), column.drop_null()
+    plain = pa.types.is_primitive(column.type) and not pa.types.is_time(column.type)
+    return [missing, np.asarray(present) if plain else present.to_pylist()]
+
+
+def _tensor(tensor: Any) -> list[Any]:
+    if tensor.is_quantized:
+        tensor = tensor.dequantize()
+    if "sparse" in str(tensor.layout):
+        tensor = tensor.to_sparse_coo().coalesce()
+        return ["sparse tensor", tuple(tensor.shape), tensor.indices(), tensor.values()]
+    narrow = tensor.is_floating_point() and tensor.element_size() < 4  # NumPy has no bfloat16.
+    return ["tensor", str(tensor.dtype), (tensor.float() if narrow else tensor).numpy(force=True)]
+
+
+def _sparse(matrix: Any) -> list[Any]:
+    """Stored zeros count: to XGBoost they differ from absent entries."""
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    indices = (part.astype(np.int64, copy=False) for part in (matrix.indptr, matrix.indices))
+    return ["sparse", [int(length) for length in matrix.shape], *indices, matrix.data]
+
+
+def _object(value: Any) -> list[Any]:
+    """Any other object is what pickle would store of it, read here value by value."""
+    reduce = copyreg.dispatch_table.get(type(value))
+    reduced = reduce(value) if reduce else value.__reduce_ex__(4)
+    if isinstance(reduced, str):
+        return ["constant", reduced]
+    # The fourth and fifth parts are iterators over the items of a list or dict.
+    return [type(value).__name__, *reduced[1:3], *(list(part or ()) for part in reduced[3:5])]

@@ -1,0 +1,186 @@
+"""The teacher's scores for a sample, each bought once."""
+
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from tcpr_plugins.audit.result import StudentAudit
+from tcpr_plugins.audit.students import blaming
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
+from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.base.progress import progress
+from tcpr_plugins.inputs.rows import take_rows
+from tcpr_plugins.plugins.algorithms import raw_output, value_algorithm
+from tcpr_plugins.teacher.cache import Cache, Transaction
+from tcpr_plugins.teacher.draw import PoolQueries
+from tcpr_plugins.teacher.fingerprint import fingerprint
+from tcpr_plugins.teacher.identity import Identity, function_code, model_content
+
+
+def partial_scores(name: str, values: Any, *, strict: bool = False) -> FloatArray:
+    """Return one float for each item, NaN where it is blank. Infinity is too, or if `strict` is refused."""
+    vector = as_vector(name, values.astype(object).filled(np.nan) if np.ma.is_masked(values) else values)
+    if vector.dtype.kind not in "fO":
+        return as_scores(name, vector)
+    import pandas as pd
+
+    blank = pd.isna(vector)
+    if not strict:
+        blank[~blank] = (vector[~blank] == np.inf) | (vector[~blank] == -np.inf)
+    return np.where(blank, np.nan, as_scores(name, np.where(blank, 0, vector)))
+
+
+class Teacher:
+    """A model, the sampled rows, and as many of their scores as have been paid for.
+
+    Attributes:
+        algorithm: The model as a function.
+        cache: Where the scores are kept, if anywhere.
+        notes: Warnings that belong in every audit on these scores.
+    """
+
+    def __init__(
+        self, model: Any, X: Any, drawn: IntArray, queries: PoolQueries | None, batch_size: int
+    ) -> None:
+        with blaming("teacher"):
+            self.algorithm = value_algorithm(model)
+        if self.algorithm.pool_level and queries is None:
+            raise InputError(
+                "teacher: a pool-level model ranks only the rows that it is given, so its order of the "
+                "sample need not be its order of the pool. Use one that scores each row alone, or pass qid "
+                "if it ranks one query at a time."
+            )
+        self.cache: Cache | None = None
+        self.notes: list[str] = []
+        self._model, self._queries, self._batch_size = model, queries, batch_size
+        self._positions = np.sort(drawn)
+        # Bought in the order drawn, so that an interrupted run has paid for a smaller budget's sample.
+        self._order = np.searchsorted(self._positions, drawn)
+        # Taken now, so that a student that writes into X cannot change what the teacher sees.
+        self._rows = take_rows(X, self._positions)
+        self._scores, self._seconds = np.full((2, drawn.size), np.nan)
+        self._kept = np.zeros(drawn.size, np.bool_)
+
+    def use_cache(self, path: Any, X: Any, seed: int, name: str | None) -> None:
+        """Read what the cache at `path` holds, or refuse it."""
+        try:
+            data = fingerprint([X, None if self._queries is None else self._queries.codes])
+        except TypeError as error:
+            raise InputError(
+                f"cache: X cannot be compared with the rows of another run ({error}). Pass plain data as X, "
+                "such as ids that the teacher looks up, or leave the cache out."
+            ) from error
+        content = model_content(self._model, self.algorithm)
+        identity = Identity(
+            data, str(seed), name, content, self.algorithm.description, function_code(self.algorithm)
+        )
+        self.cache = Cache.at(path, identity)
+        with self.cache.reading() as stored:
+            if stored is None:
+                return
+            stored.check_structure()
+            doubt = identity.doubt(stored.stored_identity() or identity)
+            damaged = self._load(stored, self._order)
+        if doubt:
+            self.notes.append(doubt)
+            warn(doubt)
+        if damaged:
+            warn(f"{damaged:,} score(s) in the cache fail their checksum, and will be paid for again.")
+
+    @property
+    def seconds_per_row(self) -> float:
+        """The mean over the whole sample, in whichever run each row was scored."""
+        return float(self._seconds.mean())
+
+    def scores(self, show_progress: bool) -> FloatArray:
+        """Return the sample's scores in row order, calling the model on the rows that lack one."""
+        pending = self._order[~self._kept[self._order]]
+        if pending.size:
+            self._check_unchanged()
+            with progress("Teacher", self._order.size, show=show_progress) as advance:
+                advance(self._order.size - pending.size)
+                for batch in self._batches(pending):
+                    self._settle(batch)
+                    advance(batch.size)
+        return self._scores.copy()
+
+    def record(self, students: Sequence[StudentAudit]) -> list[str]:
+        """Add these verdicts to the cache, and return a note if it shows verdicts at smaller budgets."""
+        if self.cache is None:
+            return []
+        with self.cache.reading() as stored:
+            earlier = stored.earlier_budgets(self._order.size) if stored else []
+        try:
+            with self.cache.writing() as stored:
+                stored.add_verdicts(self._order.size, ((each.name, each.passed) for each in students))
+        except InputError as error:  # A read-only cache that holds the whole sample still serves.
+            warn(f"This audit's verdicts were not recorded. {error}")
+        if not earlier:
+            return []
+        budgets = ", ".join(f"{budget:,}" for budget in earlier)
+        return [
+            f"The cache shows earlier verdicts at smaller budgets ({budgets} rows). Each verdict holds for a "
+            "budget fixed beforehand: raising it until a student passes makes a false pass likelier than the "
+            "confidence says. If that is why it was raised, confirm the pass with a new seed and cache."
+        ]
+
+    def _check_unchanged(self) -> None:
+        if self.cache and self.cache.identity.teacher_content != model_content(self._model, self.algorithm):
+            raise InputError(
+                "teacher: the model has changed since this calibrator was made, so its scores do not belong "
+                "in this cache. Make a new calibrator."
+            )
+
+    def _batches(self, pending: IntArray) -> Iterator[IntArray]:
+        if self._queries is None or not self.algorithm.pool_level:
+            return iter(np.split(pending, range(self._batch_size, pending.size, self._batch_size)))
+        codes = dict.fromkeys(self._queries.codes[self._positions[pending]].tolist())
+        return (np.searchsorted(self._positions, self._queries.rows[code]) for code in codes)
+
+    def _settle(self, batch: IntArray) -> None:
+        """Get one batch's scores, and have them on disk before going on."""
+        if self.cache is None:
+            self._buy(batch)
+        else:
+            # The lock is held through the call, so another process waits and then finds these rows paid for.
+            with self.cache.writing() as stored:
+                self._load(stored, batch)
+                self._buy(batch)
+                new = batch[~self._kept[batch] & ~np.isnan(self._scores[batch])]
+                stored.add_scores(self._positions[new], self._scores[new], self._seconds[new])
+        self._kept[batch] = ~np.isnan(self._scores[batch])
+        if (bad := self._positions[batch[~self._kept[batch]]]).size:
+            raise InputError(
+                f"teacher: {self.algorithm.description} gave a missing, NaN or infinite score for "
+                f"{bad.size:,} row(s), among them row {bad[0]} of X. The {self._kept.sum():,} good scores so "
+                "far are kept. Mend the teacher and audit again; leaving rows out would bias the sample."
+            )
+
+    def _load(self, stored: Transaction, batch: IntArray) -> int:
+        scores, seconds, damaged = stored.scores(self._positions[batch])
+        found = ~np.isnan(scores)
+        self._scores[batch[found]], self._seconds[batch[found]] = scores[found], seconds[found]
+        self._kept[batch] = found
+        return damaged
+
+    def _buy(self, batch: IntArray) -> None:
+        lacking = batch[np.isnan(self._scores[batch])]
+        if lacking.size == 0:
+            return
+        if self.algorithm.pool_level:  # Its scores mean nothing apart from the rest of their query.
+            lacking = batch
+        rows = take_rows(self._rows, lacking)
+        with blaming("teacher"):
+            start = time.perf_counter()
+            output = raw_output(self.algorithm, rows)  # Unchecked, or one NaN would cost the whole batch.
+            seconds = time.perf_counter() - start
+            name = f"the output of {self.algorithm.description}"
+            scores = partial_scores(name, output)
+            check_same_length(name, scores.size, "its input", lacking.size)
+        if self.algorithm.pool_level and np.isnan(scores).any():
+            scores = np.full(scores.size, np.nan)
+        self._scores[lacking] = -scores if self.algorithm.returns_ranks else scores
+        self._seconds[lacking], self._kept[lacking] = seconds / lacking.size, False

@@ -1,0 +1,99 @@
+import functools
+import itertools
+import math
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from tcpr_plugins.core.model_bounds import adapted_bounds, itemwise_bounds, screen
+from tcpr_plugins.core.paths import tighten
+from tcpr_plugins.core.sign_test import most_heads
+from tests.pools import every_path, reversed_blocks, rotated, split, swapped
+
+
+@functools.cache
+def accepts(heads, tails, level):
+    return Fraction(sum(math.comb(heads + tails, i) for i in range(tails + 1)), 2 ** (heads + tails)) > level
+
+
+def crossings(keyed, a, x):
+    return int((keyed[:a] > x).sum()), int((keyed[a:] <= x).sum())
+
+
+@pytest.mark.parametrize("level", [0.45, 0.1, 0.013, 1e-4, 1e-13])
+def test_sign_test_limits_are_exact(level):
+    limits = most_heads(600, level).tolist()
+    assert (np.diff(limits) >= 1).all()
+    for tails in [*range(40), 300, 600]:
+        assert accepts(limits[tails], tails, level)
+        assert not accepts(limits[tails] + 1, tails, level)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_bounds_match_the_plain_loops(seed):
+    rng, n, m, points, level = np.random.default_rng(seed), 30, 45, 7, 0.021
+    keyed = (np.argsort(np.argsort(np.arange(n + m) + rng.normal(0, 3 * seed, n + m))) + 1)[
+        split(n + m, n, seed)[0]
+    ]
+
+    lower, upper = np.ones(n, int), np.full(n, n + m)
+    for x in (np.arange(1, points + 1) * (n + m) // (points + 1)).tolist():
+        pairs = {a: crossings(keyed, a, x) for a in range(n + 1)}
+        kept = [a for a, (u, v) in pairs.items() if accepts(u, v, level) and accepts(v, u, level)]
+        upper[: kept[0]] = np.minimum(upper[: kept[0]], x)
+        lower[kept[-1] :] = np.maximum(lower[kept[-1] :], x + 1)
+    assert np.array_equal(adapted_bounds(keyed, m, 2 * points * level, points), tighten(lower, upper, m))
+
+    ranks = range(1, n + m + 1)
+    lower = [min(x for x in ranks if accepts(*crossings(keyed, r, x - 1), level)) for r in range(n)]
+    upper = [max(x for x in ranks if accepts(*crossings(keyed, r + 1, x)[::-1], level)) for r in range(n)]
+    assert np.array_equal(itemwise_bounds(keyed, m, level), (lower, upper))
+
+
+def small_pools():
+    """Predicted rank by true rank, for 14 items."""
+    ranks = np.arange(1, 15)
+    shuffles = [np.random.default_rng(seed).permutation(ranks) for seed in range(3)]
+    return [
+        ranks[::-1],
+        np.roll(ranks, 7),
+        np.roll(ranks, 3),
+        ranks.reshape(2, 7)[:, ::-1].ravel(),
+        *shuffles,
+    ]
+
+
+@pytest.mark.parametrize(("delta", "points"), [(0.3, 1), (0.15, 1), (0.8, 3)])
+@pytest.mark.parametrize("n", [4, 6])
+def test_adapted_envelope_covers_over_every_split(n, delta, points):
+    paths, failures = every_path(n, 14 - n), []
+    for predicted in small_pools():
+        bounds = np.array([adapted_bounds(predicted[path - 1], 14 - n, delta, points) for path in paths])
+        failures.append(((paths < bounds[:, 0]) | (paths > bounds[:, 1])).any(axis=1).mean())
+    assert 0 < max(failures) <= delta
+
+
+@pytest.mark.parametrize("level", [0.3, 0.13])
+@pytest.mark.parametrize("n", [4, 6])
+def test_each_items_own_bound_covers_over_every_split(n, level):
+    paths, worst = every_path(n, 14 - n), 0
+    for predicted in small_pools():
+        bounds = np.array([itemwise_bounds(predicted[path - 1], 14 - n, level) for path in paths])
+        for rank, broken in itertools.product(range(1, 15), (paths < bounds[:, 0], paths > bounds[:, 1])):
+            worst = max(worst, broken[paths == rank].mean())
+    assert 0 < worst <= level
+
+
+@pytest.mark.parametrize("pool", [swapped, reversed_blocks, rotated])
+def test_the_screen_fails_no_more_than_it_allows(pool):
+    size, n, k, delta, repeats = 4000, 200, 170, 0.3, 400
+    predicted = pool(size)[0].astype(int) + 1
+    broken = 0
+    for seed in range(repeats):
+        path = split(size, n, seed)[0] + 1
+        keyed = predicted[path - 1]
+        found = screen(keyed, size - n, k, delta, slack=0.1)
+        hidden = np.where(path > keyed, path > found.upper, path < found.lower)
+        broken += hidden[np.argsort(np.abs(path - keyed))[k - 1 :]].sum() > found.failures
+    assert broken / repeats <= delta

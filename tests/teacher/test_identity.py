@@ -1,0 +1,234 @@
+"""What tells one pool, or one teacher, from another."""
+
+import datetime
+import json
+import os
+import subprocess
+import sys
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+
+import lightgbm as lgb
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import scipy.sparse
+import torch
+import xgboost as xgb
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import tcpr_plugins as tcpr
+from tcpr_plugins.teacher.fingerprint import fingerprint
+from tcpr_plugins.teacher.identity import model_content
+from tests.teacher.teachers import TRUTH, Teacher, X, calibrator
+
+
+@dataclass
+class Pair:
+    query: str
+    tags: frozenset
+
+
+def words(table):
+    return [" ".join(map(str, row)) for row in table]
+
+
+def columns(table):
+    return {"a": table[:, 0], "b": words(table[:, 1:2]), "c": table[:, 2].astype(np.float32)}
+
+
+CONTAINERS = {
+    "array": lambda table: table,
+    "text array": lambda table: table.astype(str),
+    "object array": lambda table: table.astype(object),
+    "records": lambda table: np.rec.fromarrays(table.T, dtype=np.dtype("i1,f8,i2", align=True)),
+    "masked": lambda table: np.ma.masked_equal(table, 2),
+    "texts": words,
+    "lists": lambda table: table.tolist(),
+    "dicts": lambda table: [dict(zip("abc", row, strict=True)) for row in table],
+    "objects": lambda table: [Pair(str(a), frozenset({f"b{b}", f"c{c}", "d"})) for a, b, c in table],
+    "paths": lambda table: [Path(text) for text in words(table)],
+    "pandas": lambda table: pd.DataFrame(columns(table)),
+    "pandas nullable": lambda table: pd.DataFrame(columns(table)).convert_dtypes(),
+    "pandas categories": lambda table: pd.DataFrame(columns(table)).astype("category"),
+    "pandas index": lambda table: pd.DataFrame(columns(table)).set_index(["a", "b"]),
+    "pandas times": lambda table: pd.DataFrame({k: pd.to_datetime(table[:, k], utc=True) for k in range(3)}),
+    "pandas cells": lambda table: pd.Series(list(table)),
+    "polars": lambda table: pl.DataFrame(columns(table)).with_columns(pl.col("b").cast(pl.Categorical)),
+    "polars lists": lambda table: pl.Series(table.tolist()),
+    "arrow": lambda table: pa.table(columns(table)),
+    "dates": lambda table: [[datetime.date(2020, 1, 1 + day) for day in row] for row in table],
+    "sparse": scipy.sparse.coo_array,
+    "tensor": lambda table: torch.tensor(table, dtype=torch.bfloat16, requires_grad=True),
+    "sparse tensor": lambda table: torch.tensor(table).to_sparse(),
+    "dataset": lambda table: torch.utils.data.TensorDataset(*torch.tensor(table).T),
+    "DMatrix": xgb.DMatrix,
+}
+TABLE = np.arange(12).reshape(4, 3)
+FEATURES = X[:, 1:]
+
+
+def teachers(shift=0):
+    labels = TRUTH + shift * X[:, 2]
+    network = torch.nn.Linear(2, 1, bias=False)
+    network.weight.data = torch.tensor([[1.0, shift]])
+    booster = lgb.train({"verbose": -1}, lgb.Dataset(FEATURES, labels), 3)
+    forest = RandomForestRegressor(2, max_depth=3, random_state=0)
+    return {
+        "lightgbm": booster,
+        "closure": lambda rows: booster.predict(rows),
+        "xgboost": xgb.XGBRegressor(n_estimators=3).fit(FEATURES, labels),
+        "pipeline": make_pipeline(StandardScaler(), forest).fit(FEATURES, labels),
+        "histogram": HistGradientBoostingRegressor(max_iter=3, random_state=0).fit(FEATURES, labels),
+        "torch": network,
+    }
+
+
+def fingerprints():
+    pools = {name: fingerprint(make(TABLE)) for name, make in CONTAINERS.items()}
+    return pools | {
+        name: model_content(model, tcpr.value_algorithm(model)) for name, model in teachers().items()
+    }
+
+
+@pytest.mark.parametrize("name", CONTAINERS)
+def test_every_cell_and_the_row_order_count(name):
+    tables = [TABLE, TABLE[::-1].copy(), *(TABLE + 12 * (cell == TABLE) for cell in range(12))]
+    assert len({fingerprint(CONTAINERS[name](table)) for table in tables}) == len(tables)
+
+
+def test_fingerprints_are_the_same_in_another_process():
+    code = (
+        "import json; from tests.teacher.test_identity import fingerprints; print(json.dumps(fingerprints()))"
+    )
+    environment, root = {**os.environ, "PYTHONHASHSEED": "123"}, Path(__file__).parents[2]
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=root, env=environment)
+    assert json.loads(output) == fingerprints()
+
+
+def test_the_last_value_of_a_long_pool_counts():
+    numbers, texts = np.zeros((70_000, 2)), ["a"] * 70_000
+    before = fingerprint(numbers), fingerprint(texts)
+    numbers[-1, -1], texts[-1] = 1e-300, "b"
+    assert not {fingerprint(numbers), fingerprint(texts)} & set(before)
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        (["ab", "c"], ["a", "bc"]),
+        ([1, 2], ["1", "2"]),
+        ([None], ["None"]),
+        (np.zeros((2, 3)), np.zeros((3, 2))),
+        (pd.DataFrame({"a": [1]}), pd.DataFrame({"b": [1]})),
+        (pa.array([2**60, None]), pa.array([2**60 + 1, None])),
+        (pa.array([1.0, None]), pa.array([None, 1.0])),
+        (scipy.sparse.csr_matrix((1, 2)), scipy.sparse.csr_matrix(([0.0], ([0], [1])), (1, 2))),
+    ],
+)
+def test_near_misses_differ(one, other):
+    assert fingerprint(one) != fingerprint(other)
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        (TABLE, np.asfortranarray(TABLE).astype(">i8")),
+        (np.array([np.nan]), -np.array([np.nan])),
+        (scipy.sparse.csc_matrix(TABLE), scipy.sparse.coo_array(TABLE)),
+        (pa.chunked_array([["a"], ["b", None]]), pa.array(["a", "b", None], pa.large_string())),
+        (pd.Series(["a", None], dtype=object), pd.Series(["a", None], dtype="string")),
+        ([{"a": 1, "b": 2}], [{"b": 2, "a": 1}]),
+    ],
+)
+def test_layout_in_memory_does_not_count(one, other):
+    assert fingerprint(one) == fingerprint(other)
+
+
+def test_rows_with_no_content_cannot_be_cached(tmp_path):
+    with pytest.raises(tcpr.InputError, match="X cannot be compared"):
+        tcpr.DistillationCalibrator(len, [threading.Lock()] * 9, 3, cache=tmp_path)
+
+
+def scores(teacher, cache, **keywords):
+    return tcpr.DistillationCalibrator(teacher, FEATURES, 50, cache=cache, **keywords).teacher_scores.tolist()
+
+
+def test_a_retrained_teacher_is_refused_even_under_the_same_name(tmp_path):
+    first, again, retrained = teachers(), teachers(), teachers(shift=0.5)
+    for name in first:
+        cache = tmp_path / name
+        assert scores(first[name], cache, teacher_name="big") == scores(
+            again[name], cache, teacher_name="big"
+        )
+        with pytest.raises(tcpr.InputError, match="another teacher"):
+            scores(retrained[name], cache, teacher_name="big")
+
+
+@pytest.mark.parametrize(
+    ("name", "file"), [("lightgbm", "m.txt"), ("xgboost", "m.json"), ("xgboost", "m.ubj")]
+)
+def test_a_booster_is_its_file_but_not_its_first_trees(tmp_path, name, file):
+    booster, path, cache = teachers()[name], tmp_path / file, tmp_path / "cache"
+    booster.save_model(path)
+    assert scores(booster, cache) == scores(path, cache)
+    with pytest.raises(tcpr.InputError, match="another teacher"):
+        scores(tcpr.value_algorithm(path, iterations=2), cache)
+    teachers(shift=0.5)[name].save_model(path)
+    with pytest.raises(tcpr.InputError, match="another teacher"):
+        scores(path, cache)
+
+
+def test_a_plugins_model_file_is_known_by_its_bytes(tmp_path, register):
+    class Plugin:
+        @tcpr.hookimpl
+        def tcpr_load_model(self, path):
+            return lambda rows: rows @ np.loadtxt(path)
+
+    register(Plugin())
+    path = tmp_path / "weights"
+    path.write_text("1 0")
+    scores(path, tmp_path)
+    path.write_text("0 1")
+    with pytest.raises(tcpr.InputError, match="another teacher"):
+        scores(path, tmp_path)
+
+
+def test_a_teacher_trained_further_after_the_calibrator_was_made_is_refused(tmp_path):
+    network = torch.nn.Linear(2, 1)
+    made = tcpr.DistillationCalibrator(network, FEATURES, 50, cache=tmp_path)
+    network.weight.data += 1
+    with pytest.raises(tcpr.InputError, match="has changed"):
+        made.audit({"a": TRUTH})
+
+
+def test_another_function_is_trusted_under_a_name_and_doubted_without(tmp_path):
+    def with_retries(rows):
+        pytest.fail("Every score is in the cache.")
+
+    for name in ("big", None):
+        calibrator(Teacher(), cache=tmp_path / str(name), teacher_name=name).audit({"a": TRUTH})
+    assert (
+        calibrator(with_retries, cache=tmp_path / "big", teacher_name="big").audit({"a": TRUTH}).notes == ()
+    )
+    with pytest.warns(tcpr.CalibrationWarning, match="filled by 'Teacher'.*now 'with_retries'"):
+        made = calibrator(with_retries, cache=tmp_path / "None")
+    assert "with_retries" in made.audit({"a": TRUTH}).notes[0]
+
+
+def test_other_code_around_the_same_model_is_never_used_silently(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(300, 2))
+    booster = lgb.train({"verbose": -1}, lgb.Dataset(rows, rows[:, 0]), 10)
+
+    def scores(teacher):
+        return tcpr.DistillationCalibrator(teacher, rows, 100, cache=tmp_path / "cache").teacher_scores
+
+    first = scores(lambda X: booster.predict(X))
+    assert np.array_equal(scores(lambda X: booster.predict(X)), first)
+    with pytest.warns(tcpr.CalibrationWarning, match="the teacher is now other code"):
+        scores(lambda X: booster.predict(X, num_iteration=1))
