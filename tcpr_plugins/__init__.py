@@ -2,26 +2,40 @@
 
 from tcpr_plugins import _old_paths  # noqa: F401
 from tcpr_plugins.audit.calibrator import DistillationCalibrator
-from tcpr_plugins.audit.result import Audit, StudentAudit
+from tcpr_plugins.audit.findings import StudentAudit
+from tcpr_plugins.audit.result import Audit
 from tcpr_plugins.audit.settings import AuditTerms
-from tcpr_plugins.base.checks import check_integer
-from tcpr_plugins.base.errors import CalibrationWarning, InputError, warn
+from tcpr_plugins.base.errors import CalibrationWarning, InputError
 from tcpr_plugins.base.version import __version__
 from tcpr_plugins.core.envelopes import Envelope
-from tcpr_plugins.core.scores import ConformityScore, Items, Pool
 from tcpr_plugins.counts.calls import IntervalRule, from_counts
 from tcpr_plugins.counts.score_counts import ScoreCounts
-from tcpr_plugins.inputs.columns import align_columns, same_column_order
-from tcpr_plugins.inputs.features import as_features
-from tcpr_plugins.inputs.rows import count_rows, is_instance, take_rows
-from tcpr_plugins.io.model_files import read_model_file
 from tcpr_plugins.loading import load
 from tcpr_plugins.options import Options
-from tcpr_plugins.plugins.algorithms import ValueAlgorithm, adapter_options, load_model, value_algorithm
-from tcpr_plugins.plugins.conformance import check_adapter
+from tcpr_plugins.plugin_api import (
+    ConformityScore,
+    Items,
+    Pool,
+    adapter_options,
+    align_columns,
+    as_features,
+    blaming,
+    check_adapter,
+    check_integer,
+    collected_warnings,
+    column_names,
+    count_rows,
+    hookimpl,
+    is_instance,
+    plugin_manager,
+    read_model_file,
+    same_column_order,
+    take_rows,
+    warn,
+)
+from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.envelopes import envelope
-from tcpr_plugins.plugins.hookspecs import hookimpl
-from tcpr_plugins.plugins.registry import plugin_manager
+from tcpr_plugins.plugins.models import load_model, value_algorithm
 from tcpr_plugins.pool.calls import from_scores, rank_intervals
 from tcpr_plugins.pool.result import RankIntervals
 from tcpr_plugins.queries.calibrator import QueryCalibrator, calibrate_queries
@@ -56,9 +70,12 @@ __all__ = [
     "adapter_options",
     "align_columns",
     "as_features",
+    "blaming",
     "calibrate_queries",
     "check_adapter",
     "check_integer",
+    "collected_warnings",
+    "column_names",
     "count_rows",
     "envelope",
     "from_counts",

@@ -5,28 +5,44 @@ Importing this file puts a stand-in for each vanished module in `sys.modules`, w
 
 import sys
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from tcpr_plugins import loading, options
 from tcpr_plugins.audit import calibrator as auditing
+from tcpr_plugins.audit import findings, settings
 from tcpr_plugins.audit import result as audit_result
-from tcpr_plugins.audit import settings
 from tcpr_plugins.base import checks, errors
 from tcpr_plugins.counts import calls as count_calls
 from tcpr_plugins.counts import cell_pool, score_counts
 from tcpr_plugins.inputs import columns, features, rows
+from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.io import model_files
+from tcpr_plugins.plugins import models
 from tcpr_plugins.pool import calibration_set, calls, in_memory, result
 from tcpr_plugins.queries import calibrator, cutoffs
 from tcpr_plugins.queries import evaluation as query_evaluation
-from tcpr_plugins.queries import input as query_input
 from tcpr_plugins.queries import result as query_result
 from tcpr_plugins.results import evaluation
 from tcpr_plugins.teacher import cache, draw, identity, paid_scores
 from tcpr_plugins.training import monitor
 
+
+class _Attributes:
+    """Receives the attributes of a class that is gone, for its owner's `__setstate__` to read."""
+
+
+class _IdsAndCodes(NamedTuple):
+    ids: tuple[Any, ...]
+    codes: Any
+
+
+_REPLACED = {
+    ("calibration.query_input", "QueryIds"): _IdsAndCodes,
+    ("calibration.result", "QueryLayout"): _Attributes,
+    ("calibration.sampling", "PoolQueries"): QueryIds,
+}
 _MOVED: dict[str, list[Any]] = {
-    "calibration.audit": [audit_result.Audit, audit_result.StudentAudit],
+    "calibration.audit": [audit_result.Audit, findings.StudentAudit],
     "calibration.cache": [cache.Cache],
     "calibration.counts": [count_calls.IntervalRule, count_calls._Table, count_calls.from_counts],
     "calibration.distillation": [auditing.DistillationCalibrator],
@@ -38,11 +54,10 @@ _MOVED: dict[str, list[Any]] = {
     "calibration.queries": [calibrator.QueryCalibrator, calibrator.calibrate_queries],
     "calibration.query_bands": [cutoffs.Cutoff],
     "calibration.query_evaluation": [query_evaluation.QueryEvaluation],
-    "calibration.query_input": [query_input.QueryIds],
     "calibration.query_result": [query_result.QueryIntervals],
-    "calibration.result": [result.QueryLayout, result.RankBounds, result.RankIntervals],
+    "calibration.result": [result.RankBounds, result.RankIntervals],
     "calibration.sample": [calibration_set.Sample],
-    "calibration.sampling": [draw.PoolQueries, draw.sample_positions],
+    "calibration.sampling": [draw.sample_positions],
     "calibration.solved": [in_memory.SolvedPool],
     "calibration.teacher": [paid_scores.Teacher],
     "calibration.terms": [settings.AuditTerms],
@@ -51,6 +66,7 @@ _MOVED: dict[str, list[Any]] = {
     "core.checks": [checks.check_integer],
     "core.errors": [errors.CalibrationWarning, errors.InputError, errors.warn],
     "io.saved": [loading.load],
+    "plugins.algorithms": [models.load_model, models.value_algorithm],
     "plugins.columns": [columns.align_columns, columns.same_column_order],
     "plugins.features": [features.as_features],
     "plugins.model_files": [model_files.read_model_file],
@@ -67,3 +83,5 @@ _alias("calibration", "__path__", [])
 for _path, _values in _MOVED.items():
     for _value in _values:
         _alias(_path, _value.__name__, _value)
+for (_path, _name), _value in _REPLACED.items():
+    _alias(_path, _name, _value)

@@ -15,6 +15,7 @@ from tcpr_plugins.plugins.envelopes import check_envelope_name
 from tcpr_plugins.plugins.scores import conformity_score
 
 _SCORE_ALIASES = {"RA": "rank", "VA": "value"}
+_ENVELOPE_OPTIONS = ("method", "envelope", "delta", "simulations")
 
 
 class OptionKeywords(TypedDict, total=False):
@@ -31,6 +32,18 @@ class OptionKeywords(TypedDict, total=False):
     bands: Sequence[float] | None
     seed: int
     simulations: int
+
+
+class QueryOptionKeywords(TypedDict, total=False):
+    """The fields of `Options` that apply to whole queries, as keyword arguments."""
+
+    alpha: float
+    confidence: float | None
+    score: str
+    ties: str
+    y_is_rank: bool
+    bands: Sequence[float] | None
+    seed: int
 
 
 @dataclass(frozen=True)
@@ -121,6 +134,19 @@ def check_options(**options: Any) -> Options:
     conformity_score(checked.score)
     check_envelope_name(checked.envelope)
     return checked
+
+
+def check_query_options(**options: Any) -> Options:
+    """Parse the options. Those of the envelope may only be left at their defaults."""
+    for name in _ENVELOPE_OPTIONS:
+        given, default = options.get(name, getattr(Options, name)), getattr(Options, name)
+        if type(given) is not type(default) or given != default:
+            raise InputError(
+                f"{name}={given!r} does not apply to new queries: fully labelled queries have known ranks, "
+                "so there is no envelope. Leave it out. For partly judged queries, use rank_intervals "
+                "with qid_cal and qid_test."
+            )
+    return check_options(**options)
 
 
 def as_labels(name: str, y: Any, options: Options) -> FloatArray:

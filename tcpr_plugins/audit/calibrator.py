@@ -8,16 +8,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from tcpr_plugins.audit.result import Audit, StudentAudit
+from tcpr_plugins.audit.findings import StudentAudit
+from tcpr_plugins.audit.result import Audit
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.audit.students import Reference, Student, is_column
-from tcpr_plugins.audit.wording import GIVEN, listed
+from tcpr_plugins.audit.wording import GIVEN
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
 from tcpr_plugins.base.checks import check_integer, check_same_length
 from tcpr_plugins.base.errors import InputError, collected_warnings, warn
 from tcpr_plugins.base.progress import progress as progress_bar
+from tcpr_plugins.inputs.query_ids import optional_queries
 from tcpr_plugins.inputs.rows import count_rows, row_index
-from tcpr_plugins.teacher.draw import PoolQueries, draw
+from tcpr_plugins.results.wording import listed
+from tcpr_plugins.teacher.draw import check_whole_queries, draw
 from tcpr_plugins.teacher.paid_scores import Teacher, partial_scores
 
 
@@ -109,7 +112,7 @@ class DistillationCalibrator:
                 "scored pool, use DistillationCalibrator(teacher_scores, X, budget)."
             )
         if self._queries is not None:
-            self._queries.check_whole("teacher_scores", self._sampled)
+            check_whole_queries("teacher_scores", self._queries, self._sampled)
         self._teacher = column[self._sampled]
         return self
 
@@ -166,7 +169,7 @@ class DistillationCalibrator:
         scored = []
         with progress_bar("Students", len(parsed), show=self._progress) as advance:
             for student in parsed:
-                scored.append(student.scored(self._size, self._queries))
+                scored.append(student.scored(self._size, self._queries, terms.options.seed))
                 advance(1)
 
         index = self.unsampled if self._index is None else self._index[self.unsampled]
@@ -178,7 +181,7 @@ class DistillationCalibrator:
         name, seconds, standing = GIVEN, None, []
         if isinstance(teacher := self._teacher, Teacher):
             name, seconds, standing = teacher.algorithm.description, teacher.seconds_per_row, teacher.notes
-            notes += teacher.record(results)
+            notes += teacher.record([(each.name, each.passed) for each in results])
         for note in notes:
             warn(note)
         return Audit(terms, results, self._name or name, seconds, (*standing, *notes), noise is not None)
@@ -208,7 +211,7 @@ class DistillationCalibrator:
         self._X, self._size, self._name, self._progress = X, size, name, progress
         self._index = column_index if X is None else row_index(X)
         self._seed = check_integer("seed", seed, minimum=0)
-        self._queries = PoolQueries.parse(size, qid, group)
+        self._queries = optional_queries(qid, group, "the pool", size)
 
     def _certify(
         self, reference: Reference, students: Sequence[Student]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tcpr_plugins.audit import wording
-from tcpr_plugins.audit.result import Audit, StudentAudit
+from tcpr_plugins.audit.findings import Findings, StudentAudit
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.pool.result import RankIntervals
@@ -52,7 +52,7 @@ class Chart:
     dots: str = ""
 
 
-def cost_chart(audit: Audit) -> Chart | None:
+def cost_chart(audit: Findings) -> Chart | None:
     """Plot certified and estimated error against cost on a log scale, if any student's cost is known."""
     terms, costs = audit.terms, {name: cost for name, cost in audit.costs.items() if cost > 0}
     if not costs:

@@ -10,7 +10,7 @@ from typing import Any
 
 from tcpr_plugins.audit import wording
 from tcpr_plugins.audit.charts import cost_chart, interval_chart
-from tcpr_plugins.audit.result import Audit
+from tcpr_plugins.audit.findings import Findings
 from tcpr_plugins.base.version import __version__
 from tcpr_plugins.io.atomic import atomic_path
 from tcpr_plugins.results.wording import percent
@@ -18,7 +18,7 @@ from tcpr_plugins.results.wording import percent
 _LIBRARIES = ("numpy", "scipy", "numba", "lightgbm", "xgboost", "sklearn", "torch", "dask")
 
 
-def write_report(audit: Audit, path: str | os.PathLike[str]) -> Path:
+def write_report(audit: Findings, path: str | os.PathLike[str]) -> Path:
     """Write the page, and return its path."""
     page = _render(
         "audit.html",
@@ -35,12 +35,12 @@ def write_report(audit: Audit, path: str | os.PathLike[str]) -> Path:
     return Path(path).expanduser()
 
 
-def notebook_summary(audit: Audit) -> str:
+def notebook_summary(audit: Findings) -> str:
     """Return the verdict, table and guarantee as a fragment with no styles of its own."""
     return _render("audit_summary.html", audit)
 
 
-def _render(template: str, audit: Audit, **values: Any) -> str:
+def _render(template: str, audit: Findings, **values: Any) -> str:
     headline, detail = wording.outcome(audit)
     header, *rows = wording.table(audit)
     words = {"headline": headline, "detail": detail, "sample_line": wording.sample_line(audit)}
@@ -62,7 +62,7 @@ def _templates() -> Any:
     )
 
 
-def _settings(audit: Audit) -> dict[str, str]:
+def _settings(audit: Findings) -> dict[str, str]:
     terms, options = audit.terms, audit.terms.options
     level = "alpha" if options.confidence is None else "confidence"
     each = f", which is {100 * terms.student_options[level]:.6g}% for each student" if len(audit) > 1 else ""

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.streams import CALIBRATION
 from tcpr_plugins.core.query_ranks import RankedQueries
 from tcpr_plugins.core.query_thresholds import query_threshold
 from tcpr_plugins.options import Options
-from tcpr_plugins.queries.input import CALIBRATION
 
 
 class QueryError(NamedTuple):

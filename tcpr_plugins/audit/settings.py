@@ -15,9 +15,8 @@ from tcpr_plugins.base.errors import InputError, unknown_name
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.core.levels import exact
 from tcpr_plugins.core.ranks import true_ranks
-from tcpr_plugins.options import Options, as_labels, check_options
+from tcpr_plugins.options import Options, as_labels, check_options, check_query_options
 from tcpr_plugins.plugins.envelopes import check_sizes
-from tcpr_plugins.queries.input import check_query_options
 
 _GRID = 10**12  # A student's level is rounded to this many parts, always towards the stricter side.
 

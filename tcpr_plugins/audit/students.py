@@ -1,26 +1,26 @@
 """One student, from its model to its certificate."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
+from tcpr_plugins.audit.findings import StudentAudit
 from tcpr_plugins.audit.query_error import certified_query_error
-from tcpr_plugins.audit.result import StudentAudit
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.audit.wording import GIVEN
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
-from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.inputs.rows import count_rows, take_rows
+from tcpr_plugins.base.errors import InputError, blaming
+from tcpr_plugins.inputs.query_ids import QueryIds
+from tcpr_plugins.inputs.rows import count_rows
 from tcpr_plugins.options import Options, as_labels
-from tcpr_plugins.plugins.algorithms import ValueAlgorithm, value_algorithm
+from tcpr_plugins.plugins.algorithms import ValueAlgorithm
+from tcpr_plugins.plugins.models import value_algorithm
+from tcpr_plugins.plugins.scoring import score_rows
 from tcpr_plugins.pool.calls import from_scores
 from tcpr_plugins.queries.calibrator import QueryCalibrator
-from tcpr_plugins.teacher.draw import PoolQueries
 
 
 def is_column(model: Any) -> bool:
@@ -28,18 +28,6 @@ def is_column(model: Any) -> bool:
     if isinstance(model, list | tuple):
         return not model or any(value is None or np.isscalar(value) for value in model)
     return hasattr(model, "__array__") and not callable(model)
-
-
-@contextmanager
-def blaming(role: str) -> Iterator[None]:
-    """Say in any error which of the audit's models it came from."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{role}: {str(error).removeprefix('model: ')}") from error
-    except Exception as error:
-        error.add_note(f"Raised by {role}.")
-        raise
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,19 +63,14 @@ class Student:
                 raise InputError("there is no X for it to score. Pass its scores, or the pair (model, X).")
             return cls(name, value_algorithm(given), X)
 
-    def scored(self, size: int, queries: PoolQueries | None) -> Self:
+    def scored(self, size: int, queries: QueryIds | None, seed: int) -> Self:
         """Score the whole pool in one call, so that no score depends on which rows were sampled."""
         if self.algorithm is None:
             return self
         start = time.perf_counter()
         with blaming(f"student {self.name!r}"):
-            if queries is not None and self.algorithm.pool_level:
-                scores = np.empty(size)
-                for members in queries.rows:
-                    scores[members] = self.algorithm(take_rows(self.rows, members))
-            else:
-                scores = self.algorithm(self.rows)
-                check_same_length("its output", scores.size, "the pool", size)
+            scores = score_rows(self.algorithm, self.rows, queries, seed, "student")
+            check_same_length("its output", scores.size, "the pool", size)
         return replace(self, scores=scores, seconds_per_row=(time.perf_counter() - start) / size)
 
 
@@ -109,7 +92,7 @@ class Reference:
     labels: FloatArray
     unsampled: IntArray
     index: Any
-    queries: PoolQueries | None
+    queries: QueryIds | None
 
     def certify(self, student: Student) -> StudentAudit:
         import pandas as pd
@@ -127,7 +110,7 @@ class Reference:
         certified = pool.sample.certified_rank_error(pool.sorted_pool(), options)
         return intervals, certified, pool.sample.estimated_rank_error(options.alpha)
 
-    def _by_query(self, known: FloatArray, rest: Any, queries: PoolQueries) -> tuple[Any, int | float, float]:
+    def _by_query(self, known: FloatArray, rest: Any, queries: QueryIds) -> tuple[Any, int | float, float]:
         keywords, codes = self.terms.student_options, queries.codes[self.sampled]
         calibrated = QueryCalibrator.from_scores(known, self.labels, qid=codes, **keywords)
         intervals = calibrated.predict_from_scores(rest, qid=queries.ids[queries.codes[self.unsampled]])

@@ -1,27 +1,20 @@
 """An audit in words, shared by the terminal, the notebook and the report."""
 
-from __future__ import annotations
-
 import math
 import textwrap
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
+from tcpr_plugins.audit.findings import Findings
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.core.levels import exact
-from tcpr_plugins.results.wording import chance, percent
-
-if TYPE_CHECKING:
-    from tcpr_plugins.audit.result import Audit
+from tcpr_plugins.results.wording import chance, listed, percent
 
 #: Stands for the name of a model when only its scores are known.
 GIVEN = "given scores"
 
-_MOST_NAMES = 4
 _TEXT_WIDTH = 100
 
 
-def outcome(audit: Audit) -> tuple[str, str]:
+def outcome(audit: Findings) -> tuple[str, str]:
     """Return a headline, and the sentences that back it."""
     terms, count, cheapest = audit.terms, len(audit), audit.cheapest
     close = [student.name for student in audit.students if student.verdict == "needs more budget"]
@@ -65,14 +58,6 @@ def guarantee(terms: AuditTerms) -> str:
     )
 
 
-def listed(names: Sequence[str]) -> str:
-    """Quote some names, and count the rest."""
-    quoted = [repr(str(name)) for name in names]
-    if len(quoted) > _MOST_NAMES:
-        quoted[_MOST_NAMES - 1 :] = [f"{len(quoted) - _MOST_NAMES + 1:,} others"]
-    return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))
-
-
 def figure(error: float, terms: AuditTerms) -> str:
     """Write an error for a table. It is rounded up, so that a bound stays one."""
     if terms.unit == "ranks":
@@ -98,7 +83,7 @@ def duration(seconds: float | None) -> str:
     return f"{seconds:.3g} s"
 
 
-def table(audit: Audit) -> list[list[str]]:
+def table(audit: Findings) -> list[list[str]]:
     """Return a header and a row for each student."""
     terms, costs = audit.terms, audit.terms.costs
     rows = [["Student", "Verdict", "Certified error", "Estimate", "Time per row", *["Cost"] * bool(costs)]]
@@ -109,7 +94,7 @@ def table(audit: Audit) -> list[list[str]]:
     return rows
 
 
-def sample_line(audit: Audit) -> str:
+def sample_line(audit: Findings) -> str:
     """Say what the teacher scored, and how fast."""
     terms, seconds = audit.terms, audit.teacher_seconds_per_row
     queries = f" ({terms.queries[1]:,} of {terms.queries[0]:,} queries)" if terms.queries else ""
@@ -118,7 +103,7 @@ def sample_line(audit: Audit) -> str:
     return f"The teacher{name} scored {terms.sampled:,} of {terms.size:,} rows{queries}{speed}."
 
 
-def as_text(audit: Audit) -> str:
+def as_text(audit: Findings) -> str:
     """Lay the audit out for a terminal."""
     rows = table(audit)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -126,12 +111,12 @@ def as_text(audit: Audit) -> str:
         "  ".join(cell.ljust(widths[at]) if at < 2 else cell.rjust(widths[at]) for at, cell in enumerate(row))
         for row in rows
     ]
-    above = textwrap.fill(audit.verdict, _TEXT_WIDTH)
-    below = [sample_line(audit), audit.guarantee, *(f"Note: {note}" for note in audit.notes)]
+    above = textwrap.fill(" ".join(outcome(audit)), _TEXT_WIDTH)
+    below = [sample_line(audit), guarantee(audit.terms), *(f"Note: {note}" for note in audit.notes)]
     return "\n".join([above, "", *lines, "", *(textwrap.fill(text, _TEXT_WIDTH) for text in below)])
 
 
-def _standing(audit: Audit) -> str:
+def _standing(audit: Findings) -> str:
     """Say how the named student compares with the others that passed."""
     passing = [student.name for student in audit.students if student.passed]
     if len(passing) == 1:

@@ -40,6 +40,18 @@ def collected_warnings() -> Iterator[list[str]]:
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
+@contextmanager
+def blaming(role: str) -> Iterator[None]:
+    """Say in any error which of the audit's models it came from."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{role}: {str(error).removeprefix('model: ')}") from error
+    except Exception as error:
+        error.add_note(f"Raised by {role}.")
+        raise
+
+
 def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
     """Build the error for a name that is not among `known`, with the nearest one as a hint."""
     names = list(known)

@@ -4,6 +4,9 @@ import zlib
 
 import numpy as np
 
+#: The names of the random streams. Keys that the two shared would tie new queries to the threshold.
+CALIBRATION, NEW = "calibration queries", "new queries"
+
 
 def random_stream(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
     """Return the generator for one use of `seed`.

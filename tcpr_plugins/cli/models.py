@@ -17,7 +17,8 @@ from tcpr_plugins.cli.running import say
 from tcpr_plugins.io.header import name_key
 from tcpr_plugins.io.numbers import BLANKS
 from tcpr_plugins.io.table import Table, is_text
-from tcpr_plugins.plugins.algorithms import ValueAlgorithm, value_algorithm
+from tcpr_plugins.plugins.algorithms import ValueAlgorithm
+from tcpr_plugins.plugins.models import value_algorithm
 
 # What pandas calls its index in a CSV file, in a CSV file that was saved twice, and in Parquet.
 _INDEX_NAME = re.compile(r"|Unnamed: \d+|__index_level_\d+__")

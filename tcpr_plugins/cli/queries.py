@@ -16,9 +16,9 @@ from tcpr_plugins.cli.models import adapter_keywords
 from tcpr_plugins.cli.running import say
 from tcpr_plugins.cli.sparse import score_files
 from tcpr_plugins.io.svmlight import RankingFile, read_svmlight, side_files
-from tcpr_plugins.plugins.algorithms import load_model
+from tcpr_plugins.options import QueryOptionKeywords, check_query_options
+from tcpr_plugins.plugins.models import load_model
 from tcpr_plugins.queries.calibrator import QueryCalibrator
-from tcpr_plugins.queries.input import QueryOptionKeywords, check_query_options
 from tcpr_plugins.queries.result import QueryIntervals
 
 

@@ -14,7 +14,8 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.cli.running import say
 from tcpr_plugins.io.svmlight import RankingFile
-from tcpr_plugins.plugins.algorithms import ValueAlgorithm, value_algorithm
+from tcpr_plugins.plugins.algorithms import ValueAlgorithm
+from tcpr_plugins.plugins.models import value_algorithm
 
 _PROBE_ROWS = 256
 _PROBE_COLUMNS = 64

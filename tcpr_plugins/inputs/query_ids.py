@@ -1,16 +1,82 @@
-"""Query ids: from whatever the caller has to whole-number codes."""
+"""Which row is in which query: from whatever ids the caller has to whole-number codes."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
-from tcpr_plugins.base.checks import as_vector
+from tcpr_plugins.base.arrays import BoolArray, IntArray
+from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.inputs.rows import take_rows
+
+
+@dataclass(frozen=True, eq=False)
+class QueryIds:
+    """The queries of some rows: row i belongs to `ids[codes[i]]`."""
+
+    ids: NDArray[Any]
+    codes: IntArray
+
+    @classmethod
+    def of(cls, ids: Sequence[Hashable], codes: IntArray) -> Self:
+        """Hold distinct Python values in an array that gives them back unchanged."""
+        plain = all(type(each) is int and abs(each) < 2**63 for each in ids)  # Far faster to group by.
+        return cls(np.fromiter(ids, np.int64 if plain else object, len(ids)), codes)
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        """The distinct ids, as Python values."""
+        return tuple(self.ids.tolist())
+
+    @cached_property
+    def sizes(self) -> IntArray:
+        """The number of rows in each query."""
+        return np.bincount(self.codes, minlength=self.ids.size)
+
+    @cached_property
+    def rows(self) -> list[IntArray]:
+        """The rows of each query, in their input order."""
+        return np.split(np.argsort(self.codes, kind="stable"), np.cumsum(self.sizes)[:-1])
+
+    def counts(self, sampled: IntArray) -> tuple[int, int]:
+        """Return the number of queries in all the rows, and in a sample of them."""
+        return self.ids.size, np.unique(self.codes[sampled]).size
+
+
+def as_queries(qid: Any, group: Any, name: str, rows: int) -> QueryIds:
+    """Read `qid` or `group` for the `rows` rows of the argument `name`. Groups are numbered from 0."""
+    if qid is not None and group is not None:
+        raise InputError("qid and group both say which rows share a query. Pass only one of them.")
+    if qid is not None:
+        (queries,) = encode_queries(as_query_ids("qid", qid))
+        check_same_length("qid", queries.codes.size, name, rows)
+        return queries
+    if group is None:
+        raise InputError(
+            "Say which rows share a query: pass qid (an id for each row) or group (the sizes of consecutive "
+            f"queries). If all of {name} is one query, that is group=[{rows}]."
+        )
+    sizes = as_scores("group", group)
+    if (wrong := (sizes < 1) | (sizes != np.floor(sizes))).any():
+        raise InputError(
+            f"group must hold query sizes, whole numbers of at least 1, but position {wrong.argmax()} is "
+            f"{sizes[wrong.argmax()]:g}. For an id on each row, use qid."
+        )
+    if sizes.sum() != rows:
+        raise InputError(
+            f"The sizes in group add up to {sizes.sum():,.0f}, but {name} has {rows:,} rows. Pass the number "
+            "of rows in each query; for an id on each row, use qid."
+        )
+    return QueryIds(np.arange(sizes.size), np.repeat(np.arange(sizes.size), sizes.astype(np.int64)))
+
+
+def optional_queries(qid: Any, group: Any, name: str, rows: int) -> QueryIds | None:
+    """Do what `as_queries` does, but return None for rows that are a single list."""
+    return None if qid is None and group is None else as_queries(qid, group, name, rows)
 
 
 def as_query_ids(name: str, qid: Any) -> NDArray[Any]:
@@ -25,11 +91,8 @@ def as_query_ids(name: str, qid: Any) -> NDArray[Any]:
     return ids
 
 
-def encode_queries(*id_arrays: NDArray[Any]) -> tuple[list[Hashable], list[IntArray]]:
-    """Number the ids of several arrays together, in order of first appearance.
-
-    Returns the distinct ids, as Python values, and each array's codes.
-    """
+def encode_queries(*id_arrays: NDArray[Any]) -> list[QueryIds]:
+    """Number the ids of several arrays together, in order of first appearance."""
     kinds = {ids.dtype.kind for ids in id_arrays}
     if len(kinds) == 1 and kinds <= set("iufb"):
         joined = np.concatenate(id_arrays)
@@ -42,25 +105,10 @@ def encode_queries(*id_arrays: NDArray[Any]) -> tuple[list[Hashable], list[IntAr
         numbers = {value: number for number, value in enumerate(dict.fromkeys(values))}
         codes = np.fromiter(map(numbers.__getitem__, values), np.int64, len(values))
         names = [_plain(value) for value in numbers]
-    return names, np.split(codes, np.cumsum([ids.size for ids in id_arrays])[:-1])
-
-
-def rows_by_query(codes: IntArray, queries: int) -> list[IntArray]:
-    """Return the rows of each query, in their input order."""
-    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes, minlength=queries))[:-1])
-
-
-def score_by_pool(
-    score: Callable[[Any], FloatArray], X: Any, pools: Sequence[IntArray], shuffle: np.random.Generator
-) -> FloatArray:
-    """Call a pool-level algorithm once on the rows of each pool, and return the scores in row order."""
-    scores = np.empty(sum(rows.size for rows in pools))
-    for rows in pools:
-        # Shuffled, or an algorithm that breaks ties by position would treat calibration rows apart, or
-        # profit from a file sorted by label.
-        order = shuffle.permutation(rows)
-        scores[order] = score(take_rows(X, order))
-    return scores
+    distinct = QueryIds.of(names, codes).ids
+    return [
+        QueryIds(distinct, part) for part in np.split(codes, np.cumsum([ids.size for ids in id_arrays])[:-1])
+    ]
 
 
 def _plain(value: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tcpr_plugins.base.arrays import IntArray
-from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.errors import InputError, warn
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
@@ -33,6 +33,17 @@ def count_rows(X: Any) -> int | None:
 def row_index(X: Any) -> Any | None:
     """Return the index of a pandas frame or series, and None for anything else."""
     return X.index if _is_pandas(X) else None
+
+
+def warn_if_misaligned(rows_name: str, rows: Any, name: str, labels: Any) -> None:
+    """Warn if two pandas objects list the same items in different orders."""
+    ours, theirs = row_index(rows), row_index(labels)
+    if ours is None or theirs is None or ours.equals(theirs) or set(ours) != set(theirs):
+        return
+    warn(
+        f"{name} has the index of {rows_name} in another order, but rows are paired by position. Pass "
+        f"{name}.loc[{rows_name}.index], or {name}.to_numpy() if the positions are right."
+    )
 
 
 def take_rows(X: Any, positions: IntArray) -> Any:

@@ -16,7 +16,8 @@ from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.inputs.columns import align_columns, column_names
 from tcpr_plugins.inputs.rows import count_rows, take_rows
-from tcpr_plugins.plugins.algorithms import ValueAlgorithm, value_algorithm
+from tcpr_plugins.plugins.algorithms import ValueAlgorithm
+from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.registry import plugin_manager
 
 _FOREIGN_FILES = (b"", b"score,truth\n0.5,1\n", b'{"a": 1}', bytes(range(255, -1, -1)))

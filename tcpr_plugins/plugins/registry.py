@@ -1,13 +1,12 @@
 """The plugin manager, and the loading of installed plugins."""
 
-import importlib
 import threading
 from importlib.metadata import entry_points
 
 import pluggy
 
 from tcpr_plugins.base.errors import warn
-from tcpr_plugins.plugins import hookspecs
+from tcpr_plugins.plugins import builtin, hookspecs
 
 _lock = threading.RLock()
 _manager: pluggy.PluginManager | None = None
@@ -24,7 +23,7 @@ def plugin_manager() -> pluggy.PluginManager:
             _manager.add_hookspecs(hookspecs)
             _load_entry_points(_manager)
             # Last, so that its catch-all for callables runs after every other `trylast` adapter.
-            _manager.register(importlib.import_module("tcpr_plugins.plugins.builtin"), "builtin")
+            _manager.register(builtin, "builtin")
             for name, cause in _failures.items():
                 warn(f"The tcpr plugin {name!r} failed to load and was skipped: {cause}")
         return _manager

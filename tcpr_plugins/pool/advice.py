@@ -1,23 +1,19 @@
 """Warnings about a calibration that went through but may not mean what the user hopes."""
 
-import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import warn
 from tcpr_plugins.core.levels import SMALLEST_DELTA, smallest_calibration_size
-from tcpr_plugins.core.ranks import mid_ranks
-from tcpr_plugins.inputs.rows import row_index
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.envelopes import envelope
 from tcpr_plugins.pool.calibration_set import Sample, band_counts
 from tcpr_plugins.pool.in_memory import SolvedPool
+from tcpr_plugins.results.advice import rank_covariance, warn_if_reversed
 
 _FALSE_ALARM = 0.001  # The chance that a truly random sample is called suspect, over all pools of a call.
-_CLEAR = 3.0  # Standard deviations of Spearman's correlation under no association.
 
 
 def advise_on_pool(sample: Sample, thresholds: FloatArray, counts: IntArray, options: Options) -> None:
@@ -74,17 +70,6 @@ def advise_on_queries(pools: Sequence[SolvedPool], options: Options) -> None:
     )
 
 
-def warn_if_misaligned(rows_name: str, rows: Any, name: str, labels: Any) -> None:
-    """Warn if two pandas objects list the same items in different orders."""
-    ours, theirs = row_index(rows), row_index(labels)
-    if ours is None or theirs is None or ours.equals(theirs) or set(ours) != set(theirs):
-        return
-    warn(
-        f"{name} has the index of {rows_name} in another order, but rows are paired by position. Pass "
-        f"{name}.loc[{rows_name}.index], or {name}.to_numpy() if the positions are right."
-    )
-
-
 def warn_if_repeated(pool: SolvedPool) -> None:
     """Warn if the calibration rows are among the test rows too: each then ties with its copy."""
     if not 50 <= pool.n <= pool.m:  # Below that, the gap tested for could be chance.
@@ -95,22 +80,6 @@ def warn_if_repeated(pool: SolvedPool) -> None:
             "The calibration scores are repeated among the test scores, so the calibration rows seem to be "
             "in the test set too and are ranked twice. Pass only the other rows as the test set."
         )
-
-
-def runs_with(first: FloatArray, second: FloatArray) -> int:
-    """Return 1 or -1 if two rankings clearly agree or disagree, and otherwise 0."""
-    return _direction(*_rank_covariance(first, second))
-
-
-def warn_if_reversed(covariance: float, variance: float, options: Options) -> None:
-    """Warn if the summed rank covariance of labels and scores is far below 0, given its null variance."""
-    if _direction(covariance, variance) < 0:
-        cure = (
-            "y_is_rank=True reads 1 as the best: drop it if a higher label is better"
-            if options.y_is_rank
-            else "If the labels are ranks with 1 the best, pass y_is_rank=True"
-        )
-        warn(f"The labels run against the scores. {cure}. If a lower score is better, negate the scores.")
 
 
 def _advise_on_samples(samples: Sequence[tuple[Sample, int]], options: Options) -> None:
@@ -130,7 +99,7 @@ def _advise_on_samples(samples: Sequence[tuple[Sample, int]], options: Options) 
             "The calibration labels are constant (all equal), so the intervals describe only the rule for "
             "ties. Check the label column."
         )
-    covariance, variance = np.sum([_rank_covariance(each.labels, each.scores) for each, _ in samples], axis=0)
+    covariance, variance = np.sum([rank_covariance(each.labels, each.scores) for each, _ in samples], axis=0)
     warn_if_reversed(covariance, variance, options)
 
     level = max(_FALSE_ALARM / len(samples), SMALLEST_DELTA)
@@ -141,16 +110,6 @@ def _advise_on_samples(samples: Sequence[tuple[Sample, int]], options: Options) 
             "spread too unevenly. The guarantee does not hold. Draw them uniformly from the same items as "
             "the test rows."
         )
-
-
-def _direction(covariance: float, variance: float) -> int:
-    return int(np.sign(covariance)) if variance > 0 and abs(covariance) > _CLEAR * math.sqrt(variance) else 0
-
-
-def _rank_covariance(first: FloatArray, second: FloatArray) -> tuple[float, float]:
-    """Return the summed product of centred ranks, and its variance if the two were unrelated."""
-    left, right = (mid_ranks(values) - (values.size + 1) / 2 for values in (first, second))
-    return float(left @ right), float(left @ left) * float(right @ right) / max(1, first.size - 1)
 
 
 def _looks_random(sample: Sample, m: int, level: float) -> bool:

@@ -1,30 +1,25 @@
 """The two calls that give rank intervals for one pool, or for several partly judged queries."""
 
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
-from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.base.streams import random_stream
+from tcpr_plugins.base.errors import InputError, blaming
 from tcpr_plugins.inputs.columns import same_column_order
-from tcpr_plugins.inputs.query_ids import as_query_ids, encode_queries, rows_by_query, score_by_pool
-from tcpr_plugins.inputs.rows import count_rows, join_rows, row_index
+from tcpr_plugins.inputs.query_ids import QueryIds, as_query_ids, encode_queries
+from tcpr_plugins.inputs.rows import count_rows, join_rows, row_index, warn_if_misaligned
 from tcpr_plugins.options import OptionKeywords, Options, as_labels, check_options
-from tcpr_plugins.plugins.algorithms import ValueAlgorithm, value_algorithm
+from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.envelopes import check_sizes
+from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.scores import conformity_score
-from tcpr_plugins.pool.advice import (
-    advise_on_pool,
-    advise_on_queries,
-    warn_if_misaligned,
-    warn_if_repeated,
-)
+from tcpr_plugins.plugins.scoring import score_rows
+from tcpr_plugins.pool.advice import advise_on_pool, advise_on_queries, warn_if_repeated
 from tcpr_plugins.pool.calibration_set import band_counts
 from tcpr_plugins.pool.in_memory import SolvedPool
-from tcpr_plugins.pool.result import QueryLayout, RankIntervals
+from tcpr_plugins.pool.result import RankIntervals, SplitQueries
 
 
 def rank_intervals(
@@ -55,18 +50,18 @@ def rank_intervals(
             raise InputError(f"{name} is empty. Pass at least one row.")
     if (n := count_rows(X_cal)) is not None:
         check_same_length("X_cal", n, "y_cal", labels.size)
-    layout = _layout(qid_cal, qid_test, labels.size, count_rows(X_test))
-    if layout is None:
+    queries = _queries(qid_cal, qid_test, labels.size, count_rows(X_test))
+    if queries is None:
         check_sizes(labels.size, count_rows(X_test) or 1, checked.envelope)
 
     warn_if_misaligned("X_cal", X_cal, "y_cal", y_cal)
     algorithm, X_test = value_algorithm(model), same_column_order(X_cal, X_test)
     if algorithm.pool_level:
-        cal_scores, test_scores = _score_together(algorithm, X_cal, X_test, layout, checked.seed)
+        cal_scores, test_scores = _score_together(algorithm, X_cal, X_test, queries, checked.seed)
     else:
         cal_scores, test_scores = _score(algorithm, "X_cal", X_cal), _score(algorithm, "X_test", X_test)
     check_same_length("X_cal", cal_scores.size, "y_cal", labels.size)
-    return _calibrate(cal_scores, labels, test_scores, layout, checked, row_index(X_test))
+    return _calibrate(cal_scores, labels, test_scores, queries, checked, row_index(X_test))
 
 
 def from_scores(
@@ -91,66 +86,59 @@ def from_scores(
     cal, test = as_scores("cal_scores", cal_scores).copy(), as_scores("test_scores", test_scores).copy()
     labels = as_labels("y_cal", y_cal, checked)
     check_same_length("cal_scores", cal.size, "y_cal", labels.size)
-    layout = _layout(qid_cal, qid_test, cal.size, test.size)
+    queries = _queries(qid_cal, qid_test, cal.size, test.size)
     warn_if_misaligned("cal_scores", cal_scores, "y_cal", y_cal)
-    return _calibrate(cal, labels, test, layout, checked, row_index(test_scores))
+    return _calibrate(cal, labels, test, queries, checked, row_index(test_scores))
 
 
-def _layout(qid_cal: Any, qid_test: Any, n: int, m: int | None) -> QueryLayout | None:
+def _queries(qid_cal: Any, qid_test: Any, n: int, m: int | None) -> SplitQueries | None:
     if qid_cal is None and qid_test is None:
         return None
     if qid_cal is None or qid_test is None:
         raise InputError("qid_cal and qid_test go together. Pass both, or neither for a single pool.")
-    ids, (cal_codes, test_codes) = encode_queries(
-        as_query_ids("qid_cal", qid_cal), as_query_ids("qid_test", qid_test)
-    )
-    check_same_length("qid_cal", cal_codes.size, "y_cal", n)
+    cal, test = encode_queries(as_query_ids("qid_cal", qid_cal), as_query_ids("qid_test", qid_test))
+    check_same_length("qid_cal", cal.codes.size, "y_cal", n)
     if m is not None:
-        check_same_length("qid_test", test_codes.size, "the test set", m)
-    return QueryLayout(tuple(ids), cal_codes, test_codes)
+        check_same_length("qid_test", test.codes.size, "the test set", m)
+    return cal, test
 
 
 def _score(algorithm: ValueAlgorithm, name: str, X: Any) -> FloatArray:
-    try:
+    with blaming(name):
         return algorithm(X)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
 
 
 def _score_together(
-    algorithm: ValueAlgorithm, X_cal: Any, X_test: Any, layout: QueryLayout | None, seed: int
-) -> tuple[FloatArray, FloatArray]:
+    algorithm: ValueAlgorithm, X_cal: Any, X_test: Any, queries: SplitQueries | None, seed: int
+) -> list[FloatArray]:
     """Call a pool-level algorithm once for each pool."""
     rows = join_rows(X_cal, X_test)
-    n, m = count_rows(X_cal) or 0, count_rows(X_test) or 0
-    pools = [np.arange(n + m)]
-    if layout is not None:
-        pools = rows_by_query(np.concatenate([layout.cal_codes, layout.test_codes]), len(layout.ids))
-    score = partial(_score, algorithm, "X_cal and X_test")
-    scores = score_by_pool(score, rows, pools, random_stream(seed, "pool order"))
-    return scores[:n], scores[n:]
+    pools = queries and QueryIds(queries[0].ids, np.concatenate([part.codes for part in queries]))
+    with blaming("X_cal and X_test"):
+        return np.split(score_rows(algorithm, rows, pools, seed, "pool"), [count_rows(X_cal) or 0])
 
 
 def _calibrate(
     cal: FloatArray,
     labels: FloatArray,
     test: FloatArray,
-    layout: QueryLayout | None,
+    queries: SplitQueries | None,
     options: Options,
     index: Any,
 ) -> RankIntervals:
     score = conformity_score(options.score)
-    if layout is None:
+    if queries is None:
         check_sizes(cal.size, test.size, options.envelope)
         pool = SolvedPool.solve(cal, labels, test, score, options)
         counts = band_counts(pool.test.predicted_ranks, pool.size, options)
         warn_if_repeated(pool)
         advise_on_pool(pool.sample, pool.thresholds, counts, options)
         return RankIntervals(options, (pool,), None, index)
-    check_same_length("qid_test", layout.test_codes.size, "the test set", test.size)
+    cal_queries, test_queries = queries
+    check_same_length("qid_test", test_queries.codes.size, "the test set", test.size)
     pools = tuple(
         SolvedPool.solve(cal[cal_rows], labels[cal_rows], test[test_rows], score, options, number)
-        for number, (cal_rows, test_rows) in enumerate(zip(layout.cal_rows, layout.test_rows, strict=True))
+        for number, (cal_rows, test_rows) in enumerate(zip(cal_queries.rows, test_queries.rows, strict=True))
     )
     advise_on_queries(pools, options)
-    return RankIntervals(options, pools, layout, index)
+    return RankIntervals(options, pools, queries, index)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +13,11 @@ from numpy.typing import NDArray
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
 from tcpr_plugins.base.checks import as_scores, check_integer, check_level, check_same_length
 from tcpr_plugins.core.ranks import among_test
-from tcpr_plugins.inputs.query_ids import rows_by_query
+from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.options import Options, check_bands
 from tcpr_plugins.pool.in_memory import SolvedPool
 from tcpr_plugins.pool.shortlist import shortlisted
+from tcpr_plugins.pool.stored_form import pools_content, pools_from_content
 from tcpr_plugins.pool.true_ranks import (
     oracle_lengths,
     pool_labels,
@@ -26,13 +26,16 @@ from tcpr_plugins.pool.true_ranks import (
     warn_if_reordered,
 )
 from tcpr_plugins.results.evaluation import DEFAULT_SLICES, Evaluation
-from tcpr_plugins.results.wording import guarantee_sentence, html_summary, text_summary
+from tcpr_plugins.results.intervals import Intervals
+from tcpr_plugins.results.wording import guarantee_sentence
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
 
 _Array = TypeVar("_Array", bound=NDArray[Any])
+
+#: The queries of the calibration rows and of the test rows, numbered together.
+SplitQueries = tuple[QueryIds, QueryIds]
 
 
 class RankBounds(NamedTuple):
@@ -42,25 +45,8 @@ class RankBounds(NamedTuple):
     upper: IntArray
 
 
-@dataclass(frozen=True, eq=False)
-class QueryLayout:
-    """Which query each row belongs to: `ids[cal_codes[i]]` for calibration row i."""
-
-    ids: tuple[Hashable, ...]
-    cal_codes: IntArray
-    test_codes: IntArray
-
-    @cached_property
-    def cal_rows(self) -> list[IntArray]:
-        return rows_by_query(self.cal_codes, len(self.ids))
-
-    @cached_property
-    def test_rows(self) -> list[IntArray]:
-        return rows_by_query(self.test_codes, len(self.ids))
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class RankIntervals:
+class RankIntervals(Intervals):
     """Where each test item could really rank. Rank 1 is the best; intervals include both ends.
 
     Arrays are read-only and in the order of the input rows. With query ids, every rank is within the
@@ -72,8 +58,10 @@ class RankIntervals:
 
     options: Options
     _pools: tuple[SolvedPool, ...]
-    _layout: QueryLayout | None
+    _queries: SplitQueries | None
     _index: Any
+
+    _KIND, _VERSION = "rank_intervals", 1
 
     @cached_property
     def lower(self) -> IntArray:
@@ -133,7 +121,7 @@ class RankIntervals:
     @property
     def guarantee(self) -> str:
         """What the intervals promise, in one sentence."""
-        return guarantee_sentence(self.options, self.m, None if self._layout else self._pools[0].size)
+        return guarantee_sentence(self.options, self.m, None if self._queries else self._pools[0].size)
 
     def among_test(self) -> RankBounds:
         """Bound each item's rank among the test items alone, under the same guarantee."""
@@ -175,66 +163,52 @@ class RankIntervals:
         cuts = None if slices is None else check_bands(slices)
         return self._measure(self._true_ranks(y_test, y_cal), cuts)
 
-    def to_frame(self) -> pd.DataFrame:
-        """Return a pandas frame with a row for each test item, under the input's index if it had one."""
-        import pandas as pd
-
-        return pd.DataFrame(self._columns(), index=self._index, copy=True).infer_objects()
-
     def plot(self, y_test: Any = None, y_cal: Any = None, *, ax: Axes | None = None) -> Axes:
         """Draw the intervals against predicted rank; with labels, true ranks and coverage by slice too."""
-        from tcpr_plugins.results.plot import plot_intervals
+        if y_test is None:
+            return self._plot(None, None, ax)
+        ranks = self._true_ranks(y_test, y_cal)
+        return self._plot(self._test_part(ranks), self._measure(ranks), ax)
 
-        truth = evaluation = None
-        if y_test is not None:
-            ranks = self._true_ranks(y_test, y_cal)
-            truth, evaluation = self._test_part(ranks), self._measure(ranks)
-        bounds, bands = (self.lower, self.upper), self.options.bands
-        return plot_intervals(self.predicted_rank, bounds, self.pool_size, truth, evaluation, bands, ax)
+    def _content(self) -> dict[str, Any]:
+        queries = None
+        if self._queries is not None:
+            cal, test = self._queries
+            queries = {"ids": cal.names, "calibration": cal.codes, "test": test.codes}
+        whole = {"options": asdict(self.options), "index": self._index, "queries": queries}
+        return whole | pools_content(self._pools)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result, whole or not at all, for `tcpr_plugins.load`."""
-        from tcpr_plugins.loading import save
+    @classmethod
+    def _from_content(cls, content: dict[str, Any], version: int) -> Self:
+        stored = content["queries"]
+        queries = stored and _split_queries(stored["ids"], stored["calibration"], stored["test"])
+        return cls(Options(**content["options"]), pools_from_content(content), queries, content["index"])
 
-        save(self, path)
+    @classmethod
+    def _from_attributes(cls, attributes: dict[str, Any]) -> Self:
+        old = attributes["_layout"]
+        queries = old and _split_queries(old.ids, old.cal_codes, old.test_codes)
+        return cls(attributes["options"], attributes["_pools"], queries, attributes["_index"])
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Without the cached arrays, which a pickle would bring back writeable.
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    def __len__(self) -> int:
-        return self.m
-
-    def __repr__(self) -> str:
-        return text_summary(*self._summary())
-
-    def _repr_html_(self) -> str:
-        return html_summary(*self._summary())
-
-    def _summary(self) -> tuple[str, list[str], dict[str, NDArray[Any]]]:
-        queries = f" in {len(self._pools):,} queries" if self._layout else ""
+    def _summary(self) -> tuple[str, list[str]]:
+        queries = f" in {len(self._pools):,} queries" if self._queries else ""
         settings = (
             f"Mean relative length {self.relative_length:.3f} (method {self.options.method}, score "
             f"{self.options.score}, envelope {self.options.envelope}, delta {self.delta:.3g})."
         )
         title = f"RankIntervals: {self.m:,} new items, {self.n:,} calibration items{queries}"
-        return title, [self.guarantee, settings], self._columns()
+        return title, [self.guarantee, settings]
 
-    def _columns(self) -> dict[str, NDArray[Any]]:
-        columns: dict[str, NDArray[Any]] = {}
-        if self._layout:
-            ids = np.fromiter(self._layout.ids, object, len(self._layout.ids))
-            columns["qid"] = ids[self._layout.test_codes]
-        ranks = {"predicted_rank": self.predicted_rank, "lower": self.lower, "upper": self.upper}
-        return {**columns, "score": self.scores, **ranks}
+    def _row_queries(self) -> QueryIds | None:
+        return self._queries and self._queries[1]
 
     @property
     def _cal_rows(self) -> list[IntArray] | None:
-        return self._layout.cal_rows if self._layout else None
+        return self._queries[0].rows if self._queries else None
 
     @property
     def _test_rows(self) -> list[IntArray] | None:
-        return self._layout.test_rows if self._layout else None
+        return self._queries[1].rows if self._queries else None
 
     def _per_test(self, parts: Iterable[_Array]) -> _Array:
         return _gather(list(parts), self._test_rows)
@@ -258,9 +232,14 @@ class RankIntervals:
         ranks = [pool_true_ranks(*pair, self.options) for pair in zip(self._pools, labels, strict=True)]
         if cal is not None:
             warn_if_reordered(self._pools, ranks)
-        elif self._layout is None:
+        elif self._queries is None:
             warn_if_flipped(self._pools[0], ranks[0][self.n :])
         return ranks
+
+
+def _split_queries(ids: Sequence[Hashable], cal_codes: IntArray, test_codes: IntArray) -> SplitQueries:
+    cal = QueryIds.of(ids, cal_codes)
+    return cal, QueryIds(cal.ids, test_codes)
 
 
 def _gather(parts: list[_Array], rows: list[IntArray] | None) -> _Array:

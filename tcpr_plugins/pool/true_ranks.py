@@ -10,9 +10,9 @@ from tcpr_plugins.core.ranks import pool_keyed_ranks, true_ranks
 from tcpr_plugins.core.scores import Items
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.scores import conformity_score
-from tcpr_plugins.pool.advice import runs_with
 from tcpr_plugins.pool.calibration_set import band_counts, band_intervals
 from tcpr_plugins.pool.in_memory import SolvedPool
+from tcpr_plugins.results.advice import runs_with
 
 _ENOUGH_TO_TELL = 2_000  # Test rows that show which way their labels run.
 

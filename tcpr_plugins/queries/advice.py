@@ -11,7 +11,7 @@ from tcpr_plugins.core.query_ranks import RankedQueries
 from tcpr_plugins.core.query_thresholds import smallest_query_count
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
-from tcpr_plugins.pool.advice import warn_if_reversed
+from tcpr_plugins.results.advice import warn_if_reversed
 
 # The details that change a booster's scores, and that survive saving it to a file.
 _TELLING_DETAILS = ("rounds", "output", "absent")

@@ -1,6 +1,6 @@
 """Calibrate on fully labelled queries, then give rank intervals within queries never seen."""
 
-import os
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self, Unpack
@@ -8,12 +8,16 @@ from typing import Any, Self, Unpack
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.streams import CALIBRATION, NEW
 from tcpr_plugins.core.query_ranks import RankedQueries
 from tcpr_plugins.inputs.columns import column_names, in_column_order
-from tcpr_plugins.inputs.rows import count_rows, row_index
-from tcpr_plugins.options import Options, as_labels
-from tcpr_plugins.plugins.algorithms import ValueAlgorithm, value_algorithm
-from tcpr_plugins.pool.advice import warn_if_misaligned
+from tcpr_plugins.inputs.query_ids import QueryIds, as_queries
+from tcpr_plugins.inputs.rows import count_rows, row_index, warn_if_misaligned
+from tcpr_plugins.io.stored import Stored
+from tcpr_plugins.options import Options, QueryOptionKeywords, as_labels, check_query_options
+from tcpr_plugins.plugins.algorithms import ValueAlgorithm
+from tcpr_plugins.plugins.models import value_algorithm
+from tcpr_plugins.plugins.scoring import score_queries
 from tcpr_plugins.queries.advice import (
     advise_on_counts,
     advise_on_labels,
@@ -21,20 +25,11 @@ from tcpr_plugins.queries.advice import (
     model_facts,
 )
 from tcpr_plugins.queries.cutoffs import Cutoff, band_bounds, band_cutoffs
-from tcpr_plugins.queries.input import (
-    CALIBRATION,
-    NEW,
-    QueryIds,
-    QueryOptionKeywords,
-    as_queries,
-    check_query_options,
-    score_queries,
-)
-from tcpr_plugins.queries.result import QueryIntervals, query_guarantee
+from tcpr_plugins.queries.result import QueryIntervals, calibration_content, query_guarantee
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class QueryCalibrator:
+class QueryCalibrator(Stored):
     """Gives rank intervals within new queries. Made by `calibrate_queries`, `from_scores` or `load`.
 
     It is immutable, and keeps none of the calibration rows.
@@ -49,6 +44,8 @@ class QueryCalibrator:
     _cutoffs: tuple[Cutoff, ...]
     _model_facts: Mapping[str, Any] = field(default_factory=dict)
     _algorithm: ValueAlgorithm | None = None
+
+    _KIND, _VERSION = "query_calibrator", 1
 
     @staticmethod
     def from_scores(
@@ -109,11 +106,25 @@ class QueryCalibrator:
         advise_on_model(algorithm, self._model_facts)
         return replace(self, _algorithm=algorithm)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the thresholds and options, but not the model, for `tcpr_plugins.load`."""
-        from tcpr_plugins.loading import save
+    def _content(self) -> dict[str, Any]:
+        own = {"cutoffs": [cutoff._asdict() for cutoff in self._cutoffs], "model": self._model_facts}
+        return calibration_content(self.options, self.calibration_queries) | own
 
-        save(self, path)
+    @classmethod
+    def _from_content(cls, content: dict[str, Any], version: int) -> Self:
+        options = Options.parse(**content["options"])
+        cutoffs = tuple(Cutoff(float(band["threshold"]), float(band["depth"])) for band in content["cutoffs"])
+        if len(cutoffs) != len(options.bands or ()) + 1:
+            raise ValueError("it does not hold one cutoff for each band")
+        least = 0 if options.score in ("rank", "value") else -math.inf
+        if not all(threshold >= least and 0 < depth <= 1 for threshold, depth in cutoffs):
+            raise ValueError("it holds a cutoff that is out of range")
+        count = int(content["calibration_queries"])
+        return cls(options, count, cutoffs, dict(content["model"]), content.get("algorithm"))
+
+    def __getstate__(self) -> tuple[int, dict[str, Any]]:
+        # A pickle keeps the model, which a file leaves out.
+        return self._VERSION, {**self._content(), "algorithm": self._algorithm}
 
     def __repr__(self) -> str:
         model = "no model attached" if self._algorithm is None else f"model: {self._algorithm.description}"

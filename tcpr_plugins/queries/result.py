@@ -2,27 +2,34 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
 from tcpr_plugins.base.checks import check_same_length
+from tcpr_plugins.base.streams import NEW
 from tcpr_plugins.core.query_ranks import RankedQueries
-from tcpr_plugins.options import Options, as_labels, check_bands
+from tcpr_plugins.inputs.query_ids import QueryIds
+from tcpr_plugins.options import Options, QueryOptionKeywords, as_labels, check_bands
 from tcpr_plugins.queries.evaluation import QueryEvaluation, evaluate_queries
-from tcpr_plugins.queries.input import NEW, QueryIds
 from tcpr_plugins.results.evaluation import DEFAULT_SLICES
-from tcpr_plugins.results.wording import html_summary, percent, text_summary
+from tcpr_plugins.results.intervals import Intervals
+from tcpr_plugins.results.wording import percent
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
+
+_COLUMNS = ("lower", "upper", "predicted_rank", "scores")
+
+
+def calibration_content(options: Options, calibration_queries: int) -> dict[str, Any]:
+    """Return what the stored forms of a calibrator and of its intervals share."""
+    stored = {name: getattr(options, name) for name in QueryOptionKeywords.__annotations__}
+    return {"options": stored, "calibration_queries": calibration_queries}
 
 
 def query_guarantee(options: Options) -> str:
@@ -41,7 +48,7 @@ def query_guarantee(options: Options) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class QueryIntervals:
+class QueryIntervals(Intervals):
     """Where each item could really rank within its query. Rank 1 is the best; intervals include both ends.
 
     Arrays are read-only and in the order of the input rows.
@@ -64,6 +71,8 @@ class QueryIntervals:
     _queries: QueryIds
     _index: Any
 
+    _KIND, _VERSION = "query_intervals", 1
+
     def __post_init__(self) -> None:
         for array in (self.lower, self.upper, self.predicted_rank, self.scores):
             frozen(array)
@@ -71,7 +80,7 @@ class QueryIntervals:
     @cached_property
     def pool_size(self) -> IntArray:
         """The size of each item's query."""
-        return frozen(np.bincount(self._queries.codes)[self._queries.codes])
+        return frozen(self._queries.sizes[self._queries.codes])
 
     @property
     def relative_length(self) -> float:
@@ -98,58 +107,56 @@ class QueryIntervals:
         cuts = None if slices is None else check_bands(slices)
         return self._measure(*self._truth(y), cuts)
 
-    def to_frame(self) -> pd.DataFrame:
-        """Return a pandas frame with a row for each item, under the input's index if it had one."""
-        import pandas as pd
-
-        return pd.DataFrame(self._columns(), index=self._index, copy=True).infer_objects()
-
     def plot(self, y: Any = None, *, ax: Axes | None = None) -> Axes:
         """Draw the intervals against predicted rank; with labels, true ranks and coverage by slice too."""
-        from tcpr_plugins.results.plot import plot_intervals
+        if y is None:
+            return self._plot(None, None, ax)
+        ranked, ranks = self._truth(y)
+        return self._plot(ranked.by_row(ranks), self._measure(ranked, ranks), ax)
 
-        truth = evaluation = None
-        if y is not None:
-            ranked, ranks = self._truth(y)
-            truth, evaluation = ranked.by_row(ranks), self._measure(ranked, ranks)
-        bounds, bands = (self.lower, self.upper), self.options.bands
-        return plot_intervals(self.predicted_rank, bounds, self.pool_size, truth, evaluation, bands, ax)
+    def _content(self) -> dict[str, Any]:
+        columns = {name: getattr(self, name) for name in _COLUMNS}
+        rows = {"ids": self._queries.names, "codes": self._queries.codes, "index": self._index}
+        return calibration_content(self.options, self.calibration_queries) | columns | rows
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result, whole or not at all, for `tcpr_plugins.load`."""
-        from tcpr_plugins.loading import save
+    @classmethod
+    def _from_content(cls, content: dict[str, Any], version: int) -> Self:
+        queries = QueryIds.of(content["ids"], content["codes"])
+        if any(content[name].shape != queries.codes.shape for name in _COLUMNS):
+            raise ValueError("its arrays differ in length")
+        if not np.array_equal(np.unique(queries.codes), np.arange(len(queries.ids))):
+            raise ValueError("its query ids do not match its rows")
+        return cls(
+            Options.parse(**content["options"]),
+            int(content["calibration_queries"]),
+            **{name: content[name] for name in _COLUMNS},
+            _queries=queries,
+            _index=content["index"],
+        )
 
-        save(self, path)
+    @classmethod
+    def _from_attributes(cls, attributes: dict[str, Any]) -> Self:
+        attributes.pop("pool_size", None)
+        return cls(**attributes | {"_queries": QueryIds.of(*attributes["_queries"])})
 
-    def __len__(self) -> int:
-        return self.lower.size
-
-    def __repr__(self) -> str:
-        return text_summary(*self._summary())
-
-    def _repr_html_(self) -> str:
-        return html_summary(*self._summary())
-
-    def _summary(self) -> tuple[str, list[str], dict[str, NDArray[Any]]]:
+    def _summary(self) -> tuple[str, list[str]]:
         count = len(self._queries.ids)
         title = (
             f"QueryIntervals: {len(self):,} items in {count:,} new {'query' if count == 1 else 'queries'}, "
             f"{self.calibration_queries:,} calibration queries"
         )
         settings = f"Mean relative length {self.relative_length:.3f} (score {self.options.score})."
-        return title, [self.guarantee, settings], self._columns()
+        return title, [self.guarantee, settings]
 
-    def _columns(self) -> dict[str, NDArray[Any]]:
-        ids, codes = self._queries
-        ranks = {"predicted_rank": self.predicted_rank, "lower": self.lower, "upper": self.upper}
-        return {"qid": np.fromiter(ids, object, len(ids))[codes], "score": self.scores, **ranks}
+    def _row_queries(self) -> QueryIds:
+        return self._queries
 
     def _measure(
         self, ranked: RankedQueries, ranks: IntArray, cuts: tuple[float, ...] | None = None
     ) -> QueryEvaluation:
         bounds = self.lower[ranked.rows], self.upper[ranked.rows]
         cuts = cuts or self.options.bands or DEFAULT_SLICES
-        return evaluate_queries(ranked, self._queries.ids, ranks, bounds, self.options, cuts)
+        return evaluate_queries(ranked, self._queries.names, ranks, bounds, self.options, cuts)
 
     def _truth(self, y: Any) -> tuple[RankedQueries, IntArray]:
         labels = as_labels("y", y, self.options)

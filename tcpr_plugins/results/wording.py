@@ -1,13 +1,14 @@
 """Results in words and as small tables."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from numpy.typing import NDArray
 
 from tcpr_plugins.options import Options
 
+_MOST_NAMES = 4
 _PREVIEW_ROWS = 5
 
 
@@ -21,6 +22,14 @@ def chance(options: Options) -> str:
     if options.confidence is None:
         return "On average"
     return f"With probability at least {percent(options.confidence)}"
+
+
+def listed(names: Sequence[str]) -> str:
+    """Quote some names, and count the rest."""
+    quoted = [repr(str(name)) for name in names]
+    if len(quoted) > _MOST_NAMES:
+        quoted[_MOST_NAMES - 1 :] = [f"{len(quoted) - _MOST_NAMES + 1:,} others"]
+    return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))
 
 
 def guarantee_sentence(options: Options, m: int, size: int | None) -> str:

@@ -1,19 +1,15 @@
 """Which rows the teacher scores: a uniform sample of rows, or of whole queries."""
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.streams import random_stream
-from tcpr_plugins.inputs.query_ids import rows_by_query
-from tcpr_plugins.queries.input import as_queries
+from tcpr_plugins.inputs.query_ids import QueryIds, optional_queries
 
 _OVERRUN = 1e-3  # The largest chance that the drawn queries do not fit the budget.
 
@@ -37,49 +33,21 @@ def sample_positions(
     True
     """
     size = check_integer("size", size)
-    return draw(size, budget, seed, PoolQueries.parse(size, qid, group))
+    return draw(size, budget, seed, optional_queries(qid, group, "the pool", size))
 
 
-@dataclass(frozen=True, eq=False)
-class PoolQueries:
-    """The queries of a pool: row i belongs to `ids[codes[i]]`."""
-
-    ids: NDArray[Any]
-    codes: IntArray
-
-    @classmethod
-    def parse(cls, size: int, qid: Any, group: Any) -> Self | None:
-        """Return None for a pool that is a single list."""
-        if qid is None and group is None:
-            return None
-        ids, codes = as_queries(qid, group, "the pool", size)
-        plain = all(type(each) is int and abs(each) < 2**63 for each in ids)  # Far faster to group by.
-        return cls(np.fromiter(ids, np.int64 if plain else object, len(ids)), codes)
-
-    @cached_property
-    def rows(self) -> list[IntArray]:
-        return rows_by_query(self.codes, self.ids.size)
-
-    @cached_property
-    def sizes(self) -> IntArray:
-        return np.bincount(self.codes)
-
-    def counts(self, sampled: IntArray) -> tuple[int, int]:
-        """Return the number of queries in the pool and in a sample of its rows."""
-        return self.ids.size, np.unique(self.codes[sampled]).size
-
-    def check_whole(self, name: str, scored: IntArray) -> None:
-        """Refuse a sample that holds part of a query."""
-        counts = np.bincount(self.codes[scored], minlength=self.ids.size)
-        if (partly := np.flatnonzero((counts > 0) & (counts < self.sizes))).size:
-            raise InputError(
-                f"{name} covers only part of {partly.size:,} of the queries, the first being "
-                f"{self.ids.item(partly[0])!r} ({counts[partly[0]]:,} of {self.sizes[partly[0]]:,} rows). "
-                "Score every row of each sampled query."
-            )
+def check_whole_queries(name: str, queries: QueryIds, scored: IntArray) -> None:
+    """Refuse a sample that holds part of a query."""
+    counts, sizes = np.bincount(queries.codes[scored], minlength=queries.ids.size), queries.sizes
+    if (partly := np.flatnonzero((counts > 0) & (counts < sizes))).size:
+        raise InputError(
+            f"{name} covers only part of {partly.size:,} of the queries, the first being "
+            f"{queries.ids.item(partly[0])!r} ({counts[partly[0]]:,} of {sizes[partly[0]]:,} rows). "
+            "Score every row of each sampled query."
+        )
 
 
-def draw(size: int, budget: int, seed: int, queries: PoolQueries | None) -> IntArray:
+def draw(size: int, budget: int, seed: int, queries: QueryIds | None) -> IntArray:
     """Do the work of `sample_positions`."""
     budget, seed = check_integer("budget", budget), check_integer("seed", seed, minimum=0)
     if budget >= size:

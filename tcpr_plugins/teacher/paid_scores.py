@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from tcpr_plugins.audit.result import StudentAudit
-from tcpr_plugins.audit.students import blaming
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
-from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.base.errors import InputError, blaming, warn
 from tcpr_plugins.base.progress import progress
+from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.inputs.rows import take_rows
-from tcpr_plugins.plugins.algorithms import raw_output, value_algorithm
+from tcpr_plugins.plugins.algorithms import raw_output
+from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.teacher.cache import Cache, Transaction
-from tcpr_plugins.teacher.draw import PoolQueries
 from tcpr_plugins.teacher.fingerprint import fingerprint
 from tcpr_plugins.teacher.identity import Identity, function_code, model_content
 
@@ -43,7 +42,7 @@ class Teacher:
     """
 
     def __init__(
-        self, model: Any, X: Any, drawn: IntArray, queries: PoolQueries | None, batch_size: int
+        self, model: Any, X: Any, drawn: IntArray, queries: QueryIds | None, batch_size: int
     ) -> None:
         with blaming("teacher"):
             self.algorithm = value_algorithm(model)
@@ -107,15 +106,15 @@ class Teacher:
                     advance(batch.size)
         return self._scores.copy()
 
-    def record(self, students: Sequence[StudentAudit]) -> list[str]:
-        """Add these verdicts to the cache, and return a note if it shows verdicts at smaller budgets."""
+    def record(self, verdicts: Sequence[tuple[str, bool]]) -> list[str]:
+        """Add (student, passed) pairs to the cache, and return a note if it has some at smaller budgets."""
         if self.cache is None:
             return []
         with self.cache.reading() as stored:
             earlier = stored.earlier_budgets(self._order.size) if stored else []
         try:
             with self.cache.writing() as stored:
-                stored.add_verdicts(self._order.size, ((each.name, each.passed) for each in students))
+                stored.add_verdicts(self._order.size, verdicts)
         except InputError as error:  # A read-only cache that holds the whole sample still serves.
             warn(f"This audit's verdicts were not recorded. {error}")
         if not earlier:

@@ -226,7 +226,7 @@ def _are_new_queries(qid_cal: Any, qid_test: Any, declared: bool | None) -> bool
         return False
     if declared is not None:
         return declared
-    cal, test = (set(encode_queries(ids)[0]) for ids in (qid_cal, qid_test))
+    cal, test = (set(encode_queries(ids)[0].names) for ids in (qid_cal, qid_test))
     if cal & test:
         return False
     if alike := set(map(str, cal)) & set(map(str, test)):

@@ -97,3 +97,12 @@ def test_mq2008(data_folder):
         )
         assert student.max_rank_error < 0.6
     assert np.mean(failing) <= 0.1
+
+
+@pytest.mark.parametrize("queries", [{"group": [20] * 400}, {}], ids=["queries", "one list"])
+def test_a_student_that_only_reads_the_row_order_is_not_certified(queries):
+    best_first = -np.arange(8000.0)
+    blind = tcpr.value_algorithm(lambda rows: np.arange(1, len(rows) + 1), returns_ranks=True)
+    calibrator = tcpr.DistillationCalibrator(best_first, np.zeros((8000, 1)), budget=3000, **queries)
+    audit = calibrator.audit({"blind": blind, "copy": best_first}, tolerance=0.05)
+    assert (audit["blind"].verdict, audit["copy"].verdict) == ("not good enough", "passed")

@@ -1,30 +1,22 @@
-"""The stored form of `RankIntervals`. The arrays of its pools are joined end to end."""
+"""Solved pools as plain data, their arrays joined end to end."""
 
-from dataclasses import asdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from tcpr_plugins.core.scores import Items
-from tcpr_plugins.options import Options
 from tcpr_plugins.pool.calibration_set import Sample
 from tcpr_plugins.pool.in_memory import SolvedPool
-from tcpr_plugins.pool.result import QueryLayout, RankIntervals
-
-VERSION = 1
 
 _CALIBRATION = ("scores", "labels", "predicted_ranks", "keyed_ranks", "places", "lower", "upper")
 _TEST = ("scores", "predicted_ranks", "lower", "upper")
 
 
-def to_content(result: RankIntervals) -> dict[str, Any]:
-    """Return everything that the result's methods need."""
-    pools, layout = result._pools, result._layout
+def pools_content(pools: Sequence[SolvedPool]) -> dict[str, Any]:
+    """Return the pools' part of the content of `rank_intervals`."""
     test = zip(*((*pool.test, pool.lower, pool.upper) for pool in pools), strict=True)
     return {
-        "options": asdict(result.options),
-        "index": result._index,
-        "queries": layout and {"ids": layout.ids, "calibration": layout.cal_codes, "test": layout.test_codes},
         "n": np.array([pool.n for pool in pools]),
         "m": np.array([pool.m for pool in pools]),
         "delta": np.array([pool.sample.delta for pool in pools]),
@@ -36,11 +28,11 @@ def to_content(result: RankIntervals) -> dict[str, Any]:
     }
 
 
-def from_content(content: dict[str, Any], version: int) -> RankIntervals:
-    """Undo `to_content`."""
+def pools_from_content(content: dict[str, Any]) -> tuple[SolvedPool, ...]:
+    """Undo `pools_content`."""
     samples = _cut(content["calibration"], _CALIBRATION, content["n"])
     tests = _cut(content["test"], _TEST, content["m"])
-    pools = tuple(
+    return tuple(
         SolvedPool(
             number,
             Sample(**sample, delta=float(content["delta"][number])),
@@ -51,9 +43,6 @@ def from_content(content: dict[str, Any], version: int) -> RankIntervals:
         )
         for number, (sample, test) in enumerate(zip(samples, tests, strict=True))
     )
-    queries = content["queries"]
-    layout = queries and QueryLayout(queries["ids"], queries["calibration"], queries["test"])
-    return RankIntervals(Options(**content["options"]), pools, layout, content["index"])
 
 
 def _cut(columns: dict[str, Any], names: tuple[str, ...], sizes: Any) -> list[dict[str, Any]]:

@@ -1,0 +1,38 @@
+"""What the author of an adapter, a score or a distributed engine builds on.
+
+Every name here is also importable from `tcpr_plugins`.
+"""
+
+from tcpr_plugins.base.checks import check_integer
+from tcpr_plugins.base.errors import blaming, collected_warnings, warn
+from tcpr_plugins.core.scores import ConformityScore, Items, Pool
+from tcpr_plugins.inputs.columns import align_columns, column_names, same_column_order
+from tcpr_plugins.inputs.features import as_features
+from tcpr_plugins.inputs.rows import count_rows, is_instance, take_rows
+from tcpr_plugins.io.model_files import read_model_file
+from tcpr_plugins.plugins.algorithms import adapter_options
+from tcpr_plugins.plugins.conformance import check_adapter
+from tcpr_plugins.plugins.hookspecs import hookimpl
+from tcpr_plugins.plugins.registry import plugin_manager
+
+__all__ = [
+    "ConformityScore",
+    "Items",
+    "Pool",
+    "adapter_options",
+    "align_columns",
+    "as_features",
+    "blaming",
+    "check_adapter",
+    "check_integer",
+    "collected_warnings",
+    "column_names",
+    "count_rows",
+    "hookimpl",
+    "is_instance",
+    "plugin_manager",
+    "read_model_file",
+    "same_column_order",
+    "take_rows",
+    "warn",
+]
