@@ -1,6 +1,5 @@
 """Certify students against a teacher's sample, on a pool in a Dask array or frame."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -47,33 +46,17 @@ def audit(
     # The pool's size is not known before it is scored, and only the tolerance in ranks depends on it.
     student_options = terms_for(1, 1).student_options
     runs = {name: Run(row_algorithm(model), pool, keep, persist) for name, model in students.items()}
-    rules, notes = {}, []
+    rules, advice = {}, {}
     for name, run in runs.items():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", tcpr.CalibrationWarning)
-            try:
-                rules[name] = run.calibrate(X_cal, y_cal, student_options)
-            except tcpr.InputError as error:
-                raise tcpr.InputError(f"Student {name!r}: {error}") from error
-        notes += [f"For {name!r}: {note}" for note in dict.fromkeys([*_advice(caught), *run.notes])]
+        with tcpr.collected_warnings() as heard, tcpr.blaming(f"Student {name!r}"):
+            rules[name] = run.calibrate(X_cal, y_cal, student_options)
+        advice[name] = [*heard, *run.notes]
     (n, m), *others = {(rule.n, rule.m) for rule in rules.values()}
     if others:
         raise tcpr.InputError("X_test changed size between two students. Write it to Parquet and pass that.")
     terms = terms_for(n, m)
-    if noise := terms.noise_warning(y_cal):
-        notes.insert(0, noise)
-    for note in notes:
-        tcpr.warn(note)
-    results = tuple(_result(name, runs[name], rule, terms) for name, rule in rules.items())
-    return tcpr.Audit(terms, results, notes=tuple(notes), noise_passes=noise is not None)
-
-
-def _advice(caught: list[warnings.WarningMessage]) -> list[str]:
-    """Return the messages of our own warnings, and raise the others again."""
-    for other in caught:
-        if other.category is not tcpr.CalibrationWarning:
-            warnings.warn(other.message, stacklevel=3)
-    return [str(ours.message) for ours in caught if ours.category is tcpr.CalibrationWarning]
+    results = [_result(name, runs[name], rule, terms) for name, rule in rules.items()]
+    return tcpr.Audit.conclude(terms, results, advice, y_cal)
 
 
 def _result(name: str, run: Run, rule: tcpr.IntervalRule, terms: tcpr.AuditTerms) -> tcpr.StudentAudit:

@@ -13,7 +13,7 @@ import tcpr_plugins as tcpr
 from tcpr_dask import tasks
 from tcpr_dask.parcel import client, send
 from tcpr_dask.partitions import Partitions, to_frame
-from tcpr_dask.relay import summarised, this_process
+from tcpr_dask.relay import summarised
 
 _FAN_IN = 8
 _RESULT_COLUMNS = ("score", "predicted_rank", "lower", "upper")
@@ -111,13 +111,11 @@ class Run:
 
     def calibrate(self, X_cal: Any, y_cal: Any, options: dict[str, Any]) -> tcpr.IntervalRule:
         """Score the calibration rows, then score and count the pool."""
-        model, caller = send("model", self.algorithm), this_process()
+        model = send("model", self.algorithm)
         # On a worker too: another machine may round otherwise, which would part tied scores.
-        cal_scores, advice = dask.delayed(tasks.score_calibration)(
-            model, send("X_cal", X_cal), caller
-        ).compute()
+        cal_scores, advice = dask.delayed(tasks.score_calibration)(model, send("X_cal", X_cal)).compute()
         score = dask.delayed(tasks.score_partition)
-        self._scored = [score(model, part, at, self.keep, caller) for at, part in enumerate(self.pool.parts)]
+        self._scored = [score(model, part, at, self.keep) for at, part in enumerate(self.pool.parts)]
         try:
             rule = tcpr.from_counts(cal_scores, y_cal, self._count, **options)
         except BaseException:

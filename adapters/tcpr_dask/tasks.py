@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
 from tcpr_dask.parcel import Parcel
-from tcpr_dask.relay import overheard
 
 Scores = NDArray[np.float64]
 
@@ -47,14 +46,14 @@ class Tally:
     receipts: list[Receipt]
 
 
-def score_calibration(model: Parcel, rows: Parcel, caller: str) -> tuple[Scores, list[str]]:
+def score_calibration(model: Parcel, rows: Parcel) -> tuple[Scores, list[str]]:
     """Score the calibration rows, and half of them again to see that a row's score is its own."""
     algorithm, X = model.open(), rows.open()
-    with overheard(caller) as advice:
+    with tcpr.collected_warnings() as advice:
         scores = _scores(algorithm, X, "X_cal")
     if (half := (tcpr.count_rows(X) or 0) // 2) == 0:
         return scores, advice
-    with overheard(caller):
+    with tcpr.collected_warnings():
         again = _scores(algorithm, tcpr.take_rows(X, np.arange(half)), "X_cal")
     # Matrix libraries round differently with the size of a batch.
     rounding = 1e-3 * np.median(np.abs(scores - np.median(scores)))
@@ -66,11 +65,11 @@ def score_calibration(model: Parcel, rows: Parcel, caller: str) -> tuple[Scores,
     return scores, advice
 
 
-def score_partition(model: Parcel, part: Any, number: int, keep: Sequence[str], caller: str) -> Scored:
+def score_partition(model: Parcel, part: Any, number: int, keep: Sequence[str]) -> Scored:
     """Score one partition of the test pool."""
     algorithm, labels = model.open(), labels_of(part, keep)
     start = time.perf_counter()
-    with overheard(caller) as advice:
+    with tcpr.collected_warnings() as advice:
         empty = tcpr.count_rows(part) == 0
         scores = np.empty(0) if empty else _scores(algorithm, part, f"X_test, partition {number}")
     seconds = time.perf_counter() - start
@@ -124,10 +123,5 @@ def interval_frame(
 
 
 def _scores(algorithm: tcpr.ValueAlgorithm, X: Any, place: str) -> Scores:
-    try:
+    with tcpr.blaming(place):
         return algorithm(X)
-    except tcpr.InputError as error:
-        raise tcpr.InputError(f"{place}: {error}") from error
-    except Exception as error:
-        error.add_note(f"This happened while scoring {place}.")
-        raise

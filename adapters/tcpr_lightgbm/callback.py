@@ -73,10 +73,8 @@ class RankIntervalCallback(tcpr.Monitor):
         check_single_output(booster)
         self._features = []
         for name, X in self._rows.items():
-            try:
+            with tcpr.blaming(name):
                 self._features.append(prepare(booster, X))
-            except tcpr.InputError as error:
-                raise tcpr.InputError(f"{name}: {error}") from error
         self._sums, self._summed = list(self._offsets), 0
 
     def _scores(self, booster: lightgbm.Booster, params: dict[str, Any]) -> list[Any]:

@@ -43,14 +43,6 @@ def inputs_of(batch: Any) -> Any:
     return batch[0] if isinstance(batch, tuple | list) and not isinstance(batch[0], str) else batch
 
 
-def column_names(X: Any) -> tuple[str, ...] | None:
-    """Return the column names of a data frame, and None for anything else."""
-    if tcpr.is_instance(X, "pyarrow", "RecordBatch"):  # narwhals does not take it for a frame.
-        return tuple(X.schema.names)
-    frame = nw.from_native(X, eager_only=True, pass_through=True)
-    return tuple(map(str, frame.columns)) if isinstance(frame, nw.DataFrame) else None
-
-
 def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:
     """Apply `function` to each tensor inside nested tuples, lists and mappings."""
     if isinstance(batch, Tensor):

@@ -13,7 +13,6 @@ from torch.nn.parameter import is_lazy
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.bases import Callback
-from tcpr_lightning.batches import column_names
 from tcpr_lightning.figures import figure_writer
 from tcpr_lightning.held_out import HeldOut
 from tcpr_lightning.scoring import ScoreFunction, Scorer, isolated_random_state
@@ -63,8 +62,9 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
             raise tcpr.InputError(f"prefix must be a name such as 'tcpr' or 'strict', not {prefix!r}.")
         if log_figures and importlib.util.find_spec("matplotlib") is None:
             raise ImportError("log_figures needs Matplotlib. Install the extra: tcpr-plugins[plot].")
-        names = column_names(X_cal) if feature_names is None else feature_names
-        self._scorer = Scorer.parse(score_fn, batch_size, names)
+        if feature_names is None and (columns := tcpr.column_names(X_cal)) is not None:
+            feature_names = [str(name) for name in columns]
+        self._scorer = Scorer.parse(score_fn, batch_size, feature_names)
         apart = y_cal is not None or y_test is not None or options.get("qid_cal") is not None
         cal = HeldOut.read("X_cal", X_cal, self._scorer, order_matters=apart)
         test = HeldOut.read("X_test", X_test, self._scorer, order_matters=apart)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.batches import as_array, batches_of, column_names, inputs_of, map_tensors
+from tcpr_lightning.batches import as_array, batches_of, inputs_of, map_tensors
 
 ScoreFunction = Callable[[Any, Any], Any]
 
@@ -73,7 +73,7 @@ class Scorer:
 
     def batches(self, name: str, X: Any) -> Iterable[Any]:
         """Return the rows of `X` in batches, in row order."""
-        if self.feature_names is not None and column_names(X) is not None:
+        if self.feature_names is not None and tcpr.column_names(X) is not None:
             X = tcpr.align_columns(X, self.feature_names)
         return batches_of(name, X, self.batch_size)
 

@@ -101,10 +101,8 @@ class RankIntervalCallback(tcpr.Monitor, xgboost.callback.TrainingCallback):
     def _start(self, booster: xgboost.Booster) -> None:
         check_single_output(booster)
         for name, X in self._rows.items():
-            try:
+            with tcpr.blaming(name):
                 self._matrices.append(make_dmatrix(booster, X, self._missing))
-            except tcpr.InputError as error:
-                raise tcpr.InputError(f"{name}: {error}") from error
             if name in self._margins:
                 self._matrices[-1].set_base_margin(self._margins[name])
 

@@ -1,14 +1,13 @@
 """Can a cheap model stand in for an expensive one? A certified answer from a few calls to it."""
 
 import os
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from tcpr_plugins.audit.findings import StudentAudit
 from tcpr_plugins.audit.result import Audit
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.audit.students import Reference, Student, is_column
@@ -17,9 +16,9 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
 from tcpr_plugins.base.checks import check_integer, check_same_length
 from tcpr_plugins.base.errors import InputError, collected_warnings, warn
 from tcpr_plugins.base.progress import progress as progress_bar
-from tcpr_plugins.inputs.query_ids import optional_queries
+from tcpr_plugins.inputs.query_ids import QueryIds, optional_queries
 from tcpr_plugins.inputs.rows import count_rows, row_index
-from tcpr_plugins.results.wording import listed
+from tcpr_plugins.pool.advice import NOT_RANDOM
 from tcpr_plugins.teacher.draw import check_whole_queries, draw
 from tcpr_plugins.teacher.paid_scores import Teacher, partial_scores
 
@@ -49,6 +48,8 @@ class DistillationCalibrator:
     >>> audit["first"].passed, audit["second"].verdict
     (True, 'not good enough')
     """
+
+    _queries: QueryIds | None
 
     def __init__(
         self,
@@ -174,17 +175,40 @@ class DistillationCalibrator:
 
         index = self.unsampled if self._index is None else self._index[self.unsampled]
         reference = Reference(terms, self._sampled, self.teacher_scores, self.unsampled, index, self._queries)
-        results, notes = self._certify(reference, scored)
+        results, advice = [], {}
+        for student in scored:
+            with collected_warnings() as heard:
+                results.append(reference.certify(student))
+            # Of a sample drawn here, that warning could only be the check's rare false alarm.
+            advice[student.name] = [text for text in heard if not (self._drew_sample and NOT_RANDOM in text)]
         codes = None if self._queries is None else self._queries.codes[self._sampled]
-        if noise := terms.noise_warning(reference.labels, codes):
-            notes.insert(0, noise)
-        name, seconds, standing = GIVEN, None, []
-        if isinstance(teacher := self._teacher, Teacher):
-            name, seconds, standing = teacher.algorithm.description, teacher.seconds_per_row, teacher.notes
-            notes += teacher.record([(each.name, each.passed) for each in results])
-        for note in notes:
+        audit = Audit.conclude(terms, results, advice, reference.labels, codes)
+        if not isinstance(teacher := self._teacher, Teacher):
+            return replace(audit, teacher=self._name or GIVEN)
+        recorded = teacher.record([(each.name, each.passed) for each in results])
+        for note in recorded:
             warn(note)
-        return Audit(terms, results, self._name or name, seconds, (*standing, *notes), noise is not None)
+        return replace(
+            audit,
+            teacher=self._name or teacher.algorithm.description,
+            teacher_seconds_per_row=teacher.seconds_per_row,
+            notes=(*teacher.notes, *audit.notes, *recorded),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # As plain data, so that a pickle names no private class.
+        teacher = self._teacher.plain() if isinstance(self._teacher, Teacher) else self._teacher
+        queries = self._queries and (self._queries.ids, self._queries.codes)
+        return {**vars(self), "_teacher": teacher, "_queries": queries}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        vars(self).pop("unsampled", None)
+        frozen(self._sampled)
+        if isinstance(state["_queries"], tuple):
+            self._queries = QueryIds(*state["_queries"])
+        if isinstance(state["_teacher"], dict):
+            self._teacher = Teacher.from_plain(state["_teacher"], self._queries)
 
     def __repr__(self) -> str:
         return f"DistillationCalibrator({self._sampled.size:,} of {self._size:,} rows, seed {self._seed})"
@@ -212,17 +236,3 @@ class DistillationCalibrator:
         self._index = column_index if X is None else row_index(X)
         self._seed = check_integer("seed", seed, minimum=0)
         self._queries = optional_queries(qid, group, "the pool", size)
-
-    def _certify(
-        self, reference: Reference, students: Sequence[Student]
-    ) -> tuple[tuple[StudentAudit, ...], list[str]]:
-        """Certify each student, and gather their warnings into one note for each cause."""
-        results, causes = [], dict[str, list[str]]()
-        for student in students:
-            with collected_warnings() as advice:
-                if self._drew_sample:  # Then this could only be the check's rare false alarm.
-                    warnings.filterwarnings("ignore", "The calibration rows are not a random sample")
-                results.append(reference.certify(student))
-            for message in advice:
-                causes.setdefault(message, []).append(student.name)
-        return tuple(results), [f"For {listed(names)}: {cause}" for cause, names in causes.items()]

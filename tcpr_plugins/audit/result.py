@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from tcpr_plugins.audit import wording
 from tcpr_plugins.audit.findings import Findings, StudentAudit
 from tcpr_plugins.audit.page import notebook_summary, write_report
+from tcpr_plugins.audit.settings import AuditTerms
+from tcpr_plugins.base.arrays import IntArray
+from tcpr_plugins.base.errors import warn
 from tcpr_plugins.base.version import __version__
+from tcpr_plugins.results.wording import listed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +32,35 @@ class Audit(Findings):
         notes: What a reader of the verdict should know. Each was also raised as a warning.
         noise_passes: The teacher's scores are so tied that, by the estimate, random scores could pass.
     """
+
+    @classmethod
+    def conclude(
+        cls,
+        terms: AuditTerms,
+        students: Sequence[StudentAudit],
+        advice: Mapping[str, Sequence[str]],
+        teacher_scores: Any,
+        query_codes: IntArray | None = None,
+    ) -> Self:
+        """Assemble an audit, with one note and one warning for each cause. For engines such as Dask.
+
+        Args:
+            terms: What was asked.
+            students: Their certificates.
+            advice: The warnings that were collected for each student, by name.
+            teacher_scores: For the sampled rows.
+            query_codes: A whole number for the query of each of those rows.
+        """
+        causes: dict[str, list[str]] = {}
+        for name, messages in advice.items():
+            for message in dict.fromkeys(messages):
+                causes.setdefault(message, []).append(name)
+        noise = terms.noise_warning(teacher_scores, query_codes)
+        notes = [noise] if noise else []
+        notes += [f"For {listed(names)}: {cause}" for cause, names in causes.items()]
+        for note in notes:
+            warn(note)
+        return cls(terms, tuple(students), notes=tuple(notes), noise_passes=noise is not None)
 
     @property
     def verdict(self) -> str:

@@ -16,3 +16,8 @@ def frozen(array: _Array) -> _Array:
     """Mark an array that we own as read-only, and return it."""
     array.flags.writeable = False
     return array
+
+
+def refrozen(state: dict[str, Any]) -> dict[str, Any]:
+    """Mark the arrays among unpickled attributes as read-only: pickle forgets that they were."""
+    return {name: frozen(value) if isinstance(value, np.ndarray) else value for name, value in state.items()}

@@ -4,10 +4,14 @@ import difflib
 import inspect
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
 
-_WARNINGS_LOCK = threading.RLock()  # catch_warnings swaps state that all threads share.
+_HOOK_LOCK = threading.Lock()
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
 class InputError(ValueError):
@@ -20,6 +24,9 @@ class CalibrationWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Raise a `CalibrationWarning` that points at the nearest line outside the `tcpr_*` packages."""
+    if (hear := _listener.get()) is not None:
+        hear(message)
+        return
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("tcpr_"):
         level, frame = level + 1, frame.f_back
@@ -28,21 +35,40 @@ def warn(message: str) -> None:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Hold back calibration's warnings, and list their texts once the block has ended."""
+    """Hold back this thread's `CalibrationWarning`s, and yield the list that their texts go to."""
     texts: list[str] = []
-    with _WARNINGS_LOCK, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", CalibrationWarning)
+    with listening(texts.append):
         yield texts
-    for each in caught:
-        if issubclass(each.category, CalibrationWarning):
-            texts.append(str(each.message))
-        else:
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+
+
+@contextmanager
+def listening(hear: Callable[[str], None]) -> Iterator[None]:
+    """Send this thread's `CalibrationWarning`s to `hear`.
+
+    `warnings.catch_warnings` cannot serve: it swaps state that all threads share, and Dask scores on several.
+    """
+    with _HOOK_LOCK:  # For a plugin that calls `warnings.warn` itself. The hook passes all else on.
+        if getattr(warnings.showwarning, "func", None) is not _show:
+            warnings.showwarning = partial(_show, warnings.showwarning)
+    token = _listener.set(hear)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def _show(
+    usual: Callable[..., None], message: Any, category: type[Warning], *rest: Any, **named: Any
+) -> None:
+    if (hear := _listener.get()) is not None and issubclass(category, CalibrationWarning):
+        hear(str(message))
+    else:
+        usual(message, category, *rest, **named)
 
 
 @contextmanager
 def blaming(role: str) -> Iterator[None]:
-    """Say in any error which of the audit's models it came from."""
+    """Name, in any error of the block, the argument or model that it came from."""
     try:
         yield
     except InputError as error:

@@ -14,7 +14,7 @@ from typing import Any
 
 import typer
 
-from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.errors import InputError, listening
 from tcpr_plugins.base.version import __version__
 
 NOT_CERTIFIED = 1
@@ -126,8 +126,8 @@ def _plain_warnings() -> Iterator[None]:
 
     token = _warned.set(seen)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", UserWarning)
+        with warnings.catch_warnings(), listening(show):
+            warnings.simplefilter("always", UserWarning)  # Other libraries' warnings read the same way.
             warnings.showwarning = show
             yield
     finally:

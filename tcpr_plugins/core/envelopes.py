@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
-from tcpr_plugins.base.arrays import IntArray
+from tcpr_plugins.base.arrays import IntArray, refrozen
 from tcpr_plugins.core.hypergeometric import lower_quantiles, near_lower_quantiles
 from tcpr_plugins.core.paths import bounds_from_counts, path_coverage, tighten
 
@@ -28,6 +29,9 @@ class Envelope:
     lower: IntArray
     upper: IntArray
     coverage: float = math.nan
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(refrozen(state))
 
 
 def measured_envelope(lower: IntArray, upper: IntArray, m: int) -> Envelope:

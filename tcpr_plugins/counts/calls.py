@@ -82,6 +82,15 @@ class IntervalRule:
             "upper": self._table.upper[cell],
         }
 
+    def __getstate__(self) -> dict[str, Any]:
+        # As plain data, so that a pickle names no private class.
+        cells = self._cells.counts, self._cells.lowest, self._cells.highest
+        return {**vars(self), "_cells": cells, "_table": tuple(self._table)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        cells = state["_cells"] if isinstance(state["_cells"], CellPool) else CellPool(*state["_cells"])
+        vars(self).update(state, _cells=cells, _table=_Table(*state["_table"]))
+
     def __repr__(self) -> str:
         return (
             f"IntervalRule: {self.m:,} new items, {self.n:,} calibration items\n  {self.guarantee}\n"

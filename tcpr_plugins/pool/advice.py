@@ -13,6 +13,7 @@ from tcpr_plugins.pool.calibration_set import Sample, band_counts
 from tcpr_plugins.pool.in_memory import SolvedPool
 from tcpr_plugins.results.advice import rank_covariance, warn_if_reversed
 
+NOT_RANDOM = "The calibration rows are not a random sample of the pool"
 _FALSE_ALARM = 0.001  # The chance that a truly random sample is called suspect, over all pools of a call.
 
 
@@ -106,7 +107,7 @@ def _advise_on_samples(samples: Sequence[tuple[Sample, int]], options: Options) 
     if suspect := sum(not _looks_random(sample, m, level) for sample, m in samples):
         where = f" in {suspect:,} of {len(samples):,} queries" if len(samples) > 1 else ""
         warn(
-            f"The calibration rows are not a random sample of the pool{where}: their predicted ranks are "
+            f"{NOT_RANDOM}{where}: their predicted ranks are "
             "spread too unevenly. The guarantee does not hold. Draw them uniformly from the same items as "
             "the test rows."
         )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
+from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen, refrozen
 from tcpr_plugins.base.checks import as_scores, check_integer, check_level, check_same_length
 from tcpr_plugins.core.ranks import among_test
 from tcpr_plugins.inputs.query_ids import QueryIds
@@ -43,6 +43,12 @@ class RankBounds(NamedTuple):
 
     lower: IntArray
     upper: IntArray
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), tuple(self), True  # Any state will do to have `__setstate__` called.
+
+    def __setstate__(self, state: object) -> None:
+        refrozen(self._asdict())
 
 
 @dataclass(frozen=True, eq=False, repr=False)

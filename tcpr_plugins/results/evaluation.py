@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.core.ranks import slice_of
@@ -56,21 +57,27 @@ class Evaluation(Mapping[str, Any]):
         sizes: IntArray,
         oracle_lengths: IntArray,
         cuts: Sequence[float],
+        query_codes: IntArray | None = None,
     ) -> Self:
-        """Take the means over items, each with the size of its own pool."""
+        """Take the means over items, each with the size of its own pool; with codes, over queries."""
+
+        def mean(values: NDArray[Any], rows: IntArray | slice = slice(None)) -> float:
+            chosen = values[rows]
+            return float((chosen if query_codes is None else query_means(chosen, query_codes[rows])).mean())
+
         lower, upper = bounds
         missed, lengths = (true_ranks < lower) | (true_ranks > upper), (upper - lower + 1) / sizes
         slice_numbers, edges = slice_of(predicted_ranks, sizes, tuple(cuts)), (0.0, *cuts, 1.0)
         slices = []
-        for number in np.unique(slice_numbers):
-            rows = slice_numbers == number
-            means = float(missed[rows].mean()), float(lengths[rows].mean())
-            slices.append(SliceCoverage(edges[number], edges[number + 1], int(rows.sum()), *means))
+        for number in np.flatnonzero(np.bincount(slice_numbers)):
+            rows = np.flatnonzero(slice_numbers == number)
+            means = mean(missed, rows), mean(lengths, rows)
+            slices.append(SliceCoverage(edges[number], edges[number + 1], rows.size, *means))
         return cls(
-            fcp=float(missed.mean()),
-            relative_length=float(lengths.mean()),
-            oracle_ratio=float(lengths.mean() / (oracle_lengths / sizes).mean()),
-            rank_error=float(np.abs(true_ranks - predicted_ranks).mean()),
+            fcp=mean(missed),
+            relative_length=mean(lengths),
+            oracle_ratio=mean(lengths) / mean(oracle_lengths / sizes),
+            rank_error=mean(np.abs(true_ranks - predicted_ranks)),
             slices=tuple(slices),
         )
 
@@ -96,3 +103,10 @@ class Evaluation(Mapping[str, Any]):
             for part in self.slices
         )
         return "\n".join([head, *rows])
+
+
+def query_means(values: NDArray[Any], codes: IntArray) -> FloatArray:
+    """Return the mean of `values` in each query that has any."""
+    counts = np.bincount(codes)
+    means: FloatArray = np.bincount(codes, values)[counts > 0] / counts[counts > 0]
+    return means

@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from typing import Any
+from dataclasses import asdict
+from typing import Any, Self
 
 import numpy as np
 
@@ -62,6 +63,18 @@ class Teacher:
         self._rows = take_rows(X, self._positions)
         self._scores, self._seconds = np.full((2, drawn.size), np.nan)
         self._kept = np.zeros(drawn.size, np.bool_)
+
+    def plain(self) -> dict[str, Any]:
+        """Return the state for a pickle, in public classes alone. The caller keeps the queries."""
+        cache = self.cache and (self.cache.path, asdict(self.cache.identity))
+        return {**vars(self), "cache": cache, "_queries": None}
+
+    @classmethod
+    def from_plain(cls, state: dict[str, Any], queries: QueryIds | None) -> Self:
+        """Undo `plain`."""
+        self, cache = cls.__new__(cls), state["cache"]
+        vars(self).update(state, cache=cache and Cache(cache[0], Identity(**cache[1])), _queries=queries)
+        return self
 
     def use_cache(self, path: Any, X: Any, seed: int, name: str | None) -> None:
         """Read what the cache at `path` holds, or refuse it."""

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from tcpr_plugins.base.arrays import frozen
+from tcpr_plugins.base.arrays import frozen, refrozen
 from tcpr_plugins.base.checks import as_scores, as_vector, check_integer, check_same_length
 from tcpr_plugins.base.errors import InputError, collected_warnings, warn
 from tcpr_plugins.base.streams import random_stream
@@ -22,6 +22,7 @@ from tcpr_plugins.pool.calls import from_scores
 from tcpr_plugins.pool.result import RankIntervals
 from tcpr_plugins.queries.calibrator import QueryCalibrator
 from tcpr_plugins.queries.result import QueryIntervals
+from tcpr_plugins.training.plot import plot_history
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -130,8 +131,6 @@ class Monitor:
 
     def plot_history(self, *, ax: Axes | None = None) -> Axes:
         """Draw the relative length and, if it was measured, the FCP over the course of training."""
-        from tcpr_plugins.training.plot import plot_history
-
         if not self.history:
             raise InputError("history is empty, so there is nothing to plot. Train with this callback first.")
         return plot_history(self.history, self.options.alpha, ax)
@@ -155,6 +154,9 @@ class Monitor:
                 "Upgrade tcpr-plugins."
             )
         self.history, self.intervals = history, None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(refrozen(state))
 
     def _intervals(self, cal_scores: Any, test_scores: Any) -> RankIntervals | QueryIntervals | None:
         cal, test = as_vector("cal_scores", cal_scores), as_vector("test_scores", test_scores)
