@@ -1,5 +1,7 @@
 """Where could this item really rank? Rank intervals with a finite-sample guarantee."""
 
+from types import FunctionType
+
 from tcpr_plugins import _old_paths  # noqa: F401
 from tcpr_plugins.audit.calibrator import DistillationCalibrator
 from tcpr_plugins.audit.findings import StudentAudit
@@ -13,9 +15,17 @@ from tcpr_plugins.counts.score_counts import ScoreCounts
 from tcpr_plugins.loading import load
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugin_api import (
+    Bands,
     ConformityScore,
+    FilePath,
+    GroupSizes,
+    Ids,
     Items,
+    Labels,
+    Model,
     Pool,
+    Rows,
+    Scores,
     adapter_options,
     align_columns,
     as_features,
@@ -27,9 +37,11 @@ from tcpr_plugins.plugin_api import (
     count_rows,
     hookimpl,
     is_instance,
+    keywords_for,
     plugin_manager,
     read_model_file,
     same_column_order,
+    shows_options,
     take_rows,
     warn,
 )
@@ -37,33 +49,43 @@ from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.envelopes import envelope
 from tcpr_plugins.plugins.models import load_model, value_algorithm
 from tcpr_plugins.pool.calls import from_scores, rank_intervals
-from tcpr_plugins.pool.result import RankIntervals
+from tcpr_plugins.pool.result import RankBounds, RankIntervals
 from tcpr_plugins.queries.calibrator import QueryCalibrator, calibrate_queries
 from tcpr_plugins.queries.evaluation import QueryEvaluation
 from tcpr_plugins.queries.result import QueryIntervals
-from tcpr_plugins.results.evaluation import Evaluation
+from tcpr_plugins.results.evaluation import Evaluation, SliceCoverage
 from tcpr_plugins.teacher.draw import sample_positions
 from tcpr_plugins.training.monitor import Monitor
 
 __all__ = [
     "Audit",
     "AuditTerms",
+    "Bands",
     "CalibrationWarning",
     "ConformityScore",
     "DistillationCalibrator",
     "Envelope",
     "Evaluation",
+    "FilePath",
+    "GroupSizes",
+    "Ids",
     "InputError",
     "IntervalRule",
     "Items",
+    "Labels",
+    "Model",
     "Monitor",
     "Options",
     "Pool",
     "QueryCalibrator",
     "QueryEvaluation",
     "QueryIntervals",
+    "RankBounds",
     "RankIntervals",
+    "Rows",
     "ScoreCounts",
+    "Scores",
+    "SliceCoverage",
     "StudentAudit",
     "ValueAlgorithm",
     "__version__",
@@ -82,6 +104,7 @@ __all__ = [
     "from_scores",
     "hookimpl",
     "is_instance",
+    "keywords_for",
     "load",
     "load_model",
     "plugin_manager",
@@ -89,7 +112,13 @@ __all__ = [
     "read_model_file",
     "same_column_order",
     "sample_positions",
+    "shows_options",
     "take_rows",
     "value_algorithm",
     "warn",
 ]
+
+# Pickles, tracebacks and help() then name the public place, which stays when files move.
+for _value in map(globals().get, __all__):
+    if isinstance(_value, type | FunctionType):
+        _value.__module__ = __name__

@@ -13,7 +13,18 @@ _CLASSES: tuple[type[Stored], ...] = (RankIntervals, QueryCalibrator, QueryInter
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read what a `save` method wrote, in this release or an earlier one. No code in the file is run."""
+    """Read what a `save` method wrote, in this release or an earlier one. No code in the file is run.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The result or calibrator that was saved.
+
+    >>> tcpr.from_scores(range(50), range(50), [10.5, 30.5]).save("result.tcpr")
+    >>> tcpr.load("result.tcpr").predicted_rank.tolist()
+    [41.0, 20.0]
+    """
     classes = {each._KIND: each for each in _CLASSES}
     kind, version, content = read_archive(path, {kind: each._VERSION for kind, each in classes.items()})
     try:

@@ -3,8 +3,10 @@
 Every name here is also importable from `tcpr_plugins`.
 """
 
+from tcpr_plugins.base.aliases import Bands, FilePath, GroupSizes, Ids, Labels, Model, Rows, Scores
 from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import blaming, collected_warnings, warn
+from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.core.scores import ConformityScore, Items, Pool
 from tcpr_plugins.inputs.columns import align_columns, column_names, same_column_order
 from tcpr_plugins.inputs.features import as_features
@@ -16,9 +18,17 @@ from tcpr_plugins.plugins.hookspecs import hookimpl
 from tcpr_plugins.plugins.registry import plugin_manager
 
 __all__ = [
+    "Bands",
     "ConformityScore",
+    "FilePath",
+    "GroupSizes",
+    "Ids",
     "Items",
+    "Labels",
+    "Model",
     "Pool",
+    "Rows",
+    "Scores",
     "adapter_options",
     "align_columns",
     "as_features",
@@ -30,9 +40,11 @@ __all__ = [
     "count_rows",
     "hookimpl",
     "is_instance",
+    "keywords_for",
     "plugin_manager",
     "read_model_file",
     "same_column_order",
+    "shows_options",
     "take_rows",
     "warn",
 ]

@@ -1,6 +1,5 @@
 """The manual's code samples run, its links lead somewhere, and its API page is complete."""
 
-import doctest
 import os
 import re
 import subprocess
@@ -57,10 +56,3 @@ def test_the_readme_lists_every_page():
 def test_the_api_page_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in tcpr.__all__ if not re.search(rf"`{name}\b", text)] == []
-
-
-def test_docstring_examples():
-    modules = [module for name, module in list(sys.modules.items()) if name.startswith("tcpr_plugins.")]
-    results = [doctest.testmod(module) for module in modules]
-    assert sum(result.attempted for result in results) > 0
-    assert sum(result.failed for result in results) == 0

@@ -1,18 +1,18 @@
 """Certify students against a teacher's sample, on a pool in a Dask array or frame."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import tcpr_plugins as tcpr
-from tcpr_dask.intervals import Run, in_memory, row_algorithm
+from tcpr_dask.intervals import Run, in_memory, rank_intervals, refuse_queries, row_algorithm
 from tcpr_dask.partitions import Partitions
 
 
+@tcpr.shows_options(tcpr.DistillationCalibrator.audit, rank_intervals, tolerates=refuse_queries)
 def audit(
-    students: Mapping[str, Any],
-    X_cal: Any,
-    y_cal: Any,
-    X_test: Any,
+    students: Mapping[str, tcpr.Model],
+    X_cal: tcpr.Rows,
+    y_cal: tcpr.Labels,
+    X_test: tcpr.Rows,
     *,
     alpha: float = 0.1,
     confidence: float | None = 0.95,
@@ -20,11 +20,17 @@ def audit(
     costs: Mapping[str, float] | None = None,
     keep: Sequence[str] = (),
     persist: bool = True,
-    **options: Any,
+    method: str = "adaptive",
+    score: str = "rank",
+    envelope: str = "exact",
+    delta: float | None = None,
+    ties: str = "model",
+    y_is_rank: bool = False,
+    bands: tcpr.Bands | None = None,
+    seed: int = 0,
+    simulations: int = 100_000,
 ) -> tcpr.Audit:
     """Certify how far each student's ranks are from the teacher's, as `DistillationCalibrator.audit` does.
-
-    Each student's `intervals` is a lazy frame. `rank_intervals` describes it, and the other arguments.
 
     Args:
         students: Models by name. The confidence holds for all of them together.
@@ -32,16 +38,26 @@ def audit(
         y_cal: The teacher's scores for them.
         X_test: The rest of the pool.
         tolerance: The largest certified error that passes: a float is a share of the pool, an int is ranks.
-        costs: A positive number for each student, to choose the cheapest by in place of scoring time.
+        seed: For tie-breaking and simulation.
+
+    Returns:
+        The audit. Each student's `intervals` is a lazy frame, as from `rank_intervals`.
+
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X[:, 0] + 0.1 * X[:, 1]
+    >>> import dask.array as da, tcpr_dask
+    >>> pool = da.from_array(X[400:], chunks=(200, 2))
+    >>> tcpr_dask.audit({"first": lambda rows: rows[:, 0]}, X[:400], y[:400], pool, tolerance=0.2).passed
+    True
     """
+    options = tcpr.keywords_for(tcpr.Options, locals())
     if not isinstance(students, Mapping):
         raise tcpr.InputError(f"students must be a dict of models by name, not a {type(students).__name__}.")
     X_cal, y_cal = in_memory(X_cal, y_cal)
     pool = Partitions.of("X_test", tcpr.same_column_order(X_cal, X_test))
 
     def terms_for(n: int, m: int) -> tcpr.AuditTerms:
-        levels = {"alpha": alpha, "confidence": confidence, **options}
-        return tcpr.AuditTerms.parse(students, n + m, n, tolerance, costs, **levels)
+        return tcpr.AuditTerms.parse(students, n + m, n, tolerance, costs, **options)
 
     # The pool's size is not known before it is scored, and only the tolerance in ranks depends on it.
     student_options = terms_for(1, 1).student_options

@@ -19,15 +19,36 @@ _FAN_IN = 8
 _RESULT_COLUMNS = ("score", "predicted_rank", "lower", "upper")
 
 
+def refuse_queries(name: str, value: Any) -> bool:
+    """Give query ids a more telling error than a misspelt option's."""
+    if name in ("qid_cal", "qid_test"):
+        raise tcpr.InputError(
+            f"{name}: a Dask pool is ranked as a whole. A query fits in memory, so use calibrate_queries, "
+            "or the in-memory rank_intervals, on partitions that hold whole queries."
+        )
+    return False
+
+
+@tcpr.shows_options(tcpr.Options, tolerates=refuse_queries)
 def rank_intervals(
-    model: Any,
-    X_cal: Any,
-    y_cal: Any,
-    X_test: Any,
+    model: tcpr.Model,
+    X_cal: tcpr.Rows,
+    y_cal: tcpr.Labels,
+    X_test: tcpr.Rows,
     *,
     keep: Sequence[str] = (),
     persist: bool = True,
-    **options: Any,
+    alpha: float = 0.1,
+    confidence: float | None = None,
+    method: str = "adaptive",
+    score: str = "rank",
+    envelope: str = "exact",
+    delta: float | None = None,
+    ties: str = "model",
+    y_is_rank: bool = False,
+    bands: tcpr.Bands | None = None,
+    seed: int = 0,
+    simulations: int = 100_000,
 ) -> Any:
     """Say where each row of `X_test` could really rank among all n + m items, without gathering it.
 
@@ -41,13 +62,20 @@ def rank_intervals(
         keep: Columns of a frame, such as an id, to copy into the result.
         persist: Score each row once and leave the scores with the workers. False keeps nothing, and scores
             the pool again in every pass.
-        **options: See `tcpr_plugins.Options`.
 
     Returns:
         A Dask frame with the columns `score`, `predicted_rank`, `lower` and `upper`, in the order of
         `X_test` and under its index; an array's rows are numbered from 0. Its attributes `guarantee` and
         `relative_length` are those of the in-memory result.
+
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X[:, 0] + 0.1 * X[:, 1]
+    >>> import dask.array as da, tcpr_dask
+    >>> pool = da.from_array(X[400:], chunks=(200, 2))
+    >>> tcpr_dask.rank_intervals(lambda rows: rows[:, 0], X[:400], y[:400], pool).compute().shape
+    (600, 4)
     """
+    options = tcpr.keywords_for(tcpr.Options, locals())
     algorithm = row_algorithm(model)
     X_cal, y_cal = in_memory(X_cal, y_cal)
     run = Run(algorithm, Partitions.of("X_test", tcpr.same_column_order(X_cal, X_test)), keep, persist)
@@ -57,7 +85,7 @@ def rank_intervals(
     return frame
 
 
-def row_algorithm(model: Any) -> tcpr.ValueAlgorithm:
+def row_algorithm(model: tcpr.Model) -> tcpr.ValueAlgorithm:
     """Adapt a model, refusing one that cannot score a partition alone."""
     algorithm = tcpr.value_algorithm(model)
     if algorithm.pool_level:
@@ -68,7 +96,7 @@ def row_algorithm(model: Any) -> tcpr.ValueAlgorithm:
     return algorithm
 
 
-def in_memory(X_cal: Any, y_cal: Any) -> tuple[Any, Any]:
+def in_memory(X_cal: tcpr.Rows, y_cal: tcpr.Labels) -> tuple[Any, Any]:
     """Compute the calibration rows and labels if they are lazy: together, so that their orders agree."""
     if dask.is_dask_collection(X_cal) or dask.is_dask_collection(y_cal):
         with warnings.catch_warnings():
@@ -109,7 +137,7 @@ class Run:
             if name in _RESULT_COLUMNS:
                 raise tcpr.InputError(f"keep: the result has a column {name!r} of its own. Rename yours.")
 
-    def calibrate(self, X_cal: Any, y_cal: Any, options: dict[str, Any]) -> tcpr.IntervalRule:
+    def calibrate(self, X_cal: tcpr.Rows, y_cal: tcpr.Labels, options: dict[str, Any]) -> tcpr.IntervalRule:
         """Score the calibration rows, then score and count the pool."""
         model = send("model", self.algorithm)
         # On a worker too: another machine may round otherwise, which would part tied scores.

@@ -25,17 +25,37 @@ class PoolSample:
         rows: The sampled rows, in memory.
         rest: The other rows, lazy.
         positions: Where `rows` stand in the pool, from 0.
+
+    >>> import dask.array as da, tcpr_dask
+    >>> drawn = tcpr_dask.sample(da.arange(1000), budget=100)
+    >>> bool((drawn.rows == drawn.positions).all())
+    True
     """
+
+    __module__ = "tcpr_dask"  # What pickles name.
 
     rows: Any
     rest: Any
     positions: Positions
 
 
-def sample(X: Any, budget: int = 2000, seed: int = 0) -> PoolSample:
+def sample(X: tcpr.Rows, budget: int = 2000, seed: int = 0) -> PoolSample:
     """Draw exactly `budget` rows of a Dask array or frame uniformly, to be labelled or scored by a teacher.
 
     They are the rows that `tcpr_plugins.sample_positions` names, however the pool is partitioned.
+
+    Args:
+        X: The pool.
+        budget: The number of rows to draw.
+        seed: Fixes the draw.
+
+    Returns:
+        The sampled rows in memory, and the rest lazily.
+
+    >>> import dask.array as da, tcpr_dask
+    >>> drawn = tcpr_dask.sample(da.ones((1000, 2), chunks=300), budget=100)
+    >>> drawn.rows.shape, drawn.rest.shape
+    ((100, 2), (900, 2))
     """
     pool = Partitions.of("X", X)
     sizes = _sizes(pool)

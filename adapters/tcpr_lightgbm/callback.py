@@ -12,37 +12,63 @@ from tcpr_lightgbm.scoring import check_single_output, is_dart, prepare
 _THREAD_ALIASES = ("num_threads", "num_thread", "nthread", "nthreads", "n_jobs")
 
 
+@tcpr.shows_options(tcpr.Monitor)
 class RankIntervalCallback(tcpr.Monitor):
     """Report the test rows' rank intervals every `period` rounds, and at the last round asked for.
 
     Pass it in `callbacks=` to `lightgbm.train` or to a wrapper's `fit`.
 
     Args:
+        X_cal: The calibration rows, which the model must not train on.
+        X_test: The test rows.
         period: The number of rounds between reports.
         join_early_stopping: Add the relative length to LightGBM's evaluation results, which its early
             stopping watches. It is then computed every round, since patience is counted in rounds.
         init_score: A function from rows to their initial scores, if the model is trained on top of some.
         verbose: Print a line for each report.
-        **options: Query ids, `folder` and the calibration options: see `tcpr_plugins.Monitor`.
+
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X[:, 0] + 0.1 * X[:, 1]
+    >>> import lightgbm, tcpr_lightgbm
+    >>> callback = tcpr_lightgbm.RankIntervalCallback(X[400:700], y[400:700], X[700:], verbose=False)
+    >>> _ = lightgbm.train({"verbose": -1}, lightgbm.Dataset(X[:400], y[:400]), 20, callbacks=[callback])
+    >>> [entry["round"] for entry in callback.history]
+    [10, 20]
     """
+
+    __module__ = "tcpr_lightgbm"  # What pickles name.
 
     def __init__(
         self,
-        X_cal: Any,
-        y_cal: Any,
-        X_test: Any,
-        y_test: Any = None,
+        X_cal: tcpr.Rows,
+        y_cal: tcpr.Labels,
+        X_test: tcpr.Rows,
+        y_test: tcpr.Labels | None = None,
         *,
         period: int = 10,
         join_early_stopping: bool = False,
         init_score: Callable[[Any], Any] | None = None,
         verbose: bool = True,
-        **options: Any,
+        qid_cal: tcpr.Ids | None = None,
+        qid_test: tcpr.Ids | None = None,
+        new_queries: bool | None = None,
+        folder: tcpr.FilePath | None = None,
+        alpha: float = 0.1,
+        confidence: float | None = None,
+        method: str = "adaptive",
+        score: str = "rank",
+        envelope: str = "exact",
+        delta: float | None = None,
+        ties: str = "model",
+        y_is_rank: bool = False,
+        bands: tcpr.Bands | None = None,
+        seed: int = 0,
+        simulations: int = 100_000,
     ) -> None:
         period = tcpr.check_integer("period", period)
         if init_score is not None and not callable(init_score):
             raise tcpr.InputError("init_score must be a function from rows to their initial scores.")
-        super().__init__(X_cal, y_cal, X_test, y_test, verbose=verbose, **options)
+        super().__init__(X_cal, y_cal, X_test, **tcpr.keywords_for(tcpr.Monitor, locals()))
         self.order = 5  # Ahead of logging (10), recording (20) and early stopping (30), which would skip us.
         self._period, self._join = period, join_early_stopping
         self._rows = {"X_cal": X_cal, "X_test": tcpr.same_column_order(X_cal, X_test)}

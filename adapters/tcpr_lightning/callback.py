@@ -24,6 +24,7 @@ _Result = TypeVar("_Result")
 _SHARDING_STRATEGIES = {"FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"}
 
 
+@tcpr.shows_options(tcpr.Monitor)
 class RankIntervalCallback(tcpr.Monitor, Callback):
     """Report the test rows' rank intervals after each validation epoch, `validate` and `test`.
 
@@ -41,22 +42,47 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         feature_names: The module's columns in order, to pick from frames. By default those of `X_cal`.
         prefix: Replaces "tcpr" in what is logged. A trainer's second callback of one prefix adds "_2".
         log_figures: Send each report's plot to the loggers that take figures.
-        **options: Query ids, `folder` and the calibration options: see `tcpr_plugins.Monitor`.
+
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X[:, 0] + 0.1 * X[:, 1]
+    >>> import lightning, tcpr_lightning, torch
+    >>> callback = tcpr_lightning.RankIntervalCallback(X[400:700], y[400:700], X[700:])
+    >>> trainer = lightning.Trainer(callbacks=[callback], logger=False, enable_progress_bar=False)
+    >>> batches = torch.utils.data.DataLoader(list(zip(X[:400].astype('float32'), y[:400])), 100)
+    >>> "tcpr_relative_length" in trainer.validate(tcpr_lightning.RankNet(2), batches, verbose=False)[0]
+    True
     """
+
+    __module__ = "tcpr_lightning"  # What pickles name.
 
     def __init__(
         self,
-        X_cal: Any,
-        y_cal: Any,
-        X_test: Any,
-        y_test: Any = None,
+        X_cal: tcpr.Rows,
+        y_cal: tcpr.Labels,
+        X_test: tcpr.Rows,
+        y_test: tcpr.Labels | None = None,
         *,
         score_fn: ScoreFunction | None = None,
         batch_size: int | None = 1024,
         feature_names: Sequence[str] | None = None,
         prefix: str = "tcpr",
         log_figures: bool = False,
-        **options: Any,
+        qid_cal: tcpr.Ids | None = None,
+        qid_test: tcpr.Ids | None = None,
+        new_queries: bool | None = None,
+        folder: tcpr.FilePath | None = None,
+        verbose: bool = False,
+        alpha: float = 0.1,
+        confidence: float | None = None,
+        method: str = "adaptive",
+        score: str = "rank",
+        envelope: str = "exact",
+        delta: float | None = None,
+        ties: str = "model",
+        y_is_rank: bool = False,
+        bands: tcpr.Bands | None = None,
+        seed: int = 0,
+        simulations: int = 100_000,
     ) -> None:
         if not isinstance(prefix, str) or not re.fullmatch(r"[\w/-]+", prefix):
             raise tcpr.InputError(f"prefix must be a name such as 'tcpr' or 'strict', not {prefix!r}.")
@@ -65,12 +91,12 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         if feature_names is None and (columns := tcpr.column_names(X_cal)) is not None:
             feature_names = [str(name) for name in columns]
         self._scorer = Scorer.parse(score_fn, batch_size, feature_names)
-        apart = y_cal is not None or y_test is not None or options.get("qid_cal") is not None
+        apart = y_cal is not None or y_test is not None or qid_cal is not None
         cal = HeldOut.read("X_cal", X_cal, self._scorer, order_matters=apart)
         test = HeldOut.read("X_test", X_test, self._scorer, order_matters=apart)
         if y_cal is None:
             y_cal, y_test = cal.labels, test.labels if y_test is None else y_test
-        super().__init__(cal.sized, y_cal, test.sized, y_test, **options)
+        super().__init__(cal.sized, y_cal, test.sized, **tcpr.keywords_for(tcpr.Monitor, locals()))
         cal.check_order("y_cal", y_cal)
         test.check_order("y_test", y_test)
         self._held_out, self._prefix, self._log_figures = (cal, test), prefix, log_figures

@@ -28,7 +28,13 @@ class RankNet(LightningModule):
         max_pairs: A batch with more pairs is represented by a random sample of this many. The default
             keeps every pair of 2,048 rows.
         seed: For the initial weights and that sample. None takes the weights from torch's global generator.
+
+    >>> import tcpr_lightning, torch
+    >>> tcpr_lightning.RankNet(n_features=3)(torch.ones(5, 3)).shape
+    torch.Size([5])
     """
+
+    __module__ = "tcpr_lightning"  # What pickles name.
 
     def __init__(
         self,

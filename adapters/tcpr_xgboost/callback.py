@@ -11,34 +11,60 @@ import tcpr_plugins as tcpr
 from tcpr_xgboost.scoring import check_single_output, make_dmatrix
 
 
+@tcpr.shows_options(tcpr.Monitor)
 class RankIntervalCallback(tcpr.Monitor, xgboost.callback.TrainingCallback):
     """Report the test rows' rank intervals every `period` rounds, and when training ends.
 
     Pass it in `callbacks=` to `xgboost.train` or to a wrapper's constructor.
 
     Args:
+        X_cal: The calibration rows, which the model must not train on.
+        X_test: The test rows.
         period: The number of rounds between reports.
         join_early_stopping: Add the relative length to XGBoost's evaluation log, where early stopping
             watches the last entry. It is then computed every round, since patience is counted in rounds.
         missing: The value that marks a gap, as in training. A callback cannot see the wrapper's.
         base_margin: A function from rows to their base margins, if the model is trained on top of some.
         verbose: Print a line for each report.
-        **options: Query ids, `folder` and the calibration options: see `tcpr_plugins.Monitor`.
+
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X[:, 0] + 0.1 * X[:, 1]
+    >>> import tcpr_xgboost, xgboost
+    >>> callback = tcpr_xgboost.RankIntervalCallback(X[400:700], y[400:700], X[700:], verbose=False)
+    >>> model = xgboost.XGBRegressor(n_estimators=20, callbacks=[callback]).fit(X[:400], y[:400])
+    >>> [entry["round"] for entry in callback.history]
+    [10, 20]
     """
+
+    __module__ = "tcpr_xgboost"  # What pickles name.
 
     def __init__(
         self,
-        X_cal: Any,
-        y_cal: Any,
-        X_test: Any,
-        y_test: Any = None,
+        X_cal: tcpr.Rows,
+        y_cal: tcpr.Labels,
+        X_test: tcpr.Rows,
+        y_test: tcpr.Labels | None = None,
         *,
         period: int = 10,
         join_early_stopping: bool = False,
         missing: float = math.nan,
         base_margin: Callable[[Any], Any] | None = None,
         verbose: bool = True,
-        **options: Any,
+        qid_cal: tcpr.Ids | None = None,
+        qid_test: tcpr.Ids | None = None,
+        new_queries: bool | None = None,
+        folder: tcpr.FilePath | None = None,
+        alpha: float = 0.1,
+        confidence: float | None = None,
+        method: str = "adaptive",
+        score: str = "rank",
+        envelope: str = "exact",
+        delta: float | None = None,
+        ties: str = "model",
+        y_is_rank: bool = False,
+        bands: tcpr.Bands | None = None,
+        seed: int = 0,
+        simulations: int = 100_000,
     ) -> None:
         if not isinstance(missing, int | float | np.number):
             raise tcpr.InputError(f"missing must be the number that marks a gap, not {missing!r}.")
@@ -50,7 +76,7 @@ class RankIntervalCallback(tcpr.Monitor, xgboost.callback.TrainingCallback):
             raise tcpr.InputError(
                 "base_margin must be a function from rows to their base margins. A DMatrix carries its own."
             )
-        super().__init__(X_cal, y_cal, X_test, y_test, verbose=verbose, **options)
+        super().__init__(X_cal, y_cal, X_test, **tcpr.keywords_for(tcpr.Monitor, locals()))
         self._period, self._join, self._missing = period, join_early_stopping, missing
         self._margins = {
             name: tcpr.ValueAlgorithm(base_margin, "base_margin")(X)

@@ -12,17 +12,21 @@ from tcpr_plugins.audit.result import Audit
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.audit.students import Reference, Student, is_column
 from tcpr_plugins.audit.wording import GIVEN
+from tcpr_plugins.base.aliases import Bands, GroupSizes, Ids, Model, Rows, Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
 from tcpr_plugins.base.checks import check_integer, check_same_length
 from tcpr_plugins.base.errors import InputError, collected_warnings, warn
 from tcpr_plugins.base.progress import progress as progress_bar
+from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.inputs.query_ids import QueryIds, optional_queries
 from tcpr_plugins.inputs.rows import count_rows, row_index
+from tcpr_plugins.options import Options
 from tcpr_plugins.pool.advice import NOT_RANDOM
 from tcpr_plugins.teacher.draw import check_whole_queries, draw
 from tcpr_plugins.teacher.paid_scores import Teacher, partial_scores
 
 
+@shows_options()
 class DistillationCalibrator:
     """Draws a uniform sample of a pool for a teacher to score, and audits students against it.
 
@@ -43,7 +47,7 @@ class DistillationCalibrator:
         progress: Show progress bars, if standard error is a terminal.
 
     >>> X = np.random.default_rng(0).normal(size=(5000, 2))
-    >>> calibrator = DistillationCalibrator(lambda rows: rows @ [1, 0.01], X, budget=1000)
+    >>> calibrator = tcpr.DistillationCalibrator(lambda rows: rows @ [1, 0.01], X, budget=1000)
     >>> audit = calibrator.audit({"first": X[:, 0], "second": X[:, 1]}, tolerance=0.05)
     >>> audit["first"].passed, audit["second"].verdict
     (True, 'not good enough')
@@ -53,15 +57,15 @@ class DistillationCalibrator:
 
     def __init__(
         self,
-        teacher: Any,
-        X: Any,
+        teacher: Model,
+        X: Rows,
         budget: int = 2000,
         seed: int = 0,
         cache: str | os.PathLike[str] | None = None,
         batch_size: int = 256,
         *,
-        qid: Any = None,
-        group: Any = None,
+        qid: Ids | None = None,
+        group: GroupSizes | None = None,
         teacher_name: str | None = None,
         progress: bool = True,
     ) -> None:
@@ -88,19 +92,30 @@ class DistillationCalibrator:
     @classmethod
     def from_scores(
         cls,
-        teacher_scores: Any,
-        X: Any = None,
+        teacher_scores: Scores,
+        X: Rows | None = None,
         *,
         seed: int = 0,
-        qid: Any = None,
-        group: Any = None,
+        qid: Ids | None = None,
+        group: GroupSizes | None = None,
         teacher_name: str | None = None,
         progress: bool = True,
     ) -> Self:
         """Audit against a teacher that ran elsewhere.
 
-        `teacher_scores` has an entry for each row of the pool, NaN or None where the teacher did not run.
         The scored rows must be a uniform sample, all of them scored: `sample_positions` draws one.
+
+        Args:
+            teacher_scores: An entry for each row of the pool, NaN or None where the teacher did not run.
+            X: The pool, as the students read it. It may be None if they are columns.
+            seed: Fixes the order of ties.
+            qid: A query id for each row.
+            group: In place of `qid`, the sizes of consecutive queries.
+            teacher_name: Names the teacher in reports.
+            progress: Show progress bars, if standard error is a terminal.
+
+        Returns:
+            A calibrator, ready to `audit`.
         """
         self, column = cls.__new__(cls), partial_scores("teacher_scores", teacher_scores, strict=True)
         self._set_pool(X, column, row_index(teacher_scores), seed, qid, group, teacher_name, progress)
@@ -134,15 +149,24 @@ class DistillationCalibrator:
             return frozen(self._teacher.scores(self._progress))
         return frozen(self._teacher)
 
+    @shows_options(Options)
     def audit(
         self,
-        students: Mapping[str, Any],
+        students: Mapping[str, Model],
         alpha: float = 0.1,
         confidence: float | None = 0.95,
         tolerance: float = 0.02,
         *,
         costs: Mapping[str, float] | None = None,
-        **options: Any,
+        method: str = "adaptive",
+        score: str = "rank",
+        envelope: str = "exact",
+        delta: float | None = None,
+        ties: str = "model",
+        y_is_rank: bool = False,
+        bands: Bands | None = None,
+        seed: int | None = None,
+        simulations: int = 100_000,
     ) -> Audit:
         """Certify how far each student's ranks are from the teacher's.
 
@@ -154,14 +178,17 @@ class DistillationCalibrator:
             tolerance: The largest certified error that passes: a float is a share of the pool (with
                 queries, of each query), and an int is ranks.
             costs: A positive number for each student, to choose the cheapest by in place of scoring time.
-            **options: See `Options`. `seed` defaults to the calibrator's.
+            seed: For tie-breaking and simulation. None takes the calibrator's.
+
+        Returns:
+            Each student's certificate and verdict.
         """
         if not isinstance(students, Mapping):
             raise InputError(
                 f"students must map names to models, as in {{'small': model}}, "
                 f"not be a {type(students).__name__}."
             )
-        options = {"alpha": alpha, "confidence": confidence, "seed": self._seed, **options}
+        options = keywords_for(Options, locals()) | {"seed": self._seed if seed is None else seed}
         counts = None if self._queries is None else self._queries.counts(self._sampled)
         terms = AuditTerms.parse(
             students, self._size, self._sampled.size, tolerance, costs, counts, **options
@@ -215,12 +242,12 @@ class DistillationCalibrator:
 
     def _set_pool(
         self,
-        X: Any,
+        X: Rows,
         column: FloatArray | None,
         column_index: Any,
         seed: int,
-        qid: Any,
-        group: Any,
+        qid: Ids,
+        group: GroupSizes,
         name: str | None,
         progress: bool,
     ) -> None:

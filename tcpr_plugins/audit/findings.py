@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tcpr_plugins.audit.settings import AuditTerms
+from tcpr_plugins.base.aliases import Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.streams import NEW
@@ -31,6 +32,11 @@ class StudentAudit:
         tolerance: The largest error that passes.
         seconds_per_row: The time that it took to score a row, or None if the scores were given.
         description: What kind of model it is.
+
+    >>> scores = np.arange(1000.0)
+    >>> audit = tcpr.DistillationCalibrator(scores, None, 400).audit({"copy": scores}, tolerance=0.1)
+    >>> audit["copy"].verdict
+    'passed'
     """
 
     name: str
@@ -53,7 +59,7 @@ class StudentAudit:
             return "passed"
         return "needs more budget" if self.estimated_rank_error <= self.tolerance else "not good enough"
 
-    def rank_errors(self, teacher_scores: Any) -> FloatArray:
+    def rank_errors(self, teacher_scores: Scores) -> FloatArray:
         """Return the errors that the certificate bounds, from the teacher's scores for `unsampled`."""
         intervals = self.intervals
         if not isinstance(intervals, RankIntervals | QueryIntervals):

@@ -12,6 +12,7 @@ from tcpr_plugins.audit import wording
 from tcpr_plugins.audit.findings import Findings, StudentAudit
 from tcpr_plugins.audit.page import notebook_summary, write_report
 from tcpr_plugins.audit.settings import AuditTerms
+from tcpr_plugins.base.aliases import Scores
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.errors import warn
 from tcpr_plugins.base.version import __version__
@@ -31,6 +32,11 @@ class Audit(Findings):
         teacher_seconds_per_row: The time that it took to score a row, or None if the scores were given.
         notes: What a reader of the verdict should know. Each was also raised as a warning.
         noise_passes: The teacher's scores are so tied that, by the estimate, random scores could pass.
+
+    >>> scores = np.arange(1000.0)
+    >>> audit = tcpr.DistillationCalibrator(scores, None, 400).audit({"copy": scores}, tolerance=0.1)
+    >>> audit.passed, audit.cheapest
+    (True, 'copy')
     """
 
     @classmethod
@@ -39,7 +45,7 @@ class Audit(Findings):
         terms: AuditTerms,
         students: Sequence[StudentAudit],
         advice: Mapping[str, Sequence[str]],
-        teacher_scores: Any,
+        teacher_scores: Scores,
         query_codes: IntArray | None = None,
     ) -> Self:
         """Assemble an audit, with one note and one warning for each cause. For engines such as Dask.

@@ -9,9 +9,11 @@ from typing import Any, Self
 import numpy as np
 
 from tcpr_plugins.audit.query_error import certified_query_error
+from tcpr_plugins.base.aliases import Bands, Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError, unknown_name
+from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.core.levels import exact
 from tcpr_plugins.core.ranks import true_ranks
@@ -33,6 +35,11 @@ class AuditTerms:
         tolerance: The largest rank error that passes, in `unit`.
         costs: The user's cost for each student, if given.
         queries: The number of queries in the pool and in the sample, or None for a single list.
+
+    >>> scores = np.arange(1000.0)
+    >>> audit = tcpr.DistillationCalibrator(scores, None, 400).audit({"copy": scores}, tolerance=0.1)
+    >>> audit.terms.tolerance, audit.terms.unit
+    (100, 'ranks')
     """
 
     options: Options
@@ -44,6 +51,7 @@ class AuditTerms:
     queries: tuple[int, int] | None = None
 
     @classmethod
+    @shows_options(Options)
     def parse(
         cls,
         names: Collection[str],
@@ -52,9 +60,36 @@ class AuditTerms:
         tolerance: float,
         costs: Mapping[str, float] | None = None,
         queries: tuple[int, int] | None = None,
-        **options: Any,
+        *,
+        alpha: float = 0.1,
+        confidence: float | None = None,
+        method: str = "adaptive",
+        score: str = "rank",
+        envelope: str = "exact",
+        delta: float | None = None,
+        ties: str = "model",
+        y_is_rank: bool = False,
+        bands: Bands | None = None,
+        seed: int = 0,
+        simulations: int = 100_000,
     ) -> Self:
-        """Check the arguments of an audit of the students `names`."""
+        """Check the arguments of an audit.
+
+        Args:
+            names: The students' names.
+            size: The number of rows in the pool.
+            sampled: How many of them the teacher scores.
+            tolerance: The largest error that passes: a float is a share of the pool, an int is ranks.
+            costs: A positive number for each student.
+            queries: The number of queries in the pool and in the sample, if there are any.
+
+        Returns:
+            The settings, with the tolerance in ranks unless it is a share of each query.
+
+        >>> tcpr.AuditTerms.parse(["small"], size=1000, sampled=200, tolerance=0.05).tolerance
+        50
+        """
+        options = keywords_for(Options, locals())
         if not names:
             raise InputError("students is empty. Pass at least one, as in {'small': model}.")
         checked = (check_options if queries is None else check_query_options)(**options)
@@ -83,13 +118,13 @@ class AuditTerms:
                 options["confidence"] = (_GRID - level) / _GRID
         return options
 
-    def noise_warning(self, teacher_scores: Any, query_codes: IntArray | None = None) -> str | None:
+    def noise_warning(self, teacher_scores: Scores, query_codes: IntArray | None = None) -> str | None:
         """Return a warning if the teacher's sampled scores are so tied that random scores could pass.
 
         Under `ties="model"` a student is never blamed among tied rows. When nearly all rows are tied, the
         few that matter fit inside alpha, and a true certificate says next to nothing.
         """
-        options = Options.parse(**self.student_options)
+        options = Options(**self.student_options)
         labels = as_labels("teacher_scores", teacher_scores, options)
         if options.ties != "model" or self._noise_error(labels, query_codes, options) > self.tolerance:
             return None
@@ -117,7 +152,7 @@ class AuditTerms:
 
     def _check_split(self) -> None:
         try:
-            Options.parse(**self.student_options)
+            Options(**self.student_options)
         except InputError as error:
             risk = "alpha" if self.options.confidence is None else "1 - confidence"
             cure = (

@@ -10,6 +10,7 @@ from tcpr_plugins.audit.findings import StudentAudit
 from tcpr_plugins.audit.query_error import certified_query_error
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.audit.wording import GIVEN
+from tcpr_plugins.base.aliases import Model, Rows
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError, blaming
@@ -23,7 +24,7 @@ from tcpr_plugins.pool.calls import from_scores
 from tcpr_plugins.queries.calibrator import QueryCalibrator
 
 
-def is_column(model: Any) -> bool:
+def is_column(model: Model) -> bool:
     """Tell scores that are already computed from a model."""
     if isinstance(model, list | tuple):
         return not model or any(value is None or np.isscalar(value) for value in model)
@@ -49,7 +50,7 @@ class Student:
     seconds_per_row: float | None = None
 
     @classmethod
-    def parse(cls, name: str, given: Any, X: Any, size: int) -> Self:
+    def parse(cls, name: str, given: Any, X: Rows, size: int) -> Self:
         """Check one entry of `students`, without scoring anything."""
         with blaming(f"student {name!r}"):
             if isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[1]):
@@ -114,7 +115,7 @@ class Reference:
         keywords, codes = self.terms.student_options, queries.codes[self.sampled]
         calibrated = QueryCalibrator.from_scores(known, self.labels, qid=codes, **keywords)
         intervals = calibrated.predict_from_scores(rest, qid=queries.ids[queries.codes[self.unsampled]])
-        options = Options.parse(**keywords)
+        options = Options(**keywords)
         labels = as_labels("teacher", self.labels, options)
         certified, measured = (
             certified_query_error(known, labels, codes, options, unseen) for unseen in (1, 0)

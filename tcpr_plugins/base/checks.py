@@ -24,7 +24,19 @@ def check_level(name: str, value: object) -> float:
 
 
 def check_integer(name: str, value: object, minimum: int = 1) -> int:
-    """Return the argument `name` as a plain int of at least `minimum`, or raise `InputError`."""
+    """Return the argument `name` as a plain int of at least `minimum`, or raise `InputError`.
+
+    Args:
+        name: The argument's name, for the error.
+        value: What the caller passed.
+        minimum: The least value allowed.
+
+    Returns:
+        The value, as a Python int.
+
+    >>> tcpr.check_integer("period", np.int8(5))
+    5
+    """
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise InputError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
     return int(value)

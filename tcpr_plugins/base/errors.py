@@ -23,7 +23,16 @@ class CalibrationWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Raise a `CalibrationWarning` that points at the nearest line outside the `tcpr_*` packages."""
+    """Raise a `CalibrationWarning` that points at the nearest line outside the `tcpr_*` packages.
+
+    Args:
+        message: The cause and the cure.
+
+    >>> with tcpr.collected_warnings() as advice:
+    ...     tcpr.warn("The model is untrained.")
+    >>> advice
+    ['The model is untrained.']
+    """
     if (hear := _listener.get()) is not None:
         hear(message)
         return
@@ -35,7 +44,16 @@ def warn(message: str) -> None:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Hold back this thread's `CalibrationWarning`s, and yield the list that their texts go to."""
+    """Hold back this thread's `CalibrationWarning`s, and yield the list that their texts go to.
+
+    Yields:
+        The texts so far.
+
+    >>> with tcpr.collected_warnings() as advice:
+    ...     result = tcpr.from_scores([1, 2], [1, 2], [3])
+    >>> advice[0].startswith("Too few calibration items")
+    True
+    """
     texts: list[str] = []
     with listening(texts.append):
         yield texts
@@ -68,7 +86,16 @@ def _show(
 
 @contextmanager
 def blaming(role: str) -> Iterator[None]:
-    """Name, in any error of the block, the argument or model that it came from."""
+    """Name, in any error of the block, the argument or model that it came from.
+
+    Args:
+        role: The words to put first.
+
+    >>> with tcpr.blaming("X_test"):
+    ...     raise tcpr.InputError("it is empty.")
+    Traceback (most recent call last):
+    tcpr_plugins.InputError: X_test: it is empty.
+    """
     try:
         yield
     except InputError as error:

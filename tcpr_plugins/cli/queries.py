@@ -16,7 +16,7 @@ from tcpr_plugins.cli.models import adapter_keywords
 from tcpr_plugins.cli.running import say
 from tcpr_plugins.cli.sparse import score_files
 from tcpr_plugins.io.svmlight import RankingFile, read_svmlight, side_files
-from tcpr_plugins.options import QueryOptionKeywords, check_query_options
+from tcpr_plugins.options import QUERY_OPTIONS, check_query_options
 from tcpr_plugins.plugins.models import load_model
 from tcpr_plugins.queries.calibrator import QueryCalibrator
 from tcpr_plugins.queries.result import QueryIntervals
@@ -64,9 +64,7 @@ def run(
         "index_base": scored.index_base,
         "absent": scored.absent,
         **({} if test_labels is None else {"evaluation": _evaluation(result, test_labels)}),
-        "options": {
-            k: v for k, v in asdict(result.options).items() if k in QueryOptionKeywords.__annotations__
-        },
+        "options": {k: v for k, v in asdict(result.options).items() if k in QUERY_OPTIONS},
     }
     if save is not None:
         calibrator.save(save)

@@ -24,6 +24,9 @@ class Envelope:
         lower: `lower[r - 1]` is the best pool rank allowed to the r-th best calibration item.
         upper: The worst, likewise. Both are inclusive.
         coverage: The probability that all the bounds hold at once. A plugin leaves it out.
+
+    >>> tcpr.envelope(100, 900, delta=0.02).coverage >= 0.98
+    True
     """
 
     lower: IntArray

@@ -11,7 +11,11 @@ from tcpr_plugins.base.jit import kernel
 
 
 class Items(NamedTuple):
-    """Some items of one pool: their model scores and their predicted mid-ranks."""
+    """Some items of one pool: their model scores and their predicted mid-ranks.
+
+    >>> tcpr.Items(np.array([0.9, 0.2]), np.array([1.0, 2.0])).predicted_ranks.tolist()
+    [1.0, 2.0]
+    """
 
     scores: FloatArray
     predicted_ranks: FloatArray
@@ -48,6 +52,12 @@ class ConformityScore(ABC):
     An item's score must depend only on that item, the rank and the pool, and must never fall as the rank
     moves away from the item's predicted rank. Its set of ranks is then an interval that grows with the
     threshold.
+
+    >>> class LogRank(tcpr.ConformityScore):
+    ...     def __call__(self, ranks, items, pool):
+    ...         return np.abs(np.log(ranks / items.predicted_ranks))
+    >>> LogRank()(np.array([4]), tcpr.Items(np.array([0.9]), np.array([4.0])), None).tolist()
+    [0.0]
     """
 
     @abstractmethod

@@ -1,20 +1,22 @@
 """Rank intervals for a test pool that is counted where it lies and never gathered."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tcpr_plugins.base.aliases import Bands, Labels, Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.core.ranks import slice_of
 from tcpr_plugins.core.scores import ConformityScore, RankScore, ValueScore
 from tcpr_plugins.counts.cell_pool import BoundedValueScore, CellPool
 from tcpr_plugins.counts.passes import MAX_CELLS, Count, CountedPool
 from tcpr_plugins.counts.score_counts import as_part
-from tcpr_plugins.options import OptionKeywords, Options, as_labels, check_options
+from tcpr_plugins.options import Options, as_labels, check_options
 from tcpr_plugins.plugins.envelopes import check_sizes
 from tcpr_plugins.plugins.scores import conformity_score
 from tcpr_plugins.pool.advice import advise_on_pool
@@ -47,6 +49,11 @@ class IntervalRule:
         max_rank_error: Certified at the same levels, as in an audit: at least 1 - alpha of the test items
             are this close to their predicted rank, with tied scores in random order.
         estimated_rank_error: An estimate, with no guarantee, of what unlimited labels would certify.
+
+    >>> scores = np.arange(200.0)
+    >>> rule = tcpr.from_counts(scores[::2], scores[::2], lambda at: tcpr.ScoreCounts.of(scores[1::2], at))
+    >>> rule([199.0])["lower"].tolist()
+    [1]
     """
 
     options: Options
@@ -63,7 +70,7 @@ class IntervalRule:
         """What the intervals promise, in one sentence."""
         return guarantee_sentence(self.options, self.m, self.n + self.m)
 
-    def __call__(self, scores: Any) -> dict[str, NDArray[Any]]:
+    def __call__(self, scores: Scores) -> dict[str, NDArray[Any]]:
         """Return the columns `score`, `predicted_rank`, `lower` and `upper` for any of the test scores.
 
         `predicted_rank` is the middle of the ranks that the counts leave open to the item.
@@ -98,7 +105,33 @@ class IntervalRule:
         )
 
 
-def from_counts(cal_scores: Any, y_cal: Any, count: Count, **options: Unpack[OptionKeywords]) -> IntervalRule:
+def _refuse_queries(name: str, value: Any) -> bool:
+    if name in ("qid_cal", "qid_test"):
+        raise InputError(
+            "qid_cal and qid_test: a counted pool is ranked as a whole. A query fits in memory, so use "
+            "calibrate_queries, or the in-memory rank_intervals, on parts that hold whole queries."
+        )
+    return False
+
+
+@shows_options(Options, tolerates=_refuse_queries)
+def from_counts(
+    cal_scores: Scores,
+    y_cal: Labels,
+    count: Count,
+    *,
+    alpha: float = 0.1,
+    confidence: float | None = None,
+    method: str = "adaptive",
+    score: str = "rank",
+    envelope: str = "exact",
+    delta: float | None = None,
+    ties: str = "model",
+    y_is_rank: bool = False,
+    bands: Bands | None = None,
+    seed: int = 0,
+    simulations: int = 100_000,
+) -> IntervalRule:
     """Do what `from_scores` does, knowing the test scores only by counts between cut points.
 
     With a built-in score, each interval contains the one from `from_scores`, and on average they are at most
@@ -109,21 +142,18 @@ def from_counts(cal_scores: Any, y_cal: Any, count: Count, **options: Unpack[Opt
         y_cal: Their labels.
         count: `count(cuts)` returns the `ScoreCounts` of all the test scores. It is called a few times, and
             must count the same scores each time.
-        **options: See `Options`.
 
-    >>> from tcpr_plugins import ScoreCounts
+    Returns:
+        The rule that gives any of the counted scores its interval.
+
+    >>> from tcpr_plugins import ScoreCounts, from_counts
     >>> scores = np.random.default_rng(1).normal(size=5000)
     >>> cal, left, right = np.split(scores, [500, 3000])
     >>> rule = from_counts(cal, cal, lambda cuts: ScoreCounts.of(left, cuts) + ScoreCounts.of(right, cuts))
     >>> rule.m, rule(left)["lower"].shape
     (4500, (2500,))
     """
-    if {"qid_cal", "qid_test"} & options.keys():
-        raise InputError(
-            "qid_cal and qid_test: a counted pool is ranked as a whole. A query fits in memory, so use "
-            "calibrate_queries, or the in-memory rank_intervals, on parts that hold whole queries."
-        )
-    checked = check_options(**options)
+    checked = check_options(**keywords_for(Options, locals()))
     cal, labels = as_scores("cal_scores", cal_scores), as_labels("y_cal", y_cal, checked)
     check_same_length("cal_scores", cal.size, "y_cal", labels.size)
     check_sizes(cal.size, 1, checked.envelope)
@@ -132,10 +162,10 @@ def from_counts(cal_scores: Any, y_cal: Any, count: Count, **options: Unpack[Opt
 
     pool = CountedPool.first_pass(count, cal)
     sample = Sample.locate(cal, labels, pool.cal_blocks, pool.m, checked)
-    score = conformity_score(checked.score)
+    conformity = conformity_score(checked.score)
     # By exact type: a subclass may score in ways that the brackets know nothing of.
-    solve = _bracketed if type(score) in (RankScore, ValueScore) else _rounded
-    pool, table = solve(pool, sample, score, checked)
+    solve = _bracketed if type(conformity) in (RankScore, ValueScore) else _rounded
+    pool, table = solve(pool, sample, conformity, checked)
     advise_on_pool(sample, table.thresholds, _band_counts(pool, checked), checked)
 
     length = _mean_length(pool, table.lower, table.upper) / pool.cells.size

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from tcpr_plugins.base.aliases import Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.checks import as_scores
 
@@ -25,7 +26,7 @@ class ScoreCounts:
         lowest: The lowest score in each.
         highest: The highest.
 
-    >>> both = ScoreCounts.of([0.5, 7.0], cuts=[1, 2]) + ScoreCounts.of([2.0], cuts=[1, 2])
+    >>> both = tcpr.ScoreCounts.of([0.5, 7.0], cuts=[1, 2]) + tcpr.ScoreCounts.of([2.0], cuts=[1, 2])
     >>> both.cells.tolist(), both.counts.tolist(), both.lowest.tolist(), both.highest.tolist()
     ([0, 2], [1, 2], [0.5, 2.0], [0.5, 7.0])
     """
@@ -36,7 +37,7 @@ class ScoreCounts:
     highest: FloatArray
 
     @classmethod
-    def of(cls, scores: Any, cuts: Any) -> Self:
+    def of(cls, scores: Scores, cuts: Any) -> Self:
         """Count one part of a pool, which may be empty."""
         ascending = np.sort(as_part(scores))
         if len(cuts) < ascending.size:
@@ -69,7 +70,7 @@ class ScoreCounts:
         return int(self.counts.sum())
 
 
-def as_part(scores: Any) -> FloatArray:
+def as_part(scores: Scores) -> FloatArray:
     """Return the scores of one part of a pool, which unlike a whole pool may be empty."""
     return np.empty(0) if np.shape(scores) == (0,) else as_scores("scores", scores)
 

@@ -4,12 +4,13 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.inputs.rows import is_instance
 
 
 def align_columns(
-    X: Any,
+    X: Rows,
     feature_names: Sequence[str] | None = None,
     n_features: int | None = None,
     *,
@@ -29,6 +30,14 @@ def align_columns(
 
     Raises:
         InputError: A column is missing or ambiguous, or the width is wrong.
+
+    Returns:
+        `X`, or a selection of its columns.
+
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame({"b": [1], "a": [2]})
+    >>> list(tcpr.align_columns(frame, ["a", "b"]))
+    ['a', 'b']
     """
     width = n_features if feature_names is None else len(feature_names)
     columns = column_names(X)
@@ -46,15 +55,27 @@ def align_columns(
     return _select(X, columns, kept)
 
 
-def same_column_order(X_cal: Any, X_test: Any) -> Any:
+def same_column_order(X_cal: Rows, X_test: Rows) -> Any:
     """Return `X_test` in the column order of `X_cal`, if they are frames with the same columns.
 
     A model without feature names goes by position, and would otherwise score the two sets differently.
+
+    Args:
+        X_cal: The rows whose order of columns counts.
+        X_test: The rows to reorder.
+
+    Returns:
+        `X_test`, reordered or as it is.
+
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame({"b": [1], "a": [2]})
+    >>> list(tcpr.same_column_order(frame[["a", "b"]], frame))
+    ['a', 'b']
     """
     return in_column_order(X_test, column_names(X_cal) or ())
 
 
-def in_column_order(X: Any, names: Sequence[Any]) -> Any:
+def in_column_order(X: Rows, names: Sequence[Any]) -> Any:
     """Reorder a frame, Dask's included, that has just these columns; return anything else as it is."""
     if not names:
         return X
@@ -67,8 +88,20 @@ def in_column_order(X: Any, names: Sequence[Any]) -> Any:
     return X[[columns[position] for position in positions]] if lazy else _select(X, columns, positions)
 
 
-def column_names(X: Any) -> list[Any] | None:
-    """Return the names of a frame's columns, and None for anything but a frame."""
+def column_names(X: Rows) -> list[Any] | None:
+    """Return the names of a frame's columns, and None for anything but a frame.
+
+    Args:
+        X: The rows.
+
+    Returns:
+        The names as the frame holds them, or None.
+
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame({"b": [1], "a": [2]})
+    >>> tcpr.column_names(frame), tcpr.column_names(frame.to_numpy())
+    (['b', 'a'], None)
+    """
     if is_instance(X, "pandas", "DataFrame"):
         return list(X.columns)
     if _is_arrow(X):
@@ -84,7 +117,7 @@ def column_names(X: Any) -> list[Any] | None:
     return list(frame.columns) if isinstance(frame, nw.DataFrame) else None
 
 
-def _is_arrow(X: Any) -> bool:
+def _is_arrow(X: Rows) -> bool:
     # narwhals takes neither a record batch nor a table with a repeated name.
     return is_instance(X, "pyarrow", "Table") or is_instance(X, "pyarrow", "RecordBatch")
 
@@ -106,7 +139,7 @@ def _positions(columns: list[str], wanted: Sequence[str]) -> list[int]:
     return [found[name][0] for name in wanted]
 
 
-def _select(X: Any, columns: list[Any], positions: list[int]) -> Any:
+def _select(X: Rows, columns: list[Any], positions: list[int]) -> Any:
     if positions == list(range(len(columns))):
         return X
     if is_instance(X, "pandas", "DataFrame"):
@@ -119,7 +152,7 @@ def _select(X: Any, columns: list[Any], positions: list[int]) -> Any:
     return nw.from_native(X, eager_only=True)[:, positions].to_native()
 
 
-def _check_shape(X: Any, width: int) -> None:
+def _check_shape(X: Rows, width: int) -> None:
     shape = getattr(X, "shape", None)
     if shape is None:
         if isinstance(X, list | tuple) and X and isinstance(X[0], list | tuple) and len(X[0]) != width:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.inputs.columns import column_names
 from tcpr_plugins.inputs.rows import is_instance
@@ -14,7 +15,7 @@ from tcpr_plugins.inputs.rows import is_instance
 _KINDS = "Pass the rows as a NumPy array, a pandas, polars or Arrow frame, or a SciPy sparse matrix."
 
 
-def as_features(X: Any) -> Any:
+def as_features(X: Rows) -> Any:
     """Return `X` as a pandas frame, a 2-D float array or a float `csr_matrix`, with no value changed.
 
     Frames stay frames, whose columns are NumPy numbers (NaN for a null), categoricals or text. Sparse input
@@ -22,6 +23,15 @@ def as_features(X: Any) -> Any:
 
     Raises:
         InputError: `X` is not a table, or holds something else, such as dates.
+
+    Args:
+        X: A table in any container.
+
+    Returns:
+        The same values, in a form that boosters read.
+
+    >>> tcpr.as_features([[1, 2], [3, 4]]).dtype
+    dtype('float64')
     """
     if column_names(X) is not None:
         return _as_frame(X)
@@ -30,7 +40,7 @@ def as_features(X: Any) -> Any:
     return _as_array(X)
 
 
-def _as_frame(X: Any) -> Any:
+def _as_frame(X: Rows) -> Any:
     import narwhals as nw
     import pandas as pd
 
@@ -69,7 +79,7 @@ def _plain_column(column: Any) -> Any:
     )
 
 
-def _as_csr(X: Any) -> Any:
+def _as_csr(X: Rows) -> Any:
     from scipy.sparse import csr_matrix
 
     if X.ndim != 2:
@@ -82,7 +92,7 @@ def _as_csr(X: Any) -> Any:
     return matrix.astype(_float_type(matrix.dtype), copy=False)
 
 
-def _as_array(X: Any) -> NDArray[Any]:
+def _as_array(X: Rows) -> NDArray[Any]:
     if isinstance(X, str | os.PathLike):
         raise InputError(f"X is the path {str(X)!r}, not rows. Read the file first. {_KINDS}")
     try:

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from tcpr_plugins.base.aliases import GroupSizes, Ids
 from tcpr_plugins.base.arrays import BoolArray, IntArray
 from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
 from tcpr_plugins.base.errors import InputError
@@ -47,7 +48,7 @@ class QueryIds:
         return self.ids.size, np.unique(self.codes[sampled]).size
 
 
-def as_queries(qid: Any, group: Any, name: str, rows: int) -> QueryIds:
+def as_queries(qid: Ids, group: GroupSizes, name: str, rows: int) -> QueryIds:
     """Read `qid` or `group` for the `rows` rows of the argument `name`. Groups are numbered from 0."""
     if qid is not None and group is not None:
         raise InputError("qid and group both say which rows share a query. Pass only one of them.")
@@ -74,12 +75,12 @@ def as_queries(qid: Any, group: Any, name: str, rows: int) -> QueryIds:
     return QueryIds(np.arange(sizes.size), np.repeat(np.arange(sizes.size), sizes.astype(np.int64)))
 
 
-def optional_queries(qid: Any, group: Any, name: str, rows: int) -> QueryIds | None:
+def optional_queries(qid: Ids, group: GroupSizes, name: str, rows: int) -> QueryIds | None:
     """Do what `as_queries` does, but return None for rows that are a single list."""
     return None if qid is None and group is None else as_queries(qid, group, name, rows)
 
 
-def as_query_ids(name: str, qid: Any) -> NDArray[Any]:
+def as_query_ids(name: str, qid: Ids) -> NDArray[Any]:
     """Return one id for each row. Ids may be any hashable values, but none may be missing."""
     if isinstance(qid, list | tuple) and set(map(type, qid)) - {int}:
         # NumPy would split tuples into columns, and turn a 1 beside a "1" into a string.

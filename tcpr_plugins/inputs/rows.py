@@ -6,18 +6,41 @@ from typing import Any
 
 import numpy as np
 
+from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.errors import InputError, warn
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
-    """Test for the class `module.name` without importing `module`: unimported, it has no instances."""
+    """Test for the class `module.name` without importing `module`: unimported, it has no instances.
+
+    Args:
+        value: Any object.
+        module: The module that exports the class.
+        name: The class's name.
+
+    Returns:
+        Whether `value` is of that class.
+
+    >>> tcpr.is_instance(np.ones(2), "numpy", "ndarray"), tcpr.is_instance([], "catboost", "Pool")
+    (True, False)
+    """
     kind = getattr(sys.modules.get(module), name, None)
     return isinstance(kind, type) and isinstance(value, kind)
 
 
-def count_rows(X: Any) -> int | None:
-    """Return the number of rows, or None for input such as a batch loader that does not tell."""
+def count_rows(X: Rows) -> int | None:
+    """Return the number of rows, or None for input such as a batch loader that does not tell.
+
+    Args:
+        X: The rows.
+
+    Returns:
+        Their number, or None.
+
+    >>> tcpr.count_rows(np.ones((5, 2))), tcpr.count_rows(iter([]))
+    (5, None)
+    """
     shape: Sequence[Any] = getattr(X, "shape", ())
     if len(shape) and isinstance(shape[0], int | np.integer):
         return int(shape[0])
@@ -30,7 +53,7 @@ def count_rows(X: Any) -> int | None:
     return None
 
 
-def row_index(X: Any) -> Any | None:
+def row_index(X: Rows) -> Any | None:
     """Return the index of a pandas frame or series, and None for anything else."""
     return X.index if _is_pandas(X) else None
 
@@ -46,8 +69,19 @@ def warn_if_misaligned(rows_name: str, rows: Any, name: str, labels: Any) -> Non
     )
 
 
-def take_rows(X: Any, positions: IntArray) -> Any:
-    """Return the rows at `positions`, in that order."""
+def take_rows(X: Rows, positions: IntArray) -> Any:
+    """Return the rows at `positions`, in that order.
+
+    Args:
+        X: The rows.
+        positions: An array of positions, from 0.
+
+    Returns:
+        Those rows, in a container that the model reads as it reads `X`.
+
+    >>> tcpr.take_rows(["a", "b", "c"], np.array([2, 0]))
+    ['c', 'a']
+    """
     if _is_pandas(X):
         return X.iloc[positions]
     if _is_sparse(X):
@@ -122,9 +156,9 @@ def _different_columns() -> InputError:
     return InputError("X_cal and X_test have different columns. Give both the same ones.")
 
 
-def _is_pandas(X: Any) -> bool:
+def _is_pandas(X: Rows) -> bool:
     return is_instance(X, "pandas", "DataFrame") or is_instance(X, "pandas", "Series")
 
 
-def _is_sparse(X: Any) -> bool:
+def _is_sparse(X: Rows) -> bool:
     return hasattr(X, "tocsr")

@@ -19,6 +19,18 @@ def read_model_file(path: Path, signature: bytes) -> bytes | None:
 
     Raises:
         InputError: The compression is damaged.
+
+    Args:
+        path: The file.
+        signature: How files of your format begin.
+
+    Returns:
+        The content, or None.
+
+    >>> from pathlib import Path
+    >>> size = Path("model.txt").write_bytes(b"weights 1 2")
+    >>> tcpr.read_model_file(Path("model.txt"), rb"weights")
+    b'weights 1 2'
     """
     if not path.is_file():
         return None

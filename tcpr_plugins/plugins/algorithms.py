@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError, unknown_name
@@ -23,6 +24,9 @@ class ValueAlgorithm:
         returns_ranks: `function` returns ranks, 1 the best. They are negated to give scores.
         details: Plain facts from the adapter, such as the number of boosting rounds used.
         unbatched: Takes the place of a `function` that works in batches, once `pool_level` is set.
+
+    >>> tcpr.ValueAlgorithm(lambda rows: [len(row) for row in rows], "length")(["a", "abc"]).tolist()
+    [1.0, 3.0]
     """
 
     function: Callable[[Any], Any]
@@ -34,7 +38,7 @@ class ValueAlgorithm:
     details: Mapping[str, Any] = field(default_factory=dict)
     unbatched: Callable[[Any], Any] | None = None
 
-    def __call__(self, X: Any) -> FloatArray:
+    def __call__(self, X: Rows) -> FloatArray:
         rows = count_rows(X)
         if rows == 0:
             raise InputError("X has no rows. Pass at least one item.")
@@ -46,7 +50,7 @@ class ValueAlgorithm:
         return -scores if self.returns_ranks else scores.copy()
 
 
-def raw_output(algorithm: ValueAlgorithm, X: Any) -> Any:
+def raw_output(algorithm: ValueAlgorithm, X: Rows) -> Any:
     """Return what the model gives for `X`, unchecked and with ranks not yet negated."""
     if algorithm.pool_level and algorithm.unbatched:
         return algorithm.unbatched(X)
@@ -54,7 +58,19 @@ def raw_output(algorithm: ValueAlgorithm, X: Any) -> Any:
 
 
 def adapter_options(adapter: str, options: Mapping[str, Any], /, **defaults: Any) -> dict[str, Any]:
-    """Return `defaults` updated by `options`, refusing an option that `adapter` does not have."""
+    """Return `defaults` updated by `options`, refusing an option that `adapter` does not have.
+
+    Args:
+        adapter: Its name, for the error.
+        options: What the caller passed.
+        **defaults: Every option that it has.
+
+    Returns:
+        A value for each option.
+
+    >>> tcpr.adapter_options("mine", {"rounds": 5}, rounds=None, raw=True)
+    {'rounds': 5, 'raw': True}
+    """
     for name in options:
         if name not in defaults:
             raise unknown_name(f"option for {adapter}:", name, defaults)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from tcpr_plugins.base.aliases import Model, Rows, Scores
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError
@@ -25,9 +26,9 @@ _THREADS = 4
 
 
 def check_adapter(
-    model: Any,
-    X: Any,
-    expected: Any,
+    model: Model,
+    X: Rows,
+    expected: Scores,
     *,
     path: str | os.PathLike[str] | None = None,
     tolerance: float = 1e-6,
@@ -46,6 +47,11 @@ def check_adapter(
     Raises:
         AssertionError: The adapter breaks a rule. The message lists every broken one.
         InputError: No adapter takes `model`, or `X` and `expected` could not show a fault.
+
+    >>> from sklearn.linear_model import Ridge
+    >>> X = np.random.default_rng(0).normal(size=(50, 2))
+    >>> model = Ridge().fit(X, X[:, 0])
+    >>> tcpr.check_adapter(model, X, model.predict(X))
     """
     __tracebackhide__ = True  # pytest then points at the caller.
     scores = as_scores("expected", expected).copy()
@@ -70,8 +76,8 @@ def check_adapter(
 
 @dataclass(frozen=True)
 class _Case:
-    model: Any
-    X: Any
+    model: Model
+    X: Rows
     expected: FloatArray
     margin: float
     path: str | os.PathLike[str] | None
@@ -85,7 +91,7 @@ class _Case:
     def compare_rows(self, rows: Any) -> None:
         self.compare(self.algorithm(take_rows(self.X, rows)), rows)
 
-    def compare_unless_refused(self, X: Any) -> None:
+    def compare_unless_refused(self, X: Rows) -> None:
         try:
             scores = self.algorithm(X)
         except Exception:
@@ -119,7 +125,7 @@ def _leaves_input(case: _Case) -> None:
     _require(_contents(X) == _contents(take_rows(case.X, rows)), "X was changed")
 
 
-def _contents(X: Any) -> Any:
+def _contents(X: Rows) -> Any:
     if hasattr(X, "get_data"):
         X = X.get_data()
     if hasattr(X, "toarray"):

@@ -36,7 +36,7 @@ def envelope(
     Returns:
         Read-only bounds by calibration rank, and their true coverage, which is at least 1 - delta.
 
-    >>> bounds = envelope(3, 6, delta=0.2)
+    >>> bounds = tcpr.envelope(3, 6, delta=0.2)
     >>> bounds.lower.tolist(), bounds.upper.tolist(), round(bounds.coverage, 3)
     ([1, 2, 5], [5, 8, 9], 0.905)
     """

@@ -6,13 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from tcpr_plugins.base.aliases import Model
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm, adapter_options
 from tcpr_plugins.plugins.registry import failed_plugins, plugin_manager
 
 
 def value_algorithm(
-    model: Any, *, pool_level: bool | None = None, returns_ranks: bool | None = None, **options: Any
+    model: Model, *, pool_level: bool | None = None, returns_ranks: bool | None = None, **options: Any
 ) -> ValueAlgorithm:
     """Turn a model, or the path of a saved one, into a function from rows to scores.
 
@@ -23,6 +24,13 @@ def value_algorithm(
         pool_level: The model ranks the pool as a whole, and is to be called once on all of its items.
         returns_ranks: The model returns ranks, 1 the best. Implies `pool_level` unless that is given.
         **options: For the model's adapter.
+
+    Returns:
+        A checked function from rows to scores, which describes the model too.
+
+    >>> by_rank = tcpr.value_algorithm(lambda rows: [2, 1], returns_ranks=True)
+    >>> by_rank(["b", "a"]).tolist()
+    [-2.0, -1.0]
     """
     if isinstance(model, ValueAlgorithm):
         adapter_options("a model that value_algorithm has already wrapped", options)
@@ -37,7 +45,19 @@ def value_algorithm(
 
 
 def load_model(path: str | os.PathLike[str]) -> Any:
-    """Read a saved model through the plugin that knows its format. The built-in ones never unpickle."""
+    """Read a saved model through the plugin that knows its format. The built-in ones never unpickle.
+
+    Args:
+        path: The file. Its format is told from its content.
+
+    Returns:
+        The library's own model object.
+
+    >>> import xgboost
+    >>> xgboost.train({}, xgboost.DMatrix(np.eye(3), [1, 2, 3]), 2).save_model("model.json")
+    >>> tcpr.load_model("model.json").num_boosted_rounds()
+    2
+    """
     file = Path(path).expanduser()
     if not file.exists():
         raise InputError(f"model: there is no file {str(file)!r}. Pass a fitted model or a saved one's path.")
@@ -58,7 +78,7 @@ def load_model(path: str | os.PathLike[str]) -> Any:
     return model
 
 
-def _adapt(model: Any, options: Mapping[str, Any]) -> ValueAlgorithm:
+def _adapt(model: Model, options: Mapping[str, Any]) -> ValueAlgorithm:
     function = plugin_manager().hook.tcpr_value_algorithm(model=model, options=options)
     kind = type(model)
     if function is None:

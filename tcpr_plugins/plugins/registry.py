@@ -14,7 +14,14 @@ _failures: dict[str, str] = {}
 
 
 def plugin_manager() -> pluggy.PluginManager:
-    """Return the process's pluggy manager, with the built-ins and every installed plugin registered."""
+    """Return the process's pluggy manager, with the built-ins and every installed plugin registered.
+
+    Returns:
+        The same manager at every call.
+
+    >>> tcpr.plugin_manager().has_plugin("builtin")
+    True
+    """
     global _manager
     with _lock:
         if _manager is None:

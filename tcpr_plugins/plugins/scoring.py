@@ -1,9 +1,8 @@
 """The one way to score rows that may form queries."""
 
-from typing import Any
-
 import numpy as np
 
+from tcpr_plugins.base.aliases import GroupSizes, Ids, Rows
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.streams import random_stream
@@ -13,7 +12,7 @@ from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 
 
 def score_rows(
-    algorithm: ValueAlgorithm, X: Any, queries: QueryIds | None, seed: int, purpose: str
+    algorithm: ValueAlgorithm, X: Rows, queries: QueryIds | None, seed: int, purpose: str
 ) -> FloatArray:
     """Return the scores in row order. A pool-level algorithm is called once for each pool or query."""
     if not algorithm.pool_level:
@@ -34,7 +33,7 @@ def score_rows(
 
 
 def score_queries(
-    algorithm: ValueAlgorithm, X: Any, qid: Any, group: Any, seed: int, purpose: str
+    algorithm: ValueAlgorithm, X: Rows, qid: Ids, group: GroupSizes, seed: int, purpose: str
 ) -> tuple[FloatArray, QueryIds]:
     """Score the rows, having first checked the queries if the rows can be counted."""
     rows = count_rows(X)

@@ -1,16 +1,18 @@
 """The two calls that give rank intervals for one pool, or for several partly judged queries."""
 
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
+from tcpr_plugins.base.aliases import Bands, Ids, Labels, Model, Rows, Scores
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError, blaming
+from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.inputs.columns import same_column_order
 from tcpr_plugins.inputs.query_ids import QueryIds, as_query_ids, encode_queries
 from tcpr_plugins.inputs.rows import count_rows, join_rows, row_index, warn_if_misaligned
-from tcpr_plugins.options import OptionKeywords, Options, as_labels, check_options
+from tcpr_plugins.options import Options, as_labels, check_options
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.envelopes import check_sizes
 from tcpr_plugins.plugins.models import value_algorithm
@@ -22,15 +24,26 @@ from tcpr_plugins.pool.in_memory import SolvedPool
 from tcpr_plugins.pool.result import RankIntervals, SplitQueries
 
 
+@shows_options(Options)
 def rank_intervals(
-    model: Any,
-    X_cal: Any,
-    y_cal: Any,
-    X_test: Any,
+    model: Model,
+    X_cal: Rows,
+    y_cal: Labels,
+    X_test: Rows,
     *,
-    qid_cal: Any = None,
-    qid_test: Any = None,
-    **options: Unpack[OptionKeywords],
+    qid_cal: Ids | None = None,
+    qid_test: Ids | None = None,
+    alpha: float = 0.1,
+    confidence: float | None = None,
+    method: str = "adaptive",
+    score: str = "rank",
+    envelope: str = "exact",
+    delta: float | None = None,
+    ties: str = "model",
+    y_is_rank: bool = False,
+    bands: Bands | None = None,
+    seed: int = 0,
+    simulations: int = 100_000,
 ) -> RankIntervals:
     """Say where each row of `X_test` could really rank among all n + m items, 1 being the best.
 
@@ -41,9 +54,17 @@ def rank_intervals(
         X_test: The m new rows.
         qid_cal: A query id for each calibration row. With `qid_test`, each query is a pool of its own.
         qid_test: A query id for each test row.
-        **options: See `Options`.
+
+    Returns:
+        An interval for each row of `X_test`, with its guarantee.
+
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X[:, 0] + 0.1 * X[:, 1]
+    >>> result = tcpr.rank_intervals(lambda rows: rows[:, 0], X[:400], y[:400], X[400:], alpha=0.1)
+    >>> len(result), result.evaluate(y[400:]).fcp <= 0.1
+    (600, True)
     """
-    checked = check_options(**options)
+    checked = check_options(**keywords_for(Options, locals()))
     labels = as_labels("y_cal", y_cal, checked)
     for name, X in (("X_cal", X_cal), ("X_test", X_test)):
         if X is None or count_rows(X) == 0:
@@ -64,24 +85,41 @@ def rank_intervals(
     return _calibrate(cal_scores, labels, test_scores, queries, checked, row_index(X_test))
 
 
+@shows_options(rank_intervals)
 def from_scores(
-    cal_scores: Any,
-    y_cal: Any,
-    test_scores: Any,
+    cal_scores: Scores,
+    y_cal: Labels,
+    test_scores: Scores,
     *,
-    qid_cal: Any = None,
-    qid_test: Any = None,
-    **options: Unpack[OptionKeywords],
+    qid_cal: Ids | None = None,
+    qid_test: Ids | None = None,
+    alpha: float = 0.1,
+    confidence: float | None = None,
+    method: str = "adaptive",
+    score: str = "rank",
+    envelope: str = "exact",
+    delta: float | None = None,
+    ties: str = "model",
+    y_is_rank: bool = False,
+    bands: Bands | None = None,
+    seed: int = 0,
+    simulations: int = 100_000,
 ) -> RankIntervals:
     """Do what `rank_intervals` does, from scores that are already computed; higher is better.
 
-    >>> import numpy as np
+    Args:
+        cal_scores: The model's scores for the n calibration items.
+        test_scores: Its scores for the m new items.
+
+    Returns:
+        An interval for each of `test_scores`, with its guarantee.
+
     >>> scores = np.random.default_rng(1).normal(size=1000)
-    >>> result = from_scores(scores[:400], scores[:400], scores[400:])  # a perfect model
+    >>> result = tcpr.from_scores(scores[:400], scores[:400], scores[400:])  # a perfect model
     >>> result.evaluate(scores[400:]).fcp
     0.0
     """
-    checked = check_options(**options)
+    checked = check_options(**keywords_for(Options, locals()))
     # Copies, because the result keeps these and must not change with the caller's arrays.
     cal, test = as_scores("cal_scores", cal_scores).copy(), as_scores("test_scores", test_scores).copy()
     labels = as_labels("y_cal", y_cal, checked)
@@ -91,7 +129,7 @@ def from_scores(
     return _calibrate(cal, labels, test, queries, checked, row_index(test_scores))
 
 
-def _queries(qid_cal: Any, qid_test: Any, n: int, m: int | None) -> SplitQueries | None:
+def _queries(qid_cal: Ids, qid_test: Ids, n: int, m: int | None) -> SplitQueries | None:
     if qid_cal is None and qid_test is None:
         return None
     if qid_cal is None or qid_test is None:
@@ -103,13 +141,13 @@ def _queries(qid_cal: Any, qid_test: Any, n: int, m: int | None) -> SplitQueries
     return cal, test
 
 
-def _score(algorithm: ValueAlgorithm, name: str, X: Any) -> FloatArray:
+def _score(algorithm: ValueAlgorithm, name: str, X: Rows) -> FloatArray:
     with blaming(name):
         return algorithm(X)
 
 
 def _score_together(
-    algorithm: ValueAlgorithm, X_cal: Any, X_test: Any, queries: SplitQueries | None, seed: int
+    algorithm: ValueAlgorithm, X_cal: Rows, X_test: Rows, queries: SplitQueries | None, seed: int
 ) -> list[FloatArray]:
     """Call a pool-level algorithm once for each pool."""
     rows = join_rows(X_cal, X_test)

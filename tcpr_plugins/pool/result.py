@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from tcpr_plugins.base.aliases import Labels
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen, refrozen
 from tcpr_plugins.base.checks import as_scores, check_integer, check_level, check_same_length
 from tcpr_plugins.core.ranks import among_test
@@ -39,7 +40,14 @@ SplitQueries = tuple[QueryIds, QueryIds]
 
 
 class RankBounds(NamedTuple):
-    """Inclusive bounds on ranks, one pair for each test row."""
+    """Inclusive bounds on ranks, one pair for each test row.
+
+    >>> scores = np.arange(200.0)
+    >>> result = tcpr.from_scores(scores[::2], scores[::2], scores[1::2])
+    >>> lower, upper = result.among_test()
+    >>> int(lower.min()), int(upper.max())
+    (1, 100)
+    """
 
     lower: IntArray
     upper: IntArray
@@ -60,6 +68,11 @@ class RankIntervals(Intervals):
 
     Attributes:
         options: The options of the call.
+
+    >>> scores = np.arange(200.0)
+    >>> result = tcpr.from_scores(scores[::2], scores[::2], scores[1::2])
+    >>> bool(result.lower[-1] == result.predicted_rank[-1] == 1)
+    True
     """
 
     options: Options
@@ -152,12 +165,12 @@ class RankIntervals(Intervals):
         kept = shortlisted(self._pools, check_integer("k", k), check_level("recall", recall))
         return np.flatnonzero(self._per_test(kept))
 
-    def true_ranks(self, y_test: Any, y_cal: Any = None) -> IntArray:
+    def true_ranks(self, y_test: Labels, y_cal: Labels | None = None) -> IntArray:
         """Return the ranks that `evaluate` takes for the truth, with ties ordered as in calibration."""
         return self._test_part(self._true_ranks(y_test, y_cal))
 
     def evaluate(
-        self, y_test: Any, y_cal: Any = None, *, slices: Sequence[float] | None = None
+        self, y_test: Labels, y_cal: Labels | None = None, *, slices: Sequence[float] | None = None
     ) -> Evaluation:
         """Measure the intervals against the test labels.
 
@@ -169,7 +182,9 @@ class RankIntervals(Intervals):
         cuts = None if slices is None else check_bands(slices)
         return self._measure(self._true_ranks(y_test, y_cal), cuts)
 
-    def plot(self, y_test: Any = None, y_cal: Any = None, *, ax: Axes | None = None) -> Axes:
+    def plot(
+        self, y_test: Labels | None = None, y_cal: Labels | None = None, *, ax: Axes | None = None
+    ) -> Axes:
         """Draw the intervals against predicted rank; with labels, true ranks and coverage by slice too."""
         if y_test is None:
             return self._plot(None, None, ax)
@@ -229,7 +244,7 @@ class RankIntervals(Intervals):
         cuts = cuts or self.options.bands or DEFAULT_SLICES
         return Evaluation.measure(truth, self.predicted_rank, bounds, self.pool_size, oracle, cuts)
 
-    def _true_ranks(self, y_test: Any, y_cal: Any) -> list[IntArray]:
+    def _true_ranks(self, y_test: Labels, y_cal: Labels) -> list[IntArray]:
         test = _split("y_test", y_test, "the test set", self.m, self._test_rows)
         cal = None
         if y_cal is not None:
@@ -258,7 +273,7 @@ def _gather(parts: list[_Array], rows: list[IntArray] | None) -> _Array:
     return frozen(gathered)  # type: ignore[no-any-return]
 
 
-def _split(name: str, y: Any, whose: str, size: int, rows: list[IntArray] | None) -> list[FloatArray]:
+def _split(name: str, y: Labels, whose: str, size: int, rows: list[IntArray] | None) -> list[FloatArray]:
     labels = as_scores(name, y)
     check_same_length(name, labels.size, whose, size)
     return [labels] if rows is None else [labels[part] for part in rows]

@@ -3,18 +3,20 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, Unpack
+from typing import Any, Self
 
+from tcpr_plugins.base.aliases import Bands, GroupSizes, Ids, Labels, Model, Rows, Scores
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import CALIBRATION, NEW
 from tcpr_plugins.core.query_ranks import RankedQueries
 from tcpr_plugins.inputs.columns import column_names, in_column_order
 from tcpr_plugins.inputs.query_ids import QueryIds, as_queries
 from tcpr_plugins.inputs.rows import count_rows, row_index, warn_if_misaligned
 from tcpr_plugins.io.stored import Stored
-from tcpr_plugins.options import Options, QueryOptionKeywords, as_labels, check_query_options
+from tcpr_plugins.options import Options, as_labels, check_options, idle_for_queries
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.scoring import score_queries
@@ -37,6 +39,10 @@ class QueryCalibrator(Stored):
     Attributes:
         options: The options of the calibration.
         calibration_queries: The number of queries that it was calibrated on.
+
+    >>> calibrator = tcpr.QueryCalibrator.from_scores(range(30), range(30), group=[3] * 10)
+    >>> calibrator.calibration_queries, calibrator.thresholds
+    (10, (0.0,))
     """
 
     options: Options
@@ -48,16 +54,37 @@ class QueryCalibrator(Stored):
     _KIND, _VERSION = "query_calibrator", 1
 
     @staticmethod
+    @shows_options(Options, tolerates=idle_for_queries)
     def from_scores(
-        scores: Any, y: Any, *, qid: Any = None, group: Any = None, **options: Unpack[QueryOptionKeywords]
+        scores: Scores,
+        y: Labels,
+        *,
+        qid: Ids | None = None,
+        group: GroupSizes | None = None,
+        alpha: float = 0.1,
+        confidence: float | None = None,
+        score: str = "rank",
+        ties: str = "model",
+        y_is_rank: bool = False,
+        bands: Bands | None = None,
+        seed: int = 0,
     ) -> "QueryCalibrator":
         """Do what `calibrate_queries` does, from scores that are already computed; higher is better.
 
-        >>> perfect = QueryCalibrator.from_scores(range(30), range(30), group=[3] * 10)
+        Args:
+            scores: The model's score for each row of the calibration queries.
+            y: Their labels, higher being better.
+            qid: A query id for each row.
+            group: In place of `qid`, the sizes of consecutive queries.
+
+        Returns:
+            A calibrator with no model attached.
+
+        >>> perfect = tcpr.QueryCalibrator.from_scores(range(30), range(30), group=[3] * 10)
         >>> perfect.predict_from_scores([0.2, 0.9, 0.5], group=[3]).upper.tolist()
         [3, 1, 2]
         """
-        checked = check_query_options(**options)
+        checked = check_options(**keywords_for(Options, locals()))
         values, labels = as_scores("scores", scores), as_labels("y", y, checked)
         check_same_length("scores", values.size, "y", labels.size)
         return _calibrate(values, labels, as_queries(qid, group, "scores", values.size), checked)
@@ -75,7 +102,9 @@ class QueryCalibrator(Stored):
         """What the intervals promise, in one sentence."""
         return query_guarantee(self.options)
 
-    def predict(self, X: Any, *, qid: Any = None, group: Any = None, model: Any = None) -> QueryIntervals:
+    def predict(
+        self, X: Rows, *, qid: Ids | None = None, group: GroupSizes | None = None, model: Model | None = None
+    ) -> QueryIntervals:
         """Say where each row of `X` could really rank within its query, 1 being the best.
 
         Args:
@@ -84,6 +113,9 @@ class QueryCalibrator(Stored):
             group: In place of `qid`, the sizes of consecutive queries.
             model: The calibrated model, if this object was loaded or made from scores. For many calls,
                 `with_model` adapts it only once.
+
+        Returns:
+            An interval for each row, within its query.
         """
         algorithm = (self if model is None else self.with_model(model))._algorithm
         if algorithm is None:
@@ -95,12 +127,14 @@ class QueryCalibrator(Stored):
         X = in_column_order(X, self._model_facts.get("columns", ()))
         return self._predict(*score_queries(algorithm, X, qid, group, self.options.seed, NEW), row_index(X))
 
-    def predict_from_scores(self, scores: Any, *, qid: Any = None, group: Any = None) -> QueryIntervals:
+    def predict_from_scores(
+        self, scores: Scores, *, qid: Ids | None = None, group: GroupSizes | None = None
+    ) -> QueryIntervals:
         """Do what `predict` does, from the calibrated model's scores."""
         values = as_scores("scores", scores).copy()
         return self._predict(values, as_queries(qid, group, "scores", values.size), row_index(scores))
 
-    def with_model(self, model: Any) -> Self:
+    def with_model(self, model: Model) -> Self:
         """Return a copy that scores with `model`, which must be the one that was calibrated, or its path."""
         algorithm = value_algorithm(model)
         advise_on_model(algorithm, self._model_facts)
@@ -112,7 +146,7 @@ class QueryCalibrator(Stored):
 
     @classmethod
     def _from_content(cls, content: dict[str, Any], version: int) -> Self:
-        options = Options.parse(**content["options"])
+        options = Options(**content["options"])
         cutoffs = tuple(Cutoff(float(band["threshold"]), float(band["depth"])) for band in content["cutoffs"])
         if len(cutoffs) != len(options.bands or ()) + 1:
             raise ValueError("it does not hold one cutoff for each band")
@@ -144,8 +178,21 @@ class QueryCalibrator(Stored):
         )
 
 
+@shows_options(Options, tolerates=idle_for_queries)
 def calibrate_queries(
-    model: Any, X: Any, y: Any, *, qid: Any = None, group: Any = None, **options: Unpack[QueryOptionKeywords]
+    model: Model,
+    X: Rows,
+    y: Labels,
+    *,
+    qid: Ids | None = None,
+    group: GroupSizes | None = None,
+    alpha: float = 0.1,
+    confidence: float | None = None,
+    score: str = "rank",
+    ties: str = "model",
+    y_is_rank: bool = False,
+    bands: Bands | None = None,
+    seed: int = 0,
 ) -> QueryCalibrator:
     """Calibrate a ranker on fully labelled queries, so as to give rank intervals within new ones.
 
@@ -156,10 +203,18 @@ def calibrate_queries(
         y: Their labels, higher being better. Only their order within a query matters.
         qid: A query id for each row: any hashable values, with the rows in any order.
         group: In place of `qid`, the sizes of consecutive queries.
-        **options: `alpha`, `confidence`, `score`, `ties`, `y_is_rank`, `bands` and `seed`; see `Options`.
-            The FCP is that of one new query.
+        alpha: The share of one new query's items whose interval may miss: its false coverage proportion.
+
+    Returns:
+        A calibrator, whose `predict` gives the intervals.
+
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X[:, 0] + 0.1 * X[:, 1]
+    >>> calibrator = tcpr.calibrate_queries(lambda rows: rows[:, 0], X[:900], y[:900], group=[10] * 90)
+    >>> calibrator.predict(X[900:], group=[10] * 10).to_frame().columns.tolist()
+    ['qid', 'score', 'predicted_rank', 'lower', 'upper']
     """
-    checked = check_query_options(**options)
+    checked = check_options(**keywords_for(Options, locals()))
     labels = as_labels("y", y, checked)
     if rows := count_rows(X):
         check_same_length("X", rows, "y", labels.size)

@@ -21,6 +21,10 @@ class QueryEvaluation(Evaluation):
         query_fcp: Each query's FCP, by id.
         within_alpha: The share of queries whose FCP is at most alpha: what `confidence` bounds.
         pooled_fcp: The share of all items that are missed. Long queries weigh more; nothing bounds it.
+
+    >>> calibrator = tcpr.QueryCalibrator.from_scores(range(30), range(30), group=[3] * 10)
+    >>> calibrator.predict_from_scores([0.2, 0.9], qid=["q", "q"]).evaluate([1, 0]).query_fcp
+    {'q': 1.0}
     """
 
     query_fcp: Mapping[Hashable, float]

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from tcpr_plugins.base.aliases import Labels
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
 from tcpr_plugins.base.checks import check_same_length
 from tcpr_plugins.base.streams import NEW
 from tcpr_plugins.core.query_ranks import RankedQueries
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.options import Options, QueryOptionKeywords, as_labels, check_bands
+from tcpr_plugins.options import QUERY_OPTIONS, Options, as_labels, check_bands
 from tcpr_plugins.queries.evaluation import QueryEvaluation, evaluate_queries
 from tcpr_plugins.results.evaluation import DEFAULT_SLICES
 from tcpr_plugins.results.intervals import Intervals
@@ -28,7 +29,7 @@ _COLUMNS = ("lower", "upper", "predicted_rank", "scores")
 
 def calibration_content(options: Options, calibration_queries: int) -> dict[str, Any]:
     """Return what the stored forms of a calibrator and of its intervals share."""
-    stored = {name: getattr(options, name) for name in QueryOptionKeywords.__annotations__}
+    stored = {name: getattr(options, name) for name in QUERY_OPTIONS}
     return {"options": stored, "calibration_queries": calibration_queries}
 
 
@@ -60,6 +61,10 @@ class QueryIntervals(Intervals):
         upper: The worst.
         predicted_rank: Each item's rank by score; ties share their mean rank.
         scores: The model's score for each item.
+
+    >>> calibrator = tcpr.QueryCalibrator.from_scores(range(30), range(30), group=[3] * 10)
+    >>> calibrator.predict_from_scores([0.2, 0.9], group=[2]).lower.tolist()
+    [2, 1]
     """
 
     options: Options
@@ -92,12 +97,12 @@ class QueryIntervals(Intervals):
         """What the intervals promise, in one sentence."""
         return query_guarantee(self.options)
 
-    def true_ranks(self, y: Any) -> IntArray:
+    def true_ranks(self, y: Labels) -> IntArray:
         """Return the ranks that `evaluate` takes for the truth, with ties ordered as in calibration."""
         ranked, ranks = self._truth(y)
         return ranked.by_row(ranks)
 
-    def evaluate(self, y: Any, *, slices: Sequence[float] | None = None) -> QueryEvaluation:
+    def evaluate(self, y: Labels, *, slices: Sequence[float] | None = None) -> QueryEvaluation:
         """Measure the intervals against the items' labels, each query counting once.
 
         Args:
@@ -107,7 +112,7 @@ class QueryIntervals(Intervals):
         cuts = None if slices is None else check_bands(slices)
         return self._measure(*self._truth(y), cuts)
 
-    def plot(self, y: Any = None, *, ax: Axes | None = None) -> Axes:
+    def plot(self, y: Labels | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the intervals against predicted rank; with labels, true ranks and coverage by slice too."""
         if y is None:
             return self._plot(None, None, ax)
@@ -127,7 +132,7 @@ class QueryIntervals(Intervals):
         if not np.array_equal(np.unique(queries.codes), np.arange(len(queries.ids))):
             raise ValueError("its query ids do not match its rows")
         return cls(
-            Options.parse(**content["options"]),
+            Options(**content["options"]),
             int(content["calibration_queries"]),
             **{name: content[name] for name in _COLUMNS},
             _queries=queries,
@@ -158,7 +163,7 @@ class QueryIntervals(Intervals):
         cuts = cuts or self.options.bands or DEFAULT_SLICES
         return evaluate_queries(ranked, self._queries.names, ranks, bounds, self.options, cuts)
 
-    def _truth(self, y: Any) -> tuple[RankedQueries, IntArray]:
+    def _truth(self, y: Labels) -> tuple[RankedQueries, IntArray]:
         labels = as_labels("y", y, self.options)
         check_same_length("y", labels.size, "the result", len(self))
         ranked = RankedQueries.sort(self.scores, self._queries.codes)

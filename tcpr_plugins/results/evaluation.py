@@ -15,7 +15,13 @@ DEFAULT_SLICES = (0.01, 0.1, 0.5)
 
 
 class SliceCoverage(NamedTuple):
-    """The test items whose predicted rank is above `start` and within `stop`, as shares of their pool."""
+    """The test items whose predicted rank is above `start` and within `stop`, as shares of their pool.
+
+    >>> scores = np.arange(200.0)
+    >>> result = tcpr.from_scores(scores[::2], scores[::2], scores[1::2])
+    >>> result.evaluate(scores[1::2], slices=[0.1]).slices[0].name
+    'top 10%'
+    """
 
     start: float
     stop: float
@@ -40,6 +46,11 @@ class Evaluation(Mapping[str, Any]):
         oracle_ratio: That length over the oracle's, which knows the calibration items' true pool ranks.
         rank_error: The mean distance from predicted to true rank, in ranks.
         slices: The FCP and length in each non-empty slice of the predicted list.
+
+    >>> scores = np.arange(200.0)
+    >>> result = tcpr.from_scores(scores[::2], scores[::2], scores[1::2])
+    >>> result.evaluate(scores[1::2])["fcp"]
+    0.0
     """
 
     fcp: float

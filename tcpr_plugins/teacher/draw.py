@@ -1,10 +1,10 @@
 """Which rows the teacher scores: a uniform sample of rows, or of whole queries."""
 
 import math
-from typing import Any
 
 import numpy as np
 
+from tcpr_plugins.base.aliases import GroupSizes, Ids
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError
@@ -15,7 +15,7 @@ _OVERRUN = 1e-3  # The largest chance that the drawn queries do not fit the budg
 
 
 def sample_positions(
-    size: int, budget: int, seed: int = 0, *, qid: Any = None, group: Any = None
+    size: int, budget: int, seed: int = 0, *, qid: Ids | None = None, group: GroupSizes | None = None
 ) -> IntArray:
     """Draw `budget` of the positions 0..size-1, uniformly and without replacement.
 
@@ -29,7 +29,10 @@ def sample_positions(
         qid: A query id for each row. Whole queries are then drawn.
         group: The sizes of consecutive queries, in place of `qid`.
 
-    >>> sample_positions(10**10, 5)[:3].tolist() == sample_positions(10**10, 3).tolist()
+    Returns:
+        The positions, in the order drawn.
+
+    >>> tcpr.sample_positions(10**10, 5)[:3].tolist() == tcpr.sample_positions(10**10, 3).tolist()
     True
     """
     size = check_integer("size", size)

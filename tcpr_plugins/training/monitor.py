@@ -7,17 +7,19 @@ import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tcpr_plugins.base.aliases import Bands, Ids, Labels, Rows, Scores
 from tcpr_plugins.base.arrays import frozen, refrozen
 from tcpr_plugins.base.checks import as_scores, as_vector, check_integer, check_same_length
 from tcpr_plugins.base.errors import InputError, collected_warnings, warn
+from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.inputs.query_ids import as_query_ids, encode_queries
 from tcpr_plugins.inputs.rows import count_rows, row_index
-from tcpr_plugins.options import OptionKeywords, check_options
+from tcpr_plugins.options import Options, check_options
 from tcpr_plugins.pool.calls import from_scores
 from tcpr_plugins.pool.result import RankIntervals
 from tcpr_plugins.queries.calibrator import QueryCalibrator
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 _STATE_VERSION = 1
 
 
+@shows_options(Options)
 class Monitor:
     """Calibrate the same rows again and again as their scores change, and keep the figures.
 
@@ -48,31 +51,48 @@ class Monitor:
             None: True if no id is in both sets.
         folder: Where to save each report's intervals, for `load`. It is created if need be.
         verbose: Print a line for each report.
-        **options: See `Options`.
 
     Attributes:
         history: A dict for each report: its position, "diverged", and the figures named "tcpr_...".
         intervals: The latest result, or None before the first.
         options: The checked options.
         y_test: The test labels, or None.
+
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
+    >>> y = X[:, 0] + 0.1 * X[:, 1]
+    >>> monitor = tcpr.Monitor(X[:400], y[:400], X[400:], y[400:])
+    >>> for epoch, weights in enumerate([[1, 1], [1, 0.2]]):
+    ...     entry = monitor.update(X[:400] @ weights, X[400:] @ weights, epoch=epoch)
+    >>> monitor.history[1]["tcpr_relative_length"] < monitor.history[0]["tcpr_relative_length"]
+    True
     """
 
     def __init__(
         self,
-        X_cal: Any,
-        y_cal: Any,
-        X_test: Any,
-        y_test: Any = None,
+        X_cal: Rows,
+        y_cal: Labels,
+        X_test: Rows,
+        y_test: Labels | None = None,
         *,
-        qid_cal: Any = None,
-        qid_test: Any = None,
+        qid_cal: Ids | None = None,
+        qid_test: Ids | None = None,
         new_queries: bool | None = None,
         folder: str | os.PathLike[str] | None = None,
         verbose: bool = False,
-        **options: Unpack[OptionKeywords],
+        alpha: float = 0.1,
+        confidence: float | None = None,
+        method: str = "adaptive",
+        score: str = "rank",
+        envelope: str = "exact",
+        delta: float | None = None,
+        ties: str = "model",
+        y_is_rank: bool = False,
+        bands: Bands | None = None,
+        seed: int = 0,
+        simulations: int = 100_000,
     ) -> None:
-        self.options = check_options(**options)
-        self._keywords: dict[str, Any] = dict(options)
+        self._keywords = keywords_for(Options, locals())
+        self.options = check_options(**self._keywords)
         self._sizes = n, m = _count("X_cal", X_cal), _count("X_test", X_test)
         self._index = row_index(X_test)
         self._y_cal = _per_row(as_scores, "y_cal", y_cal, "X_cal", n)
@@ -96,7 +116,7 @@ class Monitor:
         self.intervals: RankIntervals | QueryIntervals | None = None
         self._advice_given: set[str] = set()
 
-    def update(self, cal_scores: Any, test_scores: Any, **position: int | str) -> dict[str, Any]:
+    def update(self, cal_scores: Scores, test_scores: Scores, **position: int | str) -> dict[str, Any]:
         """Calibrate, and return the entry added to `history` under `position`, such as `epoch=3`.
 
         Scores that are not finite give a warning, and an entry with a relative length of 1 (nothing is
@@ -122,7 +142,7 @@ class Monitor:
             print(f"[{where}]", *(f"{name}: {value:.4f}" for name, value in figures.items()), sep="  ")
         return self.history[-1]
 
-    def measure(self, cal_scores: Any, test_scores: Any) -> dict[str, float]:
+    def measure(self, cal_scores: Scores, test_scores: Scores) -> dict[str, float]:
         """Return the figures that `update` would, and renew `intervals`, but add nothing to `history`."""
         intervals = self._intervals(cal_scores, test_scores)
         if intervals is not None:
@@ -158,7 +178,7 @@ class Monitor:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(refrozen(state))
 
-    def _intervals(self, cal_scores: Any, test_scores: Any) -> RankIntervals | QueryIntervals | None:
+    def _intervals(self, cal_scores: Scores, test_scores: Scores) -> RankIntervals | QueryIntervals | None:
         cal, test = as_vector("cal_scores", cal_scores), as_vector("test_scores", test_scores)
         check_same_length("cal_scores", cal.size, "X_cal", self._sizes[0])
         check_same_length("test_scores", test.size, "X_test", self._sizes[1])
@@ -205,7 +225,7 @@ class Monitor:
             warn(f"The intervals could not be saved in {str(self._folder)!r}, but training goes on: {error}")
 
 
-def _count(name: str, X: Any) -> int:
+def _count(name: str, X: Rows) -> int:
     rows = count_rows(X)
     if not rows:
         found = "is empty" if rows == 0 else f"is a {type(X).__name__}, whose rows cannot be counted"
@@ -219,7 +239,7 @@ def _per_row(convert: Any, name: str, values: Any, rows_name: str, rows: int) ->
     return array
 
 
-def _are_new_queries(qid_cal: Any, qid_test: Any, declared: bool | None) -> bool:
+def _are_new_queries(qid_cal: Ids, qid_test: Ids, declared: bool | None) -> bool:
     if not isinstance(declared, bool | None):
         raise InputError(f"new_queries must be True, False or None, not {declared!r}.")
     if qid_cal is None or qid_test is None:
