@@ -20,7 +20,8 @@ from tcpr_plugins.options import Options, as_labels, check_options
 from tcpr_plugins.plugins.envelopes import check_sizes
 from tcpr_plugins.plugins.scores import conformity_score
 from tcpr_plugins.pool.advice import advise_on_pool
-from tcpr_plugins.pool.calibration_set import Sample, band_intervals
+from tcpr_plugins.pool.bands import band_intervals
+from tcpr_plugins.pool.calibration_set import Sample
 from tcpr_plugins.results.wording import guarantee_sentence
 
 _EXCESS = 0.01  # How much longer than the in-memory call's the intervals may be on average.

@@ -24,6 +24,9 @@ class ValueAlgorithm:
         returns_ranks: `function` returns ranks, 1 the best. They are negated to give scores.
         details: Plain facts from the adapter, such as the number of boosting rounds used.
         unbatched: Takes the place of a `function` that works in batches, once `pool_level` is set.
+        fingerprint: Called only for a teacher's cache. It returns everything that decides the scores, the
+            adapter's options included, as plain data (strings, bytes, numbers, arrays, tensors, and lists
+            and dicts of them) that is the same after predicting; or None if that cannot be read whole.
 
     >>> tcpr.ValueAlgorithm(lambda rows: [len(row) for row in rows], "length")(["a", "abc"]).tolist()
     [1.0, 3.0]
@@ -37,6 +40,7 @@ class ValueAlgorithm:
     returns_ranks: bool = False
     details: Mapping[str, Any] = field(default_factory=dict)
     unbatched: Callable[[Any], Any] | None = None
+    fingerprint: Callable[[], Any] | None = None
 
     def __call__(self, X: Rows) -> FloatArray:
         rows = count_rows(X)

@@ -9,7 +9,8 @@ from tcpr_plugins.base.errors import warn
 from tcpr_plugins.core.levels import SMALLEST_DELTA, smallest_calibration_size
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.envelopes import envelope
-from tcpr_plugins.pool.calibration_set import Sample, band_counts
+from tcpr_plugins.pool.bands import band_counts
+from tcpr_plugins.pool.calibration_set import Sample
 from tcpr_plugins.pool.in_memory import SolvedPool
 from tcpr_plugins.results.advice import rank_covariance, warn_if_reversed
 

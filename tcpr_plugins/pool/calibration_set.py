@@ -13,11 +13,12 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.core.delta_shares import UNSPLIT, Tuning, tuning
 from tcpr_plugins.core.levels import SMALLEST_DELTA, default_delta, order_statistic
 from tcpr_plugins.core.model_bounds import adapted_bounds, screen
-from tcpr_plugins.core.ranks import calibration_keyed_ranks, slice_of, true_ranks
+from tcpr_plugins.core.ranks import calibration_keyed_ranks, true_ranks
 from tcpr_plugins.core.scores import ConformityScore, Items, Pool, RankScore
 from tcpr_plugins.core.thresholds import ThresholdSearch
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.envelopes import envelope
+from tcpr_plugins.pool.bands import band_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +93,7 @@ class Sample:
 
     def bands(self, size: int, test_counts: IntArray, options: Options) -> list[tuple[IntArray, int]]:
         """Return each band's calibration rows and order statistic, given its number of test items."""
-        band_of = slice_of(self.predicted_ranks, size, options.bands or ())
+        band_of = band_numbers(self.predicted_ranks, size, options)
         members = [np.flatnonzero(band_of == band) for band in range(test_counts.size)]
         return [
             (rows, order_statistic(rows.size, count, options.alpha, options.confidence, self.delta))
@@ -125,36 +126,6 @@ class Sample:
         return float(
             np.quantile(np.abs(np.sort(self.keyed_ranks)[self.places] - self.keyed_ranks), 1 - alpha)
         )
-
-
-def band_counts(predicted_ranks: FloatArray, size: int, options: Options) -> IntArray:
-    """Count the items in each band; without bands there is one."""
-    if options.bands is None:
-        return np.array([predicted_ranks.size])
-    return np.bincount(slice_of(predicted_ranks, size, options.bands), minlength=len(options.bands) + 1)
-
-
-def band_intervals(
-    score: ConformityScore, thresholds: FloatArray, items: Items, pool: Pool, options: Options
-) -> tuple[IntArray, IntArray]:
-    """Give each item the interval of its band's threshold."""
-    if options.bands is None:
-        return _interval(score, thresholds[0], items, pool)
-    lower, upper = np.empty((2, items.scores.size), np.int64)
-    band_of = slice_of(items.predicted_ranks, pool.size, options.bands)
-    for band, threshold in enumerate(thresholds):
-        if (rows := np.flatnonzero(band_of == band)).size:
-            members = Items(items.scores[rows], items.predicted_ranks[rows])
-            lower[rows], upper[rows] = _interval(score, threshold, members, pool)
-    return lower, upper
-
-
-def _interval(
-    score: ConformityScore, threshold: float, items: Items, pool: Pool
-) -> tuple[IntArray, IntArray]:
-    if threshold == math.inf:
-        return np.ones(items.scores.size, np.int64), np.full(items.scores.size, pool.size)
-    return score.interval(threshold, items, pool)
 
 
 def _plan(n: int, delta: float, options: Options) -> Tuning:

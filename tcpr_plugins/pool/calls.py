@@ -19,7 +19,7 @@ from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.scores import conformity_score
 from tcpr_plugins.plugins.scoring import score_rows
 from tcpr_plugins.pool.advice import advise_on_pool, advise_on_queries, warn_if_repeated
-from tcpr_plugins.pool.calibration_set import band_counts
+from tcpr_plugins.pool.bands import band_counts
 from tcpr_plugins.pool.in_memory import SolvedPool
 from tcpr_plugins.pool.result import RankIntervals, SplitQueries
 

@@ -9,7 +9,8 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.core.ranks import sorted_mid_ranks, tie_blocks
 from tcpr_plugins.core.scores import ConformityScore, Items, SortedPool
 from tcpr_plugins.options import Options
-from tcpr_plugins.pool.calibration_set import Sample, band_counts, band_intervals
+from tcpr_plugins.pool.bands import band_counts, band_intervals
+from tcpr_plugins.pool.calibration_set import Sample
 
 _CHUNK = 2**16  # Test items go through the score in pieces that stay in the processor's cache.
 

@@ -10,7 +10,7 @@ from tcpr_plugins.core.ranks import pool_keyed_ranks, true_ranks
 from tcpr_plugins.core.scores import Items
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.scores import conformity_score
-from tcpr_plugins.pool.calibration_set import band_counts, band_intervals
+from tcpr_plugins.pool.bands import band_counts, band_intervals
 from tcpr_plugins.pool.in_memory import SolvedPool
 from tcpr_plugins.results.advice import runs_with
 
