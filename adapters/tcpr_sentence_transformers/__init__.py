@@ -1,0 +1,1 @@
+"""Rank intervals for a sentence-transformers `CrossEncoder`."""
