@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from tcpr_plugins.audit.reference import Reference
 from tcpr_plugins.audit.result import Audit
 from tcpr_plugins.audit.settings import AuditTerms
-from tcpr_plugins.audit.students import Reference, Student, is_column
 from tcpr_plugins.audit.wording import GIVEN
 from tcpr_plugins.base.aliases import Bands, GroupSizes, Ids, Model, Rows, Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
@@ -24,6 +24,7 @@ from tcpr_plugins.options import Options
 from tcpr_plugins.pool.advice import NOT_RANDOM
 from tcpr_plugins.teacher.draw import check_whole_queries, draw
 from tcpr_plugins.teacher.paid_scores import Teacher, partial_scores
+from tcpr_plugins.teacher.students import Student, is_column
 
 
 @shows_options()
