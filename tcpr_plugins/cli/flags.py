@@ -6,12 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.cli.running import guarded
+from tcpr_plugins.io.limits import size_limit
+
+if TYPE_CHECKING:
+    from tcpr_plugins.io.grades import LabelScale
 
 
 def flag(help: str, metavar: str | None = None, *names: str, panel: str | None = None) -> Any:
@@ -34,6 +38,9 @@ Qid = Annotated[str | None, flag("The column of query ids, if the pool holds sev
 Seed = Annotated[int, _guarantee("For sampling, tie-breaking and simulation.", "N")]
 Json = Annotated[bool, _output("Print a JSON summary on stdout, in place of the table.", None, "--json")]
 Encoding = Annotated[str | None, _reading("The encoding of unmarked text that is not UTF-8.", "NAME")]
+MaxSize = Annotated[
+    str | None, _reading("What a file may expand to. Default: 1GB, or 50 times its size if more.", "SIZE")
+]
 
 
 class Decimal(StrEnum):
@@ -160,6 +167,28 @@ class Reading:
     encoding: Encoding = None
     sheet: Annotated[str | None, _reading("The sheet of a workbook.", "NAME")] = None
     header_line: Annotated[int | None, _reading("The line that has the column names, from 1.", "N")] = None
+    max_size: MaxSize = None
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """How to read labels that are not plain numbers."""
+
+    label_order: Annotated[
+        str | None, _reading("Labels that are words, from worst to best.", "Bad,Fair,Good")
+    ] = None
+    blank_label: Annotated[
+        list[str] | None, _reading('A label that means "not judged", such as -1. Repeatable.', "LABEL")
+    ] = None
+
+    def scale(self, y_is_rank: bool = False) -> "LabelScale":
+        """Return what was given, as the readers take it."""
+        from tcpr_plugins.io.grades import LabelScale
+
+        if self.label_order is not None and y_is_rank:
+            raise InputError("--label-order runs from worst to best, and --y-is-rank reverses it. Give one.")
+        order = () if self.label_order is None else self.label_order.split(",")
+        return LabelScale(tuple(label.strip() for label in order), tuple(self.blank_label or ()))
 
 
 @dataclass(frozen=True)
@@ -179,6 +208,7 @@ class RankingFiles:
         Absent | None, _reading("What a feature that a line leaves out is. Default: from the model.")
     ] = None
     encoding: Encoding = None
+    max_size: MaxSize = None
 
 
 @dataclass(frozen=True)
@@ -213,16 +243,20 @@ class Output:
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
-    """Guard a command, and give it a flag for each field of those parameters that are dataclasses."""
+    """Guard a command, and give it a flag for each field of those parameters that are dataclasses.
+
+    A flag `max_size` holds for every file that the command reads, models and archives included.
+    """
     own = inspect.signature(function).parameters
     groups: dict[str, Any] = {name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)}
     fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @functools.wraps(function)
     def run(**flags: Any) -> None:
+        size = flags.get("max_size")
         for name, group in groups.items():
             flags[name] = group(**{field: flags.pop(field) for field in fields[name]})
-        with guarded():
+        with guarded(), size_limit(size):
             function(**flags)
 
     flat = [

@@ -16,7 +16,8 @@ import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.io.text import STANDARD_STREAM, as_utf8, display_name, read_bytes
+from tcpr_plugins.io.grades import LabelScale
+from tcpr_plugins.io.text import STANDARD_STREAM, display_name, read_text
 
 _BLOCK_BYTES = 2**23
 _LARGEST_INDEX = 2**31 - 2
@@ -31,7 +32,7 @@ class RankingFile:
     Attributes:
         source: The file's name, for messages.
         features: A `csr_matrix` whose columns are the indices as written. Zeros that were written are stored.
-        labels: NaN where a line has none.
+        labels: NaN where a line has none, or one that means "not judged".
         lines: Each item's line number.
         qid: Each item's `qid:` field as text, or else the number of its group, from 1.
         comments: What follows the `#`, or null.
@@ -45,13 +46,15 @@ class RankingFile:
     comments: pa.Array
 
 
-def read_svmlight(path: Path, groups: Path | None = None, encoding: str | None = None) -> RankingFile:
+def read_svmlight(
+    path: Path, groups: Path | None = None, encoding: str | None = None, scale: LabelScale | None = None
+) -> RankingFile:
     """Read a file, with its queries from `qid:` fields, from `groups`, or from a side file next to it."""
     import scipy.sparse
 
     source = display_name(path)
-    text = as_utf8(read_bytes(path), source, encoding)
-    blocks = [_parse(block, first_line, source) for first_line, block in _blocks(text)]
+    text = read_text(path, encoding)
+    blocks = [_parse(block, first_line, source, scale or LabelScale()) for first_line, block in _blocks(text)]
     if not any(block.lines.size for block in blocks):
         raise InputError(f"{source} has no items. {_SHAPE}.")
     width = max(block.features.shape[1] for block in blocks)
@@ -93,7 +96,7 @@ def _blocks(text: bytes) -> Iterator[tuple[int, bytes]]:
         start, line = end, line + text.count(b"\n", start, end)
 
 
-def _parse(block: bytes, first_line: int, source: str) -> RankingFile:
+def _parse(block: bytes, first_line: int, source: str, scale: LabelScale) -> RankingFile:
     parts = [line.partition("#") for line in block.decode().split("\n")]
     kept = [number for number, (body, _, _) in enumerate(parts) if body.strip()]
     lines = np.array(kept, dtype=np.int64) + first_line
@@ -109,7 +112,7 @@ def _parse(block: bytes, first_line: int, source: str) -> RankingFile:
     starts = split.offsets.to_numpy()[:-1]
     is_label[starts] = ~pc.match_substring(tokens.take(starts), ":").to_numpy(zero_copy_only=False)
     labels = np.full(lines.size, np.nan)
-    labels[items[is_label]] = _labels(tokens, np.flatnonzero(is_label), refuse)
+    labels[items[is_label]] = _labels(tokens, np.flatnonzero(is_label), refuse, scale)
     qid = _qids(tokens, np.flatnonzero(is_qid), items, lines.size, refuse)
     features = _features(tokens, np.flatnonzero(~is_qid & ~is_label), items, lines.size, refuse)
     return RankingFile(source, features, labels, lines, qid, comments)
@@ -124,9 +127,12 @@ def _check(tokens: pa.Array, at: IntArray, pattern: str, refuse: _Refuse, cause:
         refuse(at[wrong], cause)
 
 
-def _labels(tokens: pa.Array, at: IntArray, refuse: _Refuse) -> Any:
-    _check(tokens, at, _NUMBER, refuse, f"is not a label. {_SHAPE}")
-    return tokens.take(at).cast(pa.float64()).to_numpy()
+def _labels(tokens: pa.Array, at: IntArray, refuse: _Refuse, scale: LabelScale) -> Any:
+    def numbers(cells: pa.ChunkedArray) -> Any:
+        _check(tokens, at[cells.is_valid().to_numpy()], _NUMBER, refuse, f"is not a label. {_SHAPE}")
+        return cells.cast(pa.float64()).to_numpy()
+
+    return scale.values(pa.chunked_array([tokens.take(at)]), numbers, lambda row, why: refuse(at[row], why))
 
 
 def _qids(tokens: pa.Array, at: IntArray, items: IntArray, count: int, refuse: _Refuse) -> pa.Array:
@@ -186,7 +192,7 @@ def _queries(path: Path, groups: Path | None, qid: pa.Array, lines: IntArray) ->
 
 def _group_sizes(path: Path) -> list[int]:
     sizes = []
-    for number, line in enumerate(as_utf8(read_bytes(path), str(path)).decode().split("\n"), start=1):
+    for number, line in enumerate(read_text(path).decode().split("\n"), start=1):
         for word in line.partition("#")[0].split():
             try:
                 size = float(word)  # numpy.savetxt writes 8 as 8.000000000000000000e+00.

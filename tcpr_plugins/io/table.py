@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import numpy as np
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores
 from tcpr_plugins.base.errors import InputError, unknown_name
+from tcpr_plugins.io.grades import LabelScale
 from tcpr_plugins.io.header import name_key
 from tcpr_plugins.io.numbers import first_true, parse_numbers
 
@@ -124,6 +125,18 @@ class Table:
             with suppress(pa.ArrowInvalid):
                 whole = self.labels(column).drop_null().cast(pa.int64()).to_numpy()
                 as_scores(f"{self.source}: column {self.names[column]!r}", whole)
+        return values
+
+    def grades(self, column: int, scale: LabelScale, *, blanks: bool = False) -> FloatArray:
+        """Return a column of labels as `scale` reads them. With `blanks`, an unjudged row gives NaN."""
+
+        def numbers(cells: pa.ChunkedArray) -> FloatArray:
+            columns = [*self.columns[:column], cells, *self.columns[column + 1 :]]
+            return replace(self, columns=columns).scores(column, blanks=True)
+
+        values = scale.values(self.labels(column), numbers, lambda row, why: self.refuse(column, row, why))
+        if not blanks and (blank := np.isnan(values)).any():
+            self.refuse(column, int(blank.argmax()), "is not a finite number. Give the row a label")
         return values
 
 

@@ -1,24 +1,16 @@
 """From a file as it was saved to UTF-8 text: compression, byte-order marks, code pages and line ends."""
 
-import bz2
 import codecs
-import gzip
-import lzma
 import re
 import sys
-import zlib
-from collections.abc import Callable
 from pathlib import Path
 
 from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.io.compression import expanded
+from tcpr_plugins.io.limits import check_lines
 
 STANDARD_STREAM = Path("-")
 
-_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
-    rb"\x1f\x8b": gzip.decompress,
-    rb"BZh[1-9]1AY&SY": bz2.decompress,
-    rb"\xfd7zXZ\x00": lzma.decompress,
-}
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -37,21 +29,18 @@ def display_name(path: Path) -> str:
     return "standard input" if path == STANDARD_STREAM else str(path)
 
 
+def read_text(path: Path, encoding: str | None = None) -> bytes:
+    """Return a text file as UTF-8, however it is compressed and encoded, if it is within the limits."""
+    return as_utf8(read_bytes(path), display_name(path), encoding)
+
+
 def read_bytes(path: Path) -> bytes:
     """Return the content of a file, or of standard input for "-", decompressed if it is compressed."""
     try:
         content = sys.stdin.buffer.read() if path == STANDARD_STREAM else path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
-    for magic, decompress in _COMPRESSIONS.items():
-        if re.match(magic, content):
-            try:
-                return decompress(content)
-            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
-                raise InputError(
-                    f"{display_name(path)} is damaged or cut short ({error}). Copy or compress it again."
-                ) from error
-    return content
+    return expanded(content, display_name(path))
 
 
 def as_utf8(content: bytes, name: str, encoding: str | None = None) -> bytes:
@@ -66,6 +55,7 @@ def as_utf8(content: bytes, name: str, encoding: str | None = None) -> bytes:
         content = _from_unmarked(content, name)
     if b"\r" in content and content.count(b"\r") != content.count(b"\r\n"):
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    check_lines(name, content)
     return content
 
 
