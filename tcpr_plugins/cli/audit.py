@@ -11,7 +11,7 @@ import pyarrow as pa
 from tcpr_plugins.audit.calibrator import DistillationCalibrator
 from tcpr_plugins.audit.result import Audit
 from tcpr_plugins.base.arrays import FloatArray, IntArray
-from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.cli.files import (
     check_outputs,
     codes,
@@ -25,7 +25,7 @@ from tcpr_plugins.cli.files import (
 )
 from tcpr_plugins.cli.flags import AuditFlags, Columns, Output, PoolLevels, Reading, Scoring
 from tcpr_plugins.cli.labels import check_drawn, labelled_column
-from tcpr_plugins.cli.models import adapter_keywords, load_algorithm, model_input
+from tcpr_plugins.cli.models import adapter_keywords, column_or_file, load_algorithm, model_input
 from tcpr_plugins.cli.running import NotCertified, say
 from tcpr_plugins.io.table import Table
 from tcpr_plugins.io.writing import output_format
@@ -64,7 +64,7 @@ def run(
     }.items():
         if role == "--teacher" and asked.labels is not None and table.find(source) is None:
             continue
-        if (column := _column(table, source, role.split()[0])) is not None:
+        if (column := column_or_file(table, source, role.split()[0])) is not None:
             roles[role] = column
 
     def model(source: str) -> tuple[Any, Any]:
@@ -132,16 +132,6 @@ def _student_sources(given: Sequence[str]) -> dict[str, str]:
             raise InputError(f"--student {name} is given twice. Tell two apart as NAME=FILE or NAME=COL.")
         sources[name] = source
     return sources
-
-
-def _column(table: Table, source: str, flag: str) -> int | None:
-    """Return the column that `source` names, or None if it names a file."""
-    column, is_file = table.find(source), Path(source).expanduser().exists()
-    if column is None and not is_file:
-        table.require(source, f"{flag}: there is no file {source!r}")
-    if column is not None and Path(source).is_file():
-        warn(f"{flag} {source} is read as a column. For the file of that name, write ./{source}.")
-    return column
 
 
 def _teacher_scores(

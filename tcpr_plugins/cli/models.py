@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.cli.flags import Scoring
 from tcpr_plugins.cli.running import say
 from tcpr_plugins.io.header import name_key
@@ -37,6 +37,16 @@ def adapter_keywords(scoring: Scoring) -> dict[str, Any]:
     if scoring.missing is not None:
         options["missing"] = scoring.missing
     return options
+
+
+def column_or_file(table: Table, source: str, flag: str) -> int | None:
+    """Return the column that `source` names, or None if it names a file."""
+    column, is_file = table.find(source), Path(source).expanduser().exists()
+    if column is None and not is_file:
+        table.require(source, f"{flag}: there is no file {source!r}")
+    if column is not None and Path(source).is_file():
+        warn(f"{flag} {source} is read as a column. For the file of that name, write ./{source}.")
+    return column
 
 
 def load_algorithm(path: Path, options: Mapping[str, Any]) -> ValueAlgorithm:
