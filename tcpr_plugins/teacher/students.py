@@ -1,6 +1,7 @@
 """The cheap models that score a whole pool, in whatever form they were given."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError, blaming
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.inputs.rows import count_rows
+from tcpr_plugins.inputs.rows import count_rows, row_index, warn_if_misaligned
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.scoring import score_rows
@@ -29,7 +30,7 @@ class Student:
     """A model with its view of the pool, or a column of scores.
 
     Attributes:
-        name: Its key in `students`.
+        name: Its key in `students`, or empty if the call takes only one.
         algorithm: None if the scores were given.
         rows: What the algorithm reads.
         scores: One for each row of the pool, once they are known.
@@ -45,8 +46,8 @@ class Student:
     @classmethod
     def parse(cls, name: str, given: Any, X: Rows, size: int) -> Self:
         """Check one entry of `students`, without scoring anything."""
-        with blaming(f"student {name!r}"):
-            if isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[1]):
+        with blaming(_role(name)):
+            if _is_pair(given):
                 given, X = given
                 check_same_length("its view of the pool", count_rows(X) or size, "the pool", size)
             if is_column(given):
@@ -62,7 +63,27 @@ class Student:
         if self.algorithm is None:
             return self
         start = time.perf_counter()
-        with blaming(f"student {self.name!r}"):
+        with blaming(_role(self.name)):
             scores = score_rows(self.algorithm, self.rows, queries, seed, "student")
             check_same_length("its output", scores.size, "the pool", size)
         return replace(self, scores=scores, seconds_per_row=(time.perf_counter() - start) / size)
+
+
+def parse_students(students: Mapping[str, Any], X: Rows, size: int, index: Any) -> list[Student]:
+    """Check every student, and that pandas objects list the rows as `index`, the pool's, does."""
+    parsed = [Student.parse(name, given, X, size) for name, given in students.items()]
+    parts = [] if index is None else [("X", index.to_series())]
+    for name, given in students.items():
+        parts += [(_role(name), part) for part in (given if _is_pair(given) else [given])]
+    indexed = [(role, part) for role, part in parts if row_index(part) is not None]
+    for role, part in indexed[1:]:
+        warn_if_misaligned(*indexed[0], role, part)
+    return parsed
+
+
+def _is_pair(given: Any) -> bool:
+    return isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[1])
+
+
+def _role(name: str) -> str:
+    return "student" if name == "" else f"student {name!r}"

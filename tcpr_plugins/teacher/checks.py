@@ -1,0 +1,26 @@
+"""Checks on the pool and the teacher, for every call that takes them."""
+
+from typing import Any
+
+from tcpr_plugins.base.aliases import Rows
+from tcpr_plugins.base.checks import check_same_length
+from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.inputs.rows import count_rows, row_index, warn_if_misaligned
+
+
+def check_pool(X: Rows, column: Any) -> tuple[int, Any]:
+    """Return the pool's size and its pandas index, if any. `column` is the teacher's as given, or None."""
+    size = len(column) if X is None and column is not None else count_rows(X)
+    if not size:
+        problem = "is empty" if size == 0 else f"is a {type(X).__name__}, whose rows cannot be sampled"
+        raise InputError(f"X {problem}. Pass the pool as an array, a frame, a list or a torch Dataset.")
+    if column is not None:
+        check_same_length("The teacher's column", len(column), "X", size)
+        warn_if_misaligned("X", X, "teacher", column)
+    return size, row_index(column if X is None else X)
+
+
+def check_teacher_name(name: object) -> None:
+    """Refuse a name that a report could not show."""
+    if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
+        raise InputError(f"teacher_name must be one line of text, or None, not {name!r}.")
