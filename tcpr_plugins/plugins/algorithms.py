@@ -1,14 +1,21 @@
 """A model as a checked function from rows to scores, which is what an adapter returns."""
 
+import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
-from tcpr_plugins.base.errors import InputError, unknown_name
+from tcpr_plugins.base.errors import InputError, collected_warnings, unknown_name
 from tcpr_plugins.inputs.rows import count_rows
+
+# The fields that speak for one `function`, and for no other.
+_VOUCHERS = ("fingerprint", "recipe")
+# A plugin may give its fingerprint among its details. These others then count too.
+_SCORING_DETAILS = ("fingerprint", "rounds", "output", "absent", "method")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +34,11 @@ class ValueAlgorithm:
         fingerprint: Called only for a teacher's cache. It returns everything that decides the scores, the
             adapter's options included, as plain data (strings, bytes, numbers, arrays, tensors, and lists
             and dicts of them) that is the same after predicting; or None if that cannot be read whole.
+            It defaults to `details["fingerprint"]`, if there is one.
+        recipe: Makes this algorithm again, such as `partial(value_algorithm, model, **options)`. A pickle
+            holds it in place of the three functions, and so names none of the adapter's private classes.
+
+    A copy made by `dataclasses.replace` with another `function` inherits no fingerprint and no recipe.
 
     >>> tcpr.ValueAlgorithm(lambda rows: [len(row) for row in rows], "length")(["a", "abc"]).tolist()
     [1.0, 3.0]
@@ -41,6 +53,17 @@ class ValueAlgorithm:
     details: Mapping[str, Any] = field(default_factory=dict)
     unbatched: Callable[[Any], Any] | None = None
     fingerprint: Callable[[], Any] | None = None
+    recipe: Callable[[], "ValueAlgorithm"] | None = field(default=None, repr=False)
+    _original: Mapping[str, Any] | None = field(default=None, repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        own = vars(self)  # The class is frozen.
+        if self._original is None:
+            if self.fingerprint is None and self.details.get("fingerprint") is not None:
+                own["fingerprint"] = partial(list, [self.details.get(key) for key in _SCORING_DETAILS])
+        elif self._original["function"] is not self.function:
+            own.update({name: None for name in _VOUCHERS if own[name] is self._original[name]})
+        own["_original"] = {name: getattr(self, name) for name in ("function", *_VOUCHERS)}
 
     def __call__(self, X: Rows) -> FloatArray:
         rows = count_rows(X)
@@ -53,12 +76,27 @@ class ValueAlgorithm:
         # A copy, since a model may write each answer into the same buffer.
         return -scores if self.returns_ranks else scores.copy()
 
+    def __getstate__(self) -> dict[str, Any]:
+        remade = ("function", "unbatched", "fingerprint") if self.recipe else ()
+        return {name: value for name, value in vars(self).items() if name not in (*remade, "_original")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "function" not in state:
+            with collected_warnings():  # They were given when the model was first adapted.
+                state = {**vars(state["recipe"]()), **state}
+        vars(self).update(state, _original=None)
+        self.__post_init__()
+
 
 def raw_output(algorithm: ValueAlgorithm, X: Rows) -> Any:
     """Return what the model gives for `X`, unchecked and with ranks not yet negated."""
-    if algorithm.pool_level and algorithm.unbatched:
-        return algorithm.unbatched(X)
-    return algorithm.function(X)
+    function = algorithm.unbatched if algorithm.pool_level and algorithm.unbatched else algorithm.function
+    output = function(X)
+    # Many models squeeze their output, which leaves no axis for a single row.
+    bare = isinstance(output, numbers.Number) or getattr(output, "shape", None) == ()
+    if bare and count_rows(X) == 1:
+        return [output.item() if hasattr(output, "item") else output]
+    return output
 
 
 def adapter_options(adapter: str, options: Mapping[str, Any], /, **defaults: Any) -> dict[str, Any]:
