@@ -2,13 +2,15 @@
 PYTHON ?= python3
 DEV := .venv
 DEMO := .venv-demo
+LOWEST := .venv-lowest
 INPUTS := pyproject.toml requirements/constraints.txt
-INSTALL := -m pip install --quiet --disable-pip-version-check -c requirements/constraints.txt
+PIP := -m pip install --quiet --disable-pip-version-check
+INSTALL := $(PIP) -c requirements/constraints.txt
 
 # On a busy machine, the boosters' spinning OpenMP threads make training many times slower.
 export OMP_WAIT_POLICY ?= passive
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-lowest lint docs bench clean
 
 demo: $(DEMO)/.installed
 	$(DEMO)/bin/python examples/rank_diamonds.py
@@ -16,6 +18,12 @@ demo: $(DEMO)/.installed
 
 test: $(DEV)/.installed
 	$(DEV)/bin/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+
+docs: $(DEV)/.installed
+	$(DEV)/bin/mkdocs build --strict
 
 lint: $(DEV)/.installed
 	$(DEV)/bin/ruff check .
@@ -28,14 +36,20 @@ bench: $(DEV)/.installed
 	$(DEV)/bin/python benchmarks/speed.py
 
 clean:
-	rm -rf $(DEV) $(DEMO) output dist
+	rm -rf $(DEV) $(DEMO) $(LOWEST) output dist site
 
 $(DEMO)/.installed: $(INPUTS) requirements/demo.txt
 	$(PYTHON) -m venv $(DEMO)
 	$(DEMO)/bin/python $(INSTALL) -r requirements/demo.txt
 	touch $@
 
-$(DEV)/.installed: $(INPUTS) requirements/demo.txt requirements/dev.txt
+$(DEV)/.installed: $(INPUTS) requirements/demo.txt requirements/test.txt requirements/dev.txt
 	$(PYTHON) -m venv $(DEV)
 	$(DEV)/bin/python $(INSTALL) -r requirements/dev.txt
+	touch $@
+
+$(LOWEST)/.installed: pyproject.toml requirements/demo.txt requirements/test.txt requirements/lowest.py
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python requirements/lowest.py > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/python $(PIP) -c $(LOWEST)/constraints.txt -r requirements/test.txt
 	touch $@
