@@ -38,12 +38,14 @@ from tcpr_plugins.plugin_api import (
     hookimpl,
     is_instance,
     keywords_for,
+    overridden_methods,
     plugin_manager,
     read_model_file,
     same_column_order,
     shows_options,
     take_rows,
     warn,
+    warn_if_misaligned,
 )
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.envelopes import envelope
@@ -107,6 +109,7 @@ __all__ = [
     "keywords_for",
     "load",
     "load_model",
+    "overridden_methods",
     "plugin_manager",
     "rank_intervals",
     "read_model_file",
@@ -116,6 +119,7 @@ __all__ = [
     "take_rows",
     "value_algorithm",
     "warn",
+    "warn_if_misaligned",
 ]
 
 # Pickles, tracebacks and help() then name the public place, which stays when files move.

@@ -10,11 +10,12 @@ from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.core.scores import ConformityScore, Items, Pool
 from tcpr_plugins.inputs.columns import align_columns, column_names, same_column_order
 from tcpr_plugins.inputs.features import as_features
-from tcpr_plugins.inputs.rows import count_rows, is_instance, take_rows
+from tcpr_plugins.inputs.rows import count_rows, is_instance, take_rows, warn_if_misaligned
 from tcpr_plugins.io.model_files import read_model_file
 from tcpr_plugins.plugins.algorithms import adapter_options
 from tcpr_plugins.plugins.conformance import check_adapter
 from tcpr_plugins.plugins.hookspecs import hookimpl
+from tcpr_plugins.plugins.overrides import overridden_methods
 from tcpr_plugins.plugins.registry import plugin_manager
 
 __all__ = [
@@ -41,10 +42,12 @@ __all__ = [
     "hookimpl",
     "is_instance",
     "keywords_for",
+    "overridden_methods",
     "plugin_manager",
     "read_model_file",
     "same_column_order",
     "shows_options",
     "take_rows",
     "warn",
+    "warn_if_misaligned",
 ]
