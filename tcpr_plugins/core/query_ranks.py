@@ -86,6 +86,12 @@ class RankedQueries:
         firsts, lengths = self._tie_blocks(ordered)
         return np.repeat(self.rank_at[firsts] + (lengths - 1) / 2, lengths)
 
+    def tied_ranks(self) -> tuple[IntArray, IntArray]:
+        """Return the first and the last rank of the block of equal scores at each position."""
+        firsts, lengths = self._tie_blocks(self.scores)
+        first_ranks = np.repeat(self.rank_at[firsts], lengths)
+        return first_ranks, first_ranks + np.repeat(lengths - 1, lengths)
+
     def keyed_order(self, seed: int, purpose: str) -> IntArray:
         """Return the positions by (score, random key): files are often sorted by label."""
         order = np.arange(self.rows.size)

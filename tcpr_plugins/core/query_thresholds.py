@@ -33,7 +33,7 @@ def query_threshold(
         return math.inf
     if confidence is None:
         budget = exact(alpha) * total - unseen
-        return math.inf if budget < 0 else _within_budget(conformity, sizes, budget)
+        return math.inf if budget < 0 else within_budget(conformity, np.repeat(sizes, sizes), budget)
     k = math.ceil(exact(confidence) * total)
     return math.inf if k > sizes.size else float(np.sort(own_thresholds(conformity, sizes, alpha))[k - 1])
 
@@ -52,10 +52,13 @@ def smallest_query_count(alpha: float, confidence: float | None) -> int:
     return math.ceil(1 / (exact(alpha) if confidence is None else 1 - exact(confidence))) - 1
 
 
-def _within_budget(conformity: FloatArray, sizes: IntArray, budget: Fraction) -> float:
-    """Return the smallest threshold at which the FCPs add up to at most `budget`, itself below Q."""
+def within_budget(conformity: FloatArray, size_at: IntArray, budget: Fraction) -> float:
+    """Return the smallest threshold at which the FCPs add up to at most `budget`, itself below Q.
+
+    `size_at` is the number of items in each item's query.
+    """
     worst_first = np.argsort(-conformity)
-    size_of = np.repeat(sizes, sizes)[worst_first]
+    size_of = size_at[worst_first]
 
     def exactly_spent(last: int) -> Fraction:
         distinct, counts = np.unique(size_of[: last + 1], return_counts=True)

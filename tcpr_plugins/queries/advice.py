@@ -5,16 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.base.errors import warn
 from tcpr_plugins.core.query_ranks import RankedQueries
 from tcpr_plugins.core.query_thresholds import smallest_query_count
+from tcpr_plugins.inputs.rows import row_index, warn_if_misaligned
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.results.advice import warn_if_reversed
 
 # The details that change a booster's scores, and that survive saving it to a file.
 _TELLING_DETAILS = ("rounds", "output", "absent")
+_MANY_QUERIES, _MANY_SHARE = 5, 0.2
+_PASS_RELEVANT = "For a promise about the relevant items, pass relevant=1 (the least label that counts)."
+
+
+def advise_on_order(name: str, rows: Any, **aligned: Any) -> None:
+    """Warn of each argument in `aligned` whose pandas index is that of an earlier one in another order."""
+    indexed = [(key, each) for key, each in {name: rows, **aligned}.items() if row_index(each) is not None]
+    for other in indexed[1:]:
+        warn_if_misaligned(*indexed[0], *other)
 
 
 def advise_on_labels(
@@ -33,16 +43,44 @@ def advise_on_labels(
     label_spread, score_spread = (np.add.reduceat(x * x, queries.starts) for x in (by_label, by_score))
     if not score_spread.any():
         warn(
-            "The scores are constant within every query, so the model ranks nothing and the intervals say "
-            "nothing. Check that it was trained on enough rows, and is given the right columns."
+            "The scores are constant within every query, so the model ranks nothing. Check that it was "
+            "trained on enough rows, and is given the right columns."
         )
     if not label_spread.any():
         warn(
-            "The calibration labels are constant (all equal) within every query, so the intervals describe "
+            "The calibration labels are constant (all equal) within every query, so the result describes "
             "only the rule for ties. Check the label column."
         )
     variance = (label_spread * score_spread / np.maximum(queries.sizes - 1, 1)).sum()
     warn_if_reversed(float((by_label * by_score).sum()), float(variance), options)
+
+
+def advise_on_equal_labels(queries: RankedQueries, labels: FloatArray) -> None:
+    """Warn if many queries have one label for all their items. `advise_on_labels` speaks if all do."""
+    lowest, highest = (each.reduceat(labels, queries.starts) for each in (np.minimum, np.maximum))
+    is_flat = (lowest == highest)[queries.sizes > 1]
+    if _are_many(is_flat) and not is_flat.all():
+        warn(
+            f"In {is_flat.sum():,} of {queries.sizes.size:,} calibration queries all labels are equal, so "
+            "only the rule for ties ranks them. Under ties='model' they count as ranked perfectly, and the "
+            f"other queries may then miss more than alpha. {_PASS_RELEVANT}"
+        )
+
+
+def advise_on_top(queries: RankedQueries, labels: FloatArray, is_target: BoolArray, k: int) -> None:
+    """Warn if the top k of many queries is filled up with items that tie for their lowest label."""
+    is_lowest = labels == np.minimum.reduceat(labels, queries.starts)[queries.query_at]
+    is_padded = np.logical_or.reduceat(is_lowest & is_target, queries.starts) & (queries.sizes > k)
+    if _are_many(is_padded):
+        warn(
+            f"In {is_padded.sum():,} of {queries.sizes.size:,} calibration queries the true top {k:,} is "
+            "filled up with items whose labels all equal the query's lowest, so the rule for ties picks "
+            f"those targets. {_PASS_RELEVANT}"
+        )
+
+
+def _are_many(marked: BoolArray) -> bool:
+    return bool(marked.sum() >= max(_MANY_QUERIES, _MANY_SHARE * marked.size))
 
 
 def advise_on_counts(counts: tuple[int, ...], options: Options) -> None:

@@ -7,26 +7,29 @@ from typing import Any, Self
 
 from tcpr_plugins.base.aliases import Bands, GroupSizes, Ids, Labels, Model, Rows, Scores
 from tcpr_plugins.base.arrays import FloatArray
-from tcpr_plugins.base.checks import as_scores, check_same_length
+from tcpr_plugins.base.checks import as_scores
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import CALIBRATION, NEW
 from tcpr_plugins.core.query_ranks import RankedQueries
 from tcpr_plugins.inputs.columns import column_names, in_column_order
 from tcpr_plugins.inputs.query_ids import QueryIds, as_queries
-from tcpr_plugins.inputs.rows import count_rows, row_index, warn_if_misaligned
+from tcpr_plugins.inputs.rows import row_index
 from tcpr_plugins.io.stored import Stored
-from tcpr_plugins.options import Options, as_labels, check_options, idle_for_queries
+from tcpr_plugins.options import Options, check_options, idle_for_queries
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.scoring import score_queries
 from tcpr_plugins.queries.advice import (
     advise_on_counts,
+    advise_on_equal_labels,
     advise_on_labels,
     advise_on_model,
+    advise_on_order,
     model_facts,
 )
 from tcpr_plugins.queries.cutoffs import Cutoff, band_bounds, band_cutoffs
+from tcpr_plugins.queries.labelled import LabelledQueries, given_scores, scored_by
 from tcpr_plugins.queries.result import QueryIntervals, calibration_content, query_guarantee
 
 
@@ -85,9 +88,7 @@ class QueryCalibrator(Stored):
         [3, 1, 2]
         """
         checked = check_options(**keywords_for(Options, locals()))
-        values, labels = as_scores("scores", scores), as_labels("y", y, checked)
-        check_same_length("scores", values.size, "y", labels.size)
-        return _calibrate(values, labels, as_queries(qid, group, "scores", values.size), checked)
+        return _calibrate(given_scores(scores, y, qid, group, checked), checked)
 
     @property
     def thresholds(self) -> tuple[float, ...]:
@@ -124,6 +125,7 @@ class QueryCalibrator(Stored):
                 "model that was calibrated, as predict(X, ..., model=model) or with_model(model), or pass "
                 "its scores to predict_from_scores."
             )
+        advise_on_order("X", X, qid=qid)
         X = in_column_order(X, self._model_facts.get("columns", ()))
         return self._predict(*score_queries(algorithm, X, qid, group, self.options.seed, NEW), row_index(X))
 
@@ -132,6 +134,7 @@ class QueryCalibrator(Stored):
     ) -> QueryIntervals:
         """Do what `predict` does, from the calibrated model's scores."""
         values = as_scores("scores", scores).copy()
+        advise_on_order("scores", scores, qid=qid)
         return self._predict(values, as_queries(qid, group, "scores", values.size), row_index(scores))
 
     def with_model(self, model: Model) -> Self:
@@ -215,27 +218,19 @@ def calibrate_queries(
     ['qid', 'score', 'predicted_rank', 'lower', 'upper']
     """
     checked = check_options(**keywords_for(Options, locals()))
-    labels = as_labels("y", y, checked)
-    if rows := count_rows(X):
-        check_same_length("X", rows, "y", labels.size)
-    warn_if_misaligned("X", X, "y", y)
-    algorithm = value_algorithm(model)
-    scores, queries = score_queries(algorithm, X, qid, group, checked.seed, CALIBRATION)
-    check_same_length("X", scores.size, "y", labels.size)
-    calibrator = _calibrate(scores, labels, queries, checked)
+    algorithm, rows = scored_by(model, X, y, qid, group, checked)
+    calibrator = _calibrate(rows, checked)
     facts = model_facts(algorithm)
     if algorithm.feature_names is None and (columns := column_names(X)):
         facts["columns"] = [str(name) for name in columns]  # Such a model goes by position.
     return replace(calibrator, _model_facts=facts, _algorithm=algorithm)
 
 
-def _calibrate(
-    scores: FloatArray, labels: FloatArray, queries: QueryIds, options: Options
-) -> QueryCalibrator:
-    ranked = RankedQueries.sort(scores, queries.codes)
-    labels = labels[ranked.rows]
+def _calibrate(rows: LabelledQueries, options: Options) -> QueryCalibrator:
+    ranked, labels, queries = rows
     order = ranked.true_order(labels, options.ties, options.seed, CALIBRATION)
     cutoffs, counts = band_cutoffs(ranked, ranked.ranks_in(order), options)
     advise_on_labels(ranked, labels, order, options)
+    advise_on_equal_labels(ranked, labels)
     advise_on_counts(counts, options)
     return QueryCalibrator(options, len(queries.ids), cutoffs)

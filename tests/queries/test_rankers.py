@@ -35,6 +35,7 @@ def test_a_calibrator_ships_beside_its_model_file(tmp_path, library):
 
 
 @pytest.mark.parametrize("name", DATA_SETS)
+@pytest.mark.filterwarnings("ignore:In .* calibration queries all labels are equal")
 def test_guarantees_over_100_splits_of_real_queries(data_folder, name):
     """Each ranker is trained once, on the first 60% of the queries, which is MQ2008's own training part."""
     queries = read_queries(data_folder, name)

@@ -1,0 +1,70 @@
+"""Fully labelled queries, from a caller's scores or model, checked and laid out in predicted order."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tcpr_plugins.base.aliases import GroupSizes, Ids, Labels, Model, Rows, Scores
+from tcpr_plugins.base.arrays import FloatArray
+from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
+from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.streams import CALIBRATION
+from tcpr_plugins.core.query_ranks import RankedQueries
+from tcpr_plugins.inputs.query_ids import QueryIds, as_queries
+from tcpr_plugins.inputs.rows import count_rows
+from tcpr_plugins.options import Options, as_labels
+from tcpr_plugins.plugins.algorithms import ValueAlgorithm
+from tcpr_plugins.plugins.models import value_algorithm
+from tcpr_plugins.plugins.scoring import score_queries
+from tcpr_plugins.queries.advice import advise_on_order
+
+
+class LabelledQueries(NamedTuple):
+    """The queries' layout, the label at each position (higher is better), and their ids."""
+
+    ranked: RankedQueries
+    labels: FloatArray
+    queries: QueryIds
+
+
+def query_scores(scores: Scores, *, unlisted: bool = False) -> FloatArray:
+    """Check scores. With `unlisted`, minus infinity may mark an item that the model's list lacks."""
+    array = as_vector("scores", scores)
+    if array.dtype.kind != "f" or not (is_unlisted := array == -np.inf).any():
+        return as_scores("scores", array)
+    if not unlisted:
+        raise InputError(
+            f"scores has {is_unlisted.sum():,} infinite value(s), the first at position "
+            f"{is_unlisted.argmax()} (-inf, which read_trec gives a document that the run lacks). Intervals "
+            "are ranks among the scored items: drop those rows, as in frame[np.isfinite(frame.score)]."
+        )
+    return np.where(is_unlisted, -np.inf, as_scores("scores", np.where(is_unlisted, 0, array)))
+
+
+def given_scores(
+    scores: Scores, y: Labels, qid: Ids, group: GroupSizes, options: Options, *, unlisted: bool = False
+) -> LabelledQueries:
+    """Lay out rows whose scores the caller has."""
+    values, labels = query_scores(scores, unlisted=unlisted), as_labels("y", y, options)
+    check_same_length("scores", values.size, "y", labels.size)
+    advise_on_order("scores", scores, y=y, qid=qid)
+    return _laid_out(values, labels, as_queries(qid, group, "scores", values.size))
+
+
+def scored_by(
+    model: Model, X: Rows, y: Labels, qid: Ids, group: GroupSizes, options: Options
+) -> tuple[ValueAlgorithm, LabelledQueries]:
+    """Score calibration rows, having checked what can be checked first."""
+    labels = as_labels("y", y, options)
+    if rows := count_rows(X):
+        check_same_length("X", rows, "y", labels.size)
+    advise_on_order("X", X, y=y, qid=qid)
+    algorithm = value_algorithm(model)
+    scores, queries = score_queries(algorithm, X, qid, group, options.seed, CALIBRATION)
+    check_same_length("X", scores.size, "y", labels.size)
+    return algorithm, _laid_out(scores, labels, queries)
+
+
+def _laid_out(scores: FloatArray, labels: FloatArray, queries: QueryIds) -> LabelledQueries:
+    ranked = RankedQueries.sort(scores, queries.codes)
+    return LabelledQueries(ranked, labels[ranked.rows], queries)
