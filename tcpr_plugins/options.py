@@ -2,17 +2,22 @@
 
 from dataclasses import dataclass, fields
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray
-from tcpr_plugins.base.checks import as_scores, check_choice, check_integer, check_level
+from tcpr_plugins.base.checks import as_scores, as_vector, check_choice, check_integer, check_level
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.signatures import shows_options
 from tcpr_plugins.core.levels import exact
+from tcpr_plugins.core.ranks import Cuts
 from tcpr_plugins.plugins.envelopes import check_envelope_name
 from tcpr_plugins.plugins.scores import conformity_score
+
+#: Where a query's list is cut by default. Cuts read from the calibration queries' sizes would not treat a new
+#: query as they treat those.
+HEAD_RANKS = (3, 10, 30, 100, 300, 1_000, 3_000, 10_000)
 
 _SCORE_ALIASES = {"RA": "rank", "VA": "value"}
 _ENVELOPE_OPTIONS = ("method", "envelope", "delta", "simulations")
@@ -32,7 +37,10 @@ class Options:
         delta: The envelope's failure probability. None chooses it from the levels and sizes.
         ties: Tied labels are ordered as the "model" orders them, at "random", or "raise" an error.
         y_is_rank: The labels are ranks, 1 the best.
-        bands: Cut points, as shares of the predicted list; each slice gets its own guarantee.
+        bands: Where to cut the predicted list, so that each band gets its own guarantee and width. Integers
+            are ranks, as in (10, 100), and floats are shares, as in (0.02, 0.1). "auto" cuts a pool at ranks
+            that triple, from the shortest head that its sample can certify, and new queries at 3, 10, 30,
+            100 and so on.
         seed: For tie-breaking and simulation.
         simulations: The number of paths behind a simulated envelope.
 
@@ -48,7 +56,7 @@ class Options:
     delta: float | None = None
     ties: str = "model"
     y_is_rank: bool = False
-    bands: tuple[float, ...] | None = None
+    bands: Cuts | Literal["auto"] | None = None
     seed: int = 0
     simulations: int = 100_000
 
@@ -96,12 +104,36 @@ class Options:
 QUERY_OPTIONS = tuple(field.name for field in fields(Options) if field.name not in _ENVELOPE_OPTIONS)
 
 
-def check_bands(bands: Any) -> tuple[float, ...]:
-    """Return increasing cut points strictly between 0 and 1."""
-    cuts = tuple(check_level("Each of bands", cut) for cut in as_scores("bands", np.atleast_1d(bands)))
+def check_cuts(name: str, given: Any) -> Cuts:
+    """Return increasing ranks as ints, or increasing shares as floats."""
+    forms = "ranks such as (10, 100), or shares of the list such as (0.02, 0.1)"
+    if name == "bands":
+        forms = f'"auto", {forms}'
+    if isinstance(given, str):
+        raise InputError(f"{name} must be {forms}, not {given!r}.")
+    values = as_vector(name, np.atleast_1d(given) if np.isscalar(given) else given)
+    if values.dtype.kind in "iu" or all(type(value) is int for value in values):
+        cuts: Cuts = tuple(check_integer(f"Each rank in {name}", int(rank)) for rank in values)
+    elif (as_scores(name, values) >= 1).any():
+        raise InputError(
+            f"{name} must be {forms}, not {given!r}. Write ranks as integers, and shares strictly between 0 "
+            "and 1, and do not mix the two."
+        )
+    else:
+        cuts = tuple(check_level(f"Each of {name}", share) for share in as_scores(name, values))
     if any(left >= right for left, right in pairwise(cuts)):
-        raise InputError(f"bands must increase, like (0.02, 0.1), not {cuts}.")
+        raise InputError(f"{name} must increase, like (10, 100) or (0.02, 0.1), not {cuts}.")
     return cuts
+
+
+def check_bands(bands: Any) -> Cuts | Literal["auto"]:
+    """Return the option `bands` as plain values."""
+    return "auto" if isinstance(bands, str) and bands == "auto" else check_cuts("bands", bands)
+
+
+def band_cuts(options: Options) -> Cuts:
+    """Return the cuts between the bands, if any. A pool settles its own "auto" first, by `pool_options`."""
+    return HEAD_RANKS if options.bands == "auto" else options.bands or ()
 
 
 def check_options(**options: Any) -> Options:

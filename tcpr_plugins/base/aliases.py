@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from typing_extensions import TypeAliasType
 
@@ -18,7 +18,7 @@ Ids = TypeAliasType("Ids", Any)
 GroupSizes = TypeAliasType("GroupSizes", Any)
 #: A fitted model, the path of a saved one, a function from rows to scores, or a `ValueAlgorithm`.
 Model = TypeAliasType("Model", Any)
-#: Where to cut the predicted list.
-Bands = TypeAliasType("Bands", Sequence[float])
+#: Where to cut the predicted list: at ranks such as (10, 100), at shares such as (0.02, 0.1), or "auto".
+Bands = TypeAliasType("Bands", Sequence[float] | Literal["auto"])
 #: The path of a file or folder.
 FilePath = TypeAliasType("FilePath", str | os.PathLike[str])

@@ -11,6 +11,9 @@ from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.jit import kernel
 from tcpr_plugins.base.streams import random_stream
 
+#: Increasing points of a predicted list: all ranks, which are ints from 1, or all shares, which are below 1.
+Cuts = tuple[float, ...]
+
 
 def tie_blocks(ascending: FloatArray, scores: FloatArray) -> tuple[IntArray, IntArray]:
     """Return the first and last rank that each score's ties hold in a pool sorted in ascending order."""
@@ -116,9 +119,15 @@ def refuse_ties(repeats: BoolArray) -> None:
         )
 
 
-def slice_of(predicted_ranks: FloatArray, size: int | IntArray, cuts: tuple[float, ...]) -> IntArray:
-    """Return the slice of the predicted list that each item is in; a cut at c ends at rank c * size."""
-    return np.searchsorted(np.asarray(cuts, np.float64), predicted_ranks / size)
+def in_ranks(cuts: Cuts) -> bool:
+    """Tell cuts at ranks from cuts at shares of the list."""
+    return bool(cuts) and cuts[0] >= 1
+
+
+def slice_of(predicted_ranks: FloatArray, size: int | IntArray, cuts: Cuts) -> IntArray:
+    """Return the slice of the predicted list that each item is in. A slice includes its cut."""
+    places = predicted_ranks if in_ranks(cuts) else predicted_ranks / size
+    return np.searchsorted(np.asarray(cuts, np.float64), places)
 
 
 def among_test(

@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
@@ -18,7 +19,7 @@ def shortlist_cut(scores: FloatArray, m: int, k: int, recall: float) -> float:
 
     `scores` are the calibration items' model scores, listed from the truly best to the worst.
     """
-    counts = _likely_counts(scores.size, m, k, recall)
+    counts = likely_counts(scores.size, m, k, recall)
     cut = math.inf
     # While the place stays the same, one more item can only lower the cut: only each run's end matters.
     places = [_place(count, recall) for count in counts]
@@ -31,12 +32,24 @@ def shortlist_cut(scores: FloatArray, m: int, k: int, recall: float) -> float:
 
 def smallest_certifiable_k(n: int, m: int, recall: float) -> int | None:
     """Return the least k for which `shortlist_cut` is finite, if there is one."""
-    sizes = range(1, n + m + 1)
-    found = bisect_left(sizes, True, key=lambda k: _place(_likely_counts(n, m, k, recall)[0], recall) >= 1)
-    return sizes[found] if found < len(sizes) else None
+    return _least(range(1, n + m + 1), lambda k: _certifies(n, m, k, recall))
 
 
-def _likely_counts(n: int, m: int, k: int, recall: float) -> range:
+def smallest_shortlist_sample(size: int, k: int, recall: float) -> int | None:
+    """Return the least n for which `shortlist_cut` is finite in a pool of `size`, if there is one."""
+    return _least(range(1, size), lambda n: _certifies(n, size - n, min(k, size), recall))
+
+
+def _least(candidates: range, is_enough: Callable[[int], bool]) -> int | None:
+    found = bisect_left(candidates, True, key=is_enough)
+    return candidates[found] if found < len(candidates) else None
+
+
+def _certifies(n: int, m: int, k: int, recall: float) -> bool:
+    return _place(likely_counts(n, m, k, recall)[0], recall) >= 1
+
+
+def likely_counts(n: int, m: int, k: int, recall: float) -> range:
     """Return an equal-tailed range for the number of calibration items in the top k."""
     tail = float((1 - exact(recall)) * _RANGE_SHARE / 2) * (1 - 1e-9)
     counts, mass = count_law(n, m, k)

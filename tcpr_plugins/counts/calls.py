@@ -11,16 +11,15 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.base.signatures import keywords_for, shows_options
-from tcpr_plugins.core.ranks import slice_of
 from tcpr_plugins.core.scores import ConformityScore, RankScore, ValueScore
 from tcpr_plugins.counts.cell_pool import BoundedValueScore, CellPool
 from tcpr_plugins.counts.passes import MAX_CELLS, Count, CountedPool
 from tcpr_plugins.counts.score_counts import as_part
-from tcpr_plugins.options import Options, as_labels, check_options
+from tcpr_plugins.options import Options, as_labels, band_cuts, check_options
 from tcpr_plugins.plugins.envelopes import check_sizes
 from tcpr_plugins.plugins.scores import conformity_score
 from tcpr_plugins.pool.advice import advise_on_pool
-from tcpr_plugins.pool.bands import band_intervals
+from tcpr_plugins.pool.bands import band_intervals, band_numbers, band_total, pool_options
 from tcpr_plugins.pool.calibration_set import Sample
 from tcpr_plugins.results.wording import guarantee_sentence
 
@@ -43,13 +42,15 @@ class IntervalRule:
     """Maps the scores of a counted pool to intervals. It is plain data, small enough to send anywhere.
 
     Attributes:
-        options: The options of the call.
+        options: The options of the call, with the cuts that bands="auto" chose.
         n: The number of calibration items.
         m: The number of test items.
         relative_length: The mean number of ranks in a test item's interval, over n + m.
         max_rank_error: Certified at the same levels, as in an audit: at least 1 - alpha of the test items
             are this close to their predicted rank, with tied scores in random order.
         estimated_rank_error: An estimate, with no guarantee, of what unlimited labels would certify.
+        calibration_blocks: The first and last predicted rank of each calibration item's block of tied scores.
+            None in a rule that release 0.1.0 pickled.
 
     >>> scores = np.arange(200.0)
     >>> rule = tcpr.from_counts(scores[::2], scores[::2], lambda at: tcpr.ScoreCounts.of(scores[1::2], at))
@@ -65,11 +66,13 @@ class IntervalRule:
     estimated_rank_error: float
     _cells: CellPool
     _table: _Table
+    calibration_blocks: tuple[IntArray, IntArray] | None = None
 
     @property
     def guarantee(self) -> str:
         """What the intervals promise, in one sentence."""
-        return guarantee_sentence(self.options, self.m, self.n + self.m)
+        size = self.n + self.m
+        return guarantee_sentence(self.options, self.m, size, band_total(size, self.options))
 
     def __call__(self, scores: Scores) -> dict[str, NDArray[Any]]:
         """Return the columns `score`, `predicted_rank`, `lower` and `upper` for any of the test scores.
@@ -162,6 +165,7 @@ def from_counts(
         raise InputError(f"count must be a function from cuts to ScoreCounts, not a {type(count).__name__}.")
 
     pool = CountedPool.first_pass(count, cal)
+    checked = pool_options(checked, cal.size, pool.m)
     sample = Sample.locate(cal, labels, pool.cal_blocks, pool.m, checked)
     conformity = conformity_score(checked.score)
     # By exact type: a subclass may score in ways that the brackets know nothing of.
@@ -172,7 +176,7 @@ def from_counts(
     length = _mean_length(pool, table.lower, table.upper) / pool.cells.size
     cells = replace(pool.cells)  # Without what it has cached, which would travel with the rule.
     errors = sample.certified_rank_error(pool.cells, checked), sample.estimated_rank_error(checked.alpha)
-    return IntervalRule(checked, cal.size, pool.m, length, *errors, cells, table)
+    return IntervalRule(checked, cal.size, pool.m, length, *errors, cells, table, pool.cal_blocks)
 
 
 def _bracketed(
@@ -184,7 +188,7 @@ def _bracketed(
     """
     blur = pool.cells.size / _FIRST_CELLS
     while True:
-        pool = pool.refined(blur, options.bands or ())
+        pool = pool.refined(blur, band_cuts(options))
         outer, inner = _bracket(pool, sample, score, options)
         longest, shortest = (_mean_length(pool, table.lower, table.upper) for table in (outer, inner))
         if (excess := longest / shortest - 1) <= _EXCESS:
@@ -223,7 +227,7 @@ def _rounded(
 ) -> tuple[CountedPool, _Table]:
     """Nothing bounds a plugin's score between two points, so give it every item at the middle of its cell."""
     fineness = max(_PLUGIN_CELLS, _PLUGIN_CELLS_AN_ITEM * sample.size)
-    pool = pool.refined(pool.cells.size / fineness, options.bands or ())
+    pool = pool.refined(pool.cells.size / fineness, band_cuts(options))
     cells = pool.cells
     scores, ranks = (column[cells.cell_of(sample.scores)] for column in cells.middles)
     rounded = replace(sample, scores=scores, predicted_ranks=ranks)
@@ -232,9 +236,8 @@ def _rounded(
 
 
 def _band_counts(pool: CountedPool, options: Options) -> IntArray:
-    bands = options.bands or ()
-    counts = np.zeros(len(bands) + 1, np.int64)
-    np.add.at(counts, slice_of(pool.cells.middles.predicted_ranks, pool.cells.size, bands), pool.test_counts)
+    cells, counts = pool.cells, np.zeros(len(band_cuts(options)) + 1, np.int64)
+    np.add.at(counts, band_numbers(cells.middles.predicted_ranks, cells.size, options), pool.test_counts)
     return counts
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.core.ranks import slice_of
+from tcpr_plugins.core.ranks import Cuts, slice_of
 from tcpr_plugins.counts.cell_pool import CellPool
 from tcpr_plugins.counts.score_counts import ScoreCounts, isolating_cuts, splitting_cuts
 
@@ -54,7 +54,7 @@ class CountedPool:
         own = self.cells.cell_of(self.cal_scores)
         return self.cells.counts - np.bincount(own, minlength=self.cells.counts.size)
 
-    def refined(self, blur: float, bands: tuple[float, ...]) -> Self:
+    def refined(self, blur: float, bands: Cuts) -> Self:
         """Count again until the cells' blur is at most `blur` and every cell lies in one band."""
         pool = self
         while True:
@@ -94,7 +94,7 @@ class CountedPool:
             )
 
 
-def _straddling(cells: CellPool, bands: tuple[float, ...]) -> BoolArray:
+def _straddling(cells: CellPool, bands: Cuts) -> BoolArray:
     best, worst = (slice_of(items.predicted_ranks, cells.size, bands) for items in cells.extremes)
     return np.not_equal(best, worst)
 

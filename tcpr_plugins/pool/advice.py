@@ -7,12 +7,12 @@ import numpy as np
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import warn
 from tcpr_plugins.core.levels import SMALLEST_DELTA, smallest_calibration_size
-from tcpr_plugins.options import Options
+from tcpr_plugins.options import Options, band_cuts
 from tcpr_plugins.plugins.envelopes import envelope
-from tcpr_plugins.pool.bands import band_counts
 from tcpr_plugins.pool.calibration_set import Sample
 from tcpr_plugins.pool.in_memory import SolvedPool
 from tcpr_plugins.results.advice import rank_covariance, warn_if_reversed
+from tcpr_plugins.results.slices import slice_edges, slice_name
 
 NOT_RANDOM = "The calibration rows are not a random sample of the pool"
 _FALSE_ALARM = 0.001  # The chance that a truly random sample is called suspect, over all pools of a call.
@@ -33,9 +33,9 @@ def advise_on_pool(sample: Sample, thresholds: FloatArray, counts: IntArray, opt
                 f"1..{size:,}. These levels need n of at least {needed:,}; or ask for looser ones."
             )
         return
-    edges = (0.0, *options.bands, 1.0)
+    edges = slice_edges(band_cuts(options), size)
     short = [
-        f"{edges[band]:g}-{edges[band + 1]:g} has {rows.size:,} and needs at least "
+        f"{slice_name(edges[band], edges[band + 1])} has {rows.size:,} and needs at least "
         f"{smallest_calibration_size(int(counts[band]), options.alpha, options.confidence, sample.delta):,}"
         for band, (rows, k) in enumerate(sample.bands(size, counts, options))
         if k > rows.size and counts[band]
@@ -51,11 +51,7 @@ def advise_on_queries(pools: Sequence[SolvedPool], options: Options) -> None:
     """Warn about the pools of many queries, once for each cause."""
     asked = [pool for pool in pools if pool.m]
     _advise_on_samples([(pool.sample, pool.m) for pool in asked if pool.n], options)
-    short = [
-        pool
-        for pool in asked
-        if np.isinf(pool.thresholds[band_counts(pool.test.predicted_ranks, pool.size, options) > 0]).any()
-    ]
+    short = [pool for pool in asked if np.isinf(pool.thresholds[pool.band_counts(options) > 0]).any()]
     if not short:
         return
     needed = min(

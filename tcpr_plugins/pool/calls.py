@@ -19,7 +19,6 @@ from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.scores import conformity_score
 from tcpr_plugins.plugins.scoring import score_rows
 from tcpr_plugins.pool.advice import advise_on_pool, advise_on_queries, warn_if_repeated
-from tcpr_plugins.pool.bands import band_counts
 from tcpr_plugins.pool.in_memory import SolvedPool
 from tcpr_plugins.pool.result import RankIntervals, SplitQueries
 
@@ -168,9 +167,8 @@ def _calibrate(
     if queries is None:
         check_sizes(cal.size, test.size, options.envelope)
         pool = SolvedPool.solve(cal, labels, test, score, options)
-        counts = band_counts(pool.test.predicted_ranks, pool.size, options)
         warn_if_repeated(pool)
-        advise_on_pool(pool.sample, pool.thresholds, counts, options)
+        advise_on_pool(pool.sample, pool.thresholds, pool.band_counts(options), pool.own_options(options))
         return RankIntervals(options, (pool,), None, index)
     cal_queries, test_queries = queries
     check_same_length("qid_test", test_queries.codes.size, "the test set", test.size)

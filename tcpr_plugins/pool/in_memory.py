@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
-from tcpr_plugins.core.ranks import sorted_mid_ranks, tie_blocks
+from tcpr_plugins.core.ranks import Cuts, sorted_mid_ranks, tie_blocks
 from tcpr_plugins.core.scores import ConformityScore, Items, SortedPool
-from tcpr_plugins.options import Options
-from tcpr_plugins.pool.bands import band_counts, band_intervals
+from tcpr_plugins.options import Options, band_cuts
+from tcpr_plugins.pool.bands import band_counts, band_intervals, pool_options, with_cuts
 from tcpr_plugins.pool.calibration_set import Sample
 
 _CHUNK = 2**16  # Test items go through the score in pieces that stay in the processor's cache.
@@ -26,6 +26,7 @@ class SolvedPool:
         test: The test items, in the order of their input rows.
         lower: The best rank in each test item's interval.
         upper: The worst.
+        auto_cuts: The cuts that bands="auto" chose, if that was asked for.
     """
 
     number: int
@@ -34,6 +35,7 @@ class SolvedPool:
     test: Items
     lower: IntArray
     upper: IntArray
+    auto_cuts: Cuts = ()
 
     @classmethod
     def solve(
@@ -46,7 +48,8 @@ class SolvedPool:
         number: int = 0,
     ) -> Self:
         """Calibrate on one pool and give each of its test items an interval."""
-        m = test_scores.size
+        m, chooses = test_scores.size, options.bands == "auto"
+        options = pool_options(options, cal_scores.size, m)
         order = np.argsort(test_scores)
         ascending = test_scores[order]
         pool = _merge(ascending, cal_scores)
@@ -61,7 +64,16 @@ class SolvedPool:
             rows, items = order[chunk], Items(ascending[chunk], predicted[chunk])
             ranks[rows] = items.predicted_ranks
             lower[rows], upper[rows] = band_intervals(score, thresholds, items, pool, options)
-        return cls(number, sample, thresholds, Items(test_scores, ranks), lower, upper)
+        auto_cuts = band_cuts(options) if chooses else ()
+        return cls(number, sample, thresholds, Items(test_scores, ranks), lower, upper, auto_cuts)
+
+    def own_options(self, options: Options) -> Options:
+        """Return the options of the call, with bands="auto" settled as it was for this pool."""
+        return with_cuts(options, self.auto_cuts) if options.bands == "auto" else options
+
+    def band_counts(self, options: Options) -> IntArray:
+        """Count the test items in each band."""
+        return band_counts(self.test.predicted_ranks, self.size, self.own_options(options))
 
     @property
     def n(self) -> int:

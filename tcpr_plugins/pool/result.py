@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from tcpr_plugins.base.aliases import Labels
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen, refrozen
 from tcpr_plugins.base.checks import as_scores, check_integer, check_level, check_same_length
-from tcpr_plugins.core.ranks import among_test
+from tcpr_plugins.core.ranks import Cuts, among_test
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.options import Options, check_bands
+from tcpr_plugins.options import Options, band_cuts
+from tcpr_plugins.pool.bands import band_total
 from tcpr_plugins.pool.in_memory import SolvedPool
 from tcpr_plugins.pool.shortlist import shortlisted
 from tcpr_plugins.pool.stored_form import pools_content, pools_from_content
@@ -26,8 +27,9 @@ from tcpr_plugins.pool.true_ranks import (
     warn_if_flipped,
     warn_if_reordered,
 )
-from tcpr_plugins.results.evaluation import DEFAULT_SLICES, Evaluation
+from tcpr_plugins.results.evaluation import Evaluation
 from tcpr_plugins.results.intervals import Intervals
+from tcpr_plugins.results.slices import cuts_in_words, slice_cuts
 from tcpr_plugins.results.wording import guarantee_sentence
 
 if TYPE_CHECKING:
@@ -80,7 +82,7 @@ class RankIntervals(Intervals):
     _queries: SplitQueries | None
     _index: Any
 
-    _KIND, _VERSION = "rank_intervals", 1
+    _KIND, _VERSION = "rank_intervals", 2
 
     @cached_property
     def lower(self) -> IntArray:
@@ -133,6 +135,11 @@ class RankIntervals(Intervals):
         return max(pool.sample.delta for pool in self._pools if pool.m)
 
     @property
+    def bands(self) -> Cuts:
+        """The cuts between the bands, as given or chosen. Empty if none, or if each query has its own."""
+        return self._cuts
+
+    @property
     def relative_length(self) -> float:
         """The mean number of ranks in an interval, over the size of the pool."""
         return float(((self.upper - self.lower + 1) / self.pool_size).mean())
@@ -140,7 +147,8 @@ class RankIntervals(Intervals):
     @property
     def guarantee(self) -> str:
         """What the intervals promise, in one sentence."""
-        return guarantee_sentence(self.options, self.m, None if self._queries else self._pools[0].size)
+        bands = max(band_total(pool.size, pool.own_options(self.options)) for pool in self._pools if pool.m)
+        return guarantee_sentence(self.options, self.m, None if self._queries else self._pools[0].size, bands)
 
     def among_test(self) -> RankBounds:
         """Bound each item's rank among the test items alone, under the same guarantee."""
@@ -177,19 +185,37 @@ class RankIntervals(Intervals):
         Args:
             y_test: The test items' labels, on the scale of the calibration labels.
             y_cal: The calibration items' labels on the scale of `y_test`, if they were on another.
-            slices: Where to cut the predicted list. By default at the bands, or at 1%, 10% and 50%.
+            slices: Where to cut the predicted list, at ranks or at shares as for `bands`. By default at the
+                bands; with none, a pool is cut at 1%, 10% and 50%, and queries at 3, 10, 30, 100 and so on.
         """
-        cuts = None if slices is None else check_bands(slices)
-        return self._measure(self._true_ranks(y_test, y_cal), cuts)
+        cuts = slice_cuts(slices, self._cuts, of_queries=self._queries is not None)
+        return self._measure(self._true_ranks(y_test, y_cal), cuts, y_test)
 
     def plot(
-        self, y_test: Labels | None = None, y_cal: Labels | None = None, *, ax: Axes | None = None
+        self,
+        y_test: Labels | None = None,
+        y_cal: Labels | None = None,
+        *,
+        ax: Axes | None = None,
+        log: bool = False,
+        title: str | None = None,
     ) -> Axes:
-        """Draw the intervals against predicted rank; with labels, true ranks and coverage by slice too."""
+        """Draw the intervals against predicted rank; with labels, true ranks and coverage by slice too.
+
+        Args:
+            y_test: The test items' labels, as for `evaluate`.
+            y_cal: The calibration items' labels, as for `evaluate`.
+            ax: The Matplotlib axes to draw on. By default a new figure's.
+            log: Make both axes logarithmic, which shows the head of the list.
+            title: The words above the plot.
+        """
         if y_test is None:
-            return self._plot(None, None, ax)
+            return self._plot(None, None, ax, log=log, title=title)
         ranks = self._true_ranks(y_test, y_cal)
-        return self._plot(self._test_part(ranks), self._measure(ranks), ax)
+        cuts = slice_cuts(None, self._cuts, of_queries=self._queries is not None)
+        return self._plot(
+            self._test_part(ranks), self._measure(ranks, cuts, y_test), ax, log=log, title=title
+        )
 
     def _content(self) -> dict[str, Any]:
         queries = None
@@ -197,13 +223,22 @@ class RankIntervals(Intervals):
             cal, test = self._queries
             queries = {"ids": cal.names, "calibration": cal.codes, "test": test.codes}
         whole = {"options": asdict(self.options), "index": self._index, "queries": queries}
-        return whole | pools_content(self._pools)
+        # With bands="auto" the pools differ in their numbers of bands, and the thresholds are one table.
+        most = max(pool.thresholds.size for pool in self._pools)
+        padded = [replace(pool, thresholds=np.resize(pool.thresholds, most)) for pool in self._pools]
+        return whole | pools_content(padded) | {"auto_cuts": [list(pool.auto_cuts) for pool in self._pools]}
 
     @classmethod
     def _from_content(cls, content: dict[str, Any], version: int) -> Self:
         stored = content["queries"]
         queries = stored and _split_queries(stored["ids"], stored["calibration"], stored["test"])
-        return cls(Options(**content["options"]), pools_from_content(content), queries, content["index"])
+        options, pools = Options(**content["options"]), pools_from_content(content)
+        if options.bands == "auto":
+            pools = tuple(
+                replace(pool, thresholds=pool.thresholds[: len(cuts) + 1], auto_cuts=tuple(map(int, cuts)))
+                for pool, cuts in zip(pools, content["auto_cuts"], strict=True)
+            )
+        return cls(options, pools, queries, content["index"])
 
     @classmethod
     def _from_attributes(cls, attributes: dict[str, Any]) -> Self:
@@ -218,7 +253,13 @@ class RankIntervals(Intervals):
             f"{self.options.score}, envelope {self.options.envelope}, delta {self.delta:.3g})."
         )
         title = f"RankIntervals: {self.m:,} new items, {self.n:,} calibration items{queries}"
-        return title, [self.guarantee, settings]
+        bands = [f"Bands end at {cuts_in_words(self._cuts)}."] if self._cuts else []
+        return title, [self.guarantee, settings, *bands]
+
+    @property
+    def _cuts(self) -> Cuts:
+        found = {band_cuts(pool.own_options(self.options)) for pool in self._pools if pool.m}
+        return found.pop() if len(found) == 1 else ()
 
     def _row_queries(self) -> QueryIds | None:
         return self._queries and self._queries[1]
@@ -237,12 +278,14 @@ class RankIntervals(Intervals):
     def _test_part(self, ranks: list[IntArray]) -> IntArray:
         return self._per_test(found[pool.n :] for pool, found in zip(self._pools, ranks, strict=True))
 
-    def _measure(self, ranks: list[IntArray], cuts: tuple[float, ...] | None = None) -> Evaluation:
+    def _measure(self, ranks: list[IntArray], cuts: Cuts, y_test: Labels) -> Evaluation:
         pairs = zip(self._pools, ranks, strict=True)
         oracle = self._per_test(oracle_lengths(pool, found[: pool.n], self.options) for pool, found in pairs)
         truth, bounds = self._test_part(ranks), (self.lower, self.upper)
-        cuts = cuts or self.options.bands or DEFAULT_SLICES
-        return Evaluation.measure(truth, self.predicted_rank, bounds, self.pool_size, oracle, cuts)
+        labels = as_scores("y_test", y_test)
+        return Evaluation.measure(
+            truth, self.predicted_rank, bounds, self.pool_size, oracle, cuts, labels=labels
+        )
 
     def _true_ranks(self, y_test: Labels, y_cal: Labels) -> list[IntArray]:
         test = _split("y_test", y_test, "the test set", self.m, self._test_rows)

@@ -10,7 +10,7 @@ from tcpr_plugins.core.ranks import pool_keyed_ranks, true_ranks
 from tcpr_plugins.core.scores import Items
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.scores import conformity_score
-from tcpr_plugins.pool.bands import band_counts, band_intervals
+from tcpr_plugins.pool.bands import band_intervals
 from tcpr_plugins.pool.in_memory import SolvedPool
 from tcpr_plugins.results.advice import runs_with
 
@@ -77,9 +77,10 @@ def oracle_lengths(pool: SolvedPool, cal_true_ranks: IntArray, options: Options)
     """Return the interval lengths at the same order statistic of the true calibration scores."""
     if pool.n == 0 or pool.m == 0:
         return pool.upper - pool.lower + 1
+    options = pool.own_options(options)
     score, sample, scores = conformity_score(options.score), pool.sample, pool.sorted_pool()
     true_scores = score(cal_true_ranks, Items(sample.scores, sample.predicted_ranks), scores)
-    bands = sample.bands(pool.size, band_counts(pool.test.predicted_ranks, pool.size, options), options)
+    bands = sample.bands(pool.size, pool.band_counts(options), options)
     thresholds = np.array([np.sort(np.append(true_scores[rows], np.inf))[k - 1] for rows, k in bands])
     lower, upper = band_intervals(score, thresholds, pool.test, scores, options)
     return upper - lower + 1

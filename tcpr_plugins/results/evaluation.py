@@ -1,21 +1,30 @@
 """How intervals fared against the truth: the paper's metrics, overall and down the predicted list."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any, NamedTuple, Self
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tcpr_plugins.base.arrays import FloatArray, IntArray
-from tcpr_plugins.core.ranks import slice_of
+from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
+from tcpr_plugins.core.ranks import Cuts, slice_of
+from tcpr_plugins.results.slices import slice_edges, slice_name
 
-#: Where the predicted list is cut when there are no bands.
+if TYPE_CHECKING:
+    import pandas as pd
+
 DEFAULT_SLICES = (0.01, 0.1, 0.5)
+#: Labels with up to this many values are taken for grades.
+MOST_GRADES = 12
 
 
 class SliceCoverage(NamedTuple):
-    """The test items whose predicted rank is above `start` and within `stop`, as shares of their pool.
+    """The test items whose predicted rank is above `start` and within `stop`.
+
+    The two are ranks if they are ints, and otherwise shares of the pool.
 
     >>> scores = np.arange(200.0)
     >>> result = tcpr.from_scores(scores[::2], scores[::2], scores[1::2])
@@ -31,9 +40,7 @@ class SliceCoverage(NamedTuple):
 
     @property
     def name(self) -> str:
-        return (
-            f"top {100 * self.stop:g}%" if self.start == 0 else f"{100 * self.start:g}-{100 * self.stop:g}%"
-        )
+        return slice_name(self.start, self.stop)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +53,8 @@ class Evaluation(Mapping[str, Any]):
         oracle_ratio: That length over the oracle's, which knows the calibration items' true pool ranks.
         rank_error: The mean distance from predicted to true rank, in ranks.
         slices: The FCP and length in each non-empty slice of the predicted list.
+        by_label: The share of the items of each grade that are missed. Empty unless the labels are grades,
+            with at most 12 values.
 
     >>> scores = np.arange(200.0)
     >>> result = tcpr.from_scores(scores[::2], scores[::2], scores[1::2])
@@ -58,6 +67,7 @@ class Evaluation(Mapping[str, Any]):
     oracle_ratio: float
     rank_error: float
     slices: tuple[SliceCoverage, ...]
+    by_label: Mapping[float, float] = field(default_factory=dict, kw_only=True)
 
     @classmethod
     def measure(
@@ -67,10 +77,16 @@ class Evaluation(Mapping[str, Any]):
         bounds: tuple[IntArray, IntArray],
         sizes: IntArray,
         oracle_lengths: IntArray,
-        cuts: Sequence[float],
+        cuts: Cuts,
         query_codes: IntArray | None = None,
+        labels: FloatArray | None = None,
+        counted: BoolArray | None = None,
     ) -> Self:
-        """Take the means over items, each with the size of its own pool; with codes, over queries."""
+        """Take the means over items, each with the size of its own pool; with codes, over queries.
+
+        `labels` are the items' own, as the caller wrote them. If the promise is about some items only,
+        `counted` marks them: each FCP is then theirs, and a slice with none of them is left out.
+        """
 
         def mean(values: NDArray[Any], rows: IntArray | slice = slice(None)) -> float:
             chosen = values[rows]
@@ -78,19 +94,30 @@ class Evaluation(Mapping[str, Any]):
 
         lower, upper = bounds
         missed, lengths = (true_ranks < lower) | (true_ranks > upper), (upper - lower + 1) / sizes
-        slice_numbers, edges = slice_of(predicted_ranks, sizes, tuple(cuts)), (0.0, *cuts, 1.0)
+        slice_numbers, edges = slice_of(predicted_ranks, sizes, cuts), slice_edges(cuts, int(sizes.max()))
         slices = []
-        for number in np.flatnonzero(np.bincount(slice_numbers)):
+        promised = slice(None) if counted is None else np.flatnonzero(counted)
+        for number in np.flatnonzero(np.bincount(slice_numbers[promised])):
             rows = np.flatnonzero(slice_numbers == number)
-            means = mean(missed, rows), mean(lengths, rows)
+            means = mean(missed, rows if counted is None else rows[counted[rows]]), mean(lengths, rows)
             slices.append(SliceCoverage(edges[number], edges[number + 1], rows.size, *means))
         return cls(
-            fcp=mean(missed),
+            fcp=mean(missed, promised),
             relative_length=mean(lengths),
             oracle_ratio=mean(lengths) / mean(oracle_lengths / sizes),
             rank_error=mean(np.abs(true_ranks - predicted_ranks)),
             slices=tuple(slices),
+            by_label={} if labels is None else _missed_by_grade(missed, labels),
         )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a pandas frame with a row for each slice, under its name."""
+        import pandas as pd
+
+        return pd.DataFrame(self.slices, index=pd.Index([part.name for part in self.slices], name="slice"))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"by_label": {}} | state)  # Release 0.1.0 had none.
 
     def __getitem__(self, name: str) -> Any:
         if name not in tuple(self):
@@ -108,12 +135,31 @@ class Evaluation(Mapping[str, Any]):
             f"Evaluation(fcp={self.fcp:.4f}, relative_length={self.relative_length:.4f}, "
             f"oracle_ratio={self.oracle_ratio:.3f}, rank_error={self.rank_error:.1f})"
         )
+        width = max((len(part.name) for part in self.slices), default=0)
         rows = (
-            f"  {part.name:>10}: {part.items:>7,} items, fcp {part.fcp:.4f}, "
+            f"  {part.name:>{width}}: {part.items:>7,} items, fcp {part.fcp:.4f}, "
             f"relative length {part.relative_length:.4f}"
             for part in self.slices
         )
-        return "\n".join([head, *rows])
+        grades = ", ".join(f"{label:g}: {share:.1%}" for label, share in self.by_label.items())
+        return "\n".join([head, *rows, *([f"  Missed, by label: {grades}"] if grades else [])])
+
+
+def grades_of(labels: FloatArray) -> FloatArray | None:
+    """Return the labels' distinct values in ascending order, or None unless they are few and repeat."""
+    if np.unique(labels[:1_000]).size > MOST_GRADES:  # Spares a sort of continuous labels.
+        return None
+    grades = np.unique(labels)
+    return grades if grades.size <= min(MOST_GRADES, labels.size - 1) else None
+
+
+def _missed_by_grade(missed: BoolArray, labels: FloatArray) -> dict[float, float]:
+    grades = grades_of(labels)
+    if grades is None:
+        return {}
+    shares = query_means(missed, np.searchsorted(grades, labels))
+    names = [int(grade) if grade.is_integer() else grade for grade in grades.tolist()]
+    return dict(zip(names, shares.tolist(), strict=True))
 
 
 def query_means(values: NDArray[Any], codes: IntArray) -> FloatArray:

@@ -5,15 +5,18 @@ from __future__ import annotations
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.core.ranks import Cuts
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.io.stored import Stored
-from tcpr_plugins.options import Options
+from tcpr_plugins.options import Options, band_cuts
 from tcpr_plugins.results.evaluation import Evaluation
-from tcpr_plugins.results.plot import plot_intervals
-from tcpr_plugins.results.wording import html_summary, text_summary
+from tcpr_plugins.results.plot import add_coverage, plot_intervals
+from tcpr_plugins.results.plot_style import axes_or_new
+from tcpr_plugins.results.wording import PREVIEW_ROWS, html_summary, text_summary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,25 +52,54 @@ class Intervals(Stored):
         return self.lower.size
 
     def __repr__(self) -> str:
-        return text_summary(*self._summary(), self._columns())
+        return text_summary(*self._summary(), self._best_rows(), len(self))
 
     def _repr_html_(self) -> str:
-        return html_summary(*self._summary(), self._columns())
+        return html_summary(*self._summary(), self._best_rows(), len(self))
 
     @abstractmethod
     def _summary(self) -> tuple[str, list[str]]:
-        """Return a title, and the lines that go above the first rows."""
+        """Return a title, and the lines that go above the best rows."""
 
     @abstractmethod
     def _row_queries(self) -> QueryIds | None:
         """Return the rows' queries, or None for a single list."""
 
-    def _columns(self) -> dict[str, NDArray[Any]]:
-        queries = self._row_queries()
-        ids = {} if queries is None else {"qid": queries.ids[queries.codes]}
-        ranks = {"predicted_rank": self.predicted_rank, "lower": self.lower, "upper": self.upper}
-        return {**ids, "score": self.scores, **ranks}
+    @property
+    def _cuts(self) -> Cuts:
+        """The cuts between the bands, if all the rows share them."""
+        return band_cuts(self.options)
 
-    def _plot(self, true_ranks: IntArray | None, evaluation: Evaluation | None, ax: Axes | None) -> Axes:
-        bounds, bands = (self.lower, self.upper), self.options.bands
-        return plot_intervals(self.predicted_rank, bounds, self.pool_size, true_ranks, evaluation, bands, ax)
+    def _columns(self, rows: IntArray | slice = slice(None)) -> dict[str, NDArray[Any]]:
+        queries = self._row_queries()
+        ids = {} if queries is None else {"qid": queries.ids[queries.codes[rows]]}
+        ranks = {"predicted_rank": self.predicted_rank, "lower": self.lower, "upper": self.upper}
+        return ids | {name: column[rows] for name, column in {"score": self.scores, **ranks}.items()}
+
+    def _best_rows(self) -> dict[str, NDArray[Any]]:
+        """Return the head of the predicted list, query by query, with the rows' names."""
+        places = self.predicted_rank
+        if (queries := self._row_queries()) is not None:
+            places = places + queries.codes * int(self.pool_size.max())
+        shown = min(PREVIEW_ROWS, len(self))
+        rows = np.flatnonzero(places <= np.partition(places, shown - 1)[shown - 1])
+        rows = rows[np.argsort(places[rows], kind="stable")[:shown]]
+        names = {"row": rows} if self._index is None else {"index": self._index[rows].to_numpy(object)}
+        return names | self._columns(rows)
+
+    def _plot(
+        self,
+        true_ranks: IntArray | None,
+        evaluation: Evaluation | None,
+        ax: Axes | None,
+        *,
+        log: bool = False,
+        title: str | None = None,
+    ) -> Axes:
+        ax, bounds = axes_or_new(ax), (self.lower, self.upper)
+        plot_intervals(ax, self.predicted_rank, bounds, self.pool_size, true_ranks, self._cuts, log=log)
+        if evaluation is not None:
+            add_coverage(ax, evaluation)
+        if title is not None:
+            ax.set_title(title)
+        return ax

@@ -8,8 +8,9 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.streams import random_stream
+from tcpr_plugins.core.ranks import Cuts, in_ranks
 from tcpr_plugins.results.evaluation import Evaluation
-from tcpr_plugins.results.plot_style import BLUE, GREY, RED, axes_or_new, tidy
+from tcpr_plugins.results.plot_style import BLUE, GREY, RED, tidy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,19 +20,23 @@ _FEW_RANKS = 60  # Up to this many distinct predictions, a band would invent val
 
 
 def plot_intervals(
+    ax: Axes,
     predicted: FloatArray,
     bounds: tuple[IntArray, IntArray],
     sizes: IntArray,
-    true_ranks: IntArray | None = None,
-    evaluation: Evaluation | None = None,
-    bands: tuple[float, ...] | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """Draw each item's interval and, if given, its true rank. Pools of unequal size share a 0-1 scale."""
-    ax = axes_or_new(ax)
-    rows = _drawn_rows(predicted)
-    one_size = bool((sizes == sizes[0]).all())
-    scale, extent = (1, int(sizes[0])) if one_size else (sizes[rows], 1)
+    true_ranks: IntArray | None,
+    bands: Cuts,
+    *,
+    log: bool,
+) -> None:
+    """Draw each item's interval and, if given, its true rank.
+
+    Pools of unequal size share a 0-1 scale, unless the axes are logarithmic or the bands are in ranks.
+    """
+    rows, longest = _drawn_rows(predicted, log), int(sizes.max())
+    one_size = bool((sizes == longest).all())
+    ranked = one_size or log or in_ranks(bands)
+    scale, extent = (1, longest) if ranked else (sizes[rows], 1)
     x, lower, upper = (values[rows] / scale for values in (predicted, *bounds))
 
     spans = np.unique(np.column_stack([x, lower, upper]), axis=0)
@@ -41,9 +46,11 @@ def plot_intervals(
         ax.fill_between(at, low, high, step="mid", color=BLUE, alpha=0.25, linewidth=0, label="interval")
     else:
         ax.vlines(*spans.T, color=BLUE, alpha=0.3 if distinct == len(spans) else 0.1, lw=3, label="interval")
-    ax.plot([0, extent], [0, extent], color=BLUE, linewidth=0.8, label="predicted rank")
-    for cut in bands or ():
-        ax.axvline(cut * extent, color=GREY, linewidth=0.6, linestyle=":")
+    diagonal = [1 if log else 0, extent]
+    ax.plot(diagonal, diagonal, color=BLUE, linewidth=0.8, label="predicted rank")
+    if in_ranks(bands) or one_size or not ranked:  # Otherwise a share is at another rank in each pool.
+        for cut in bands:
+            ax.axvline(cut if in_ranks(bands) else cut * extent, color=GREY, linewidth=0.6, linestyle=":")
     if true_ranks is not None:
         truth = true_ranks[rows] / scale
         missed = (truth < lower) | (truth > upper)
@@ -53,27 +60,32 @@ def plot_intervals(
             (missed, RED, "true rank, outside"),
         ):
             ax.scatter(x[part], truth[part], s=area, color=colour, linewidths=0, label=label, rasterized=True)
-    if evaluation is not None:
-        _add_coverage(ax, evaluation)
 
-    unit = "1 is the best" if one_size else "share of the query, best first"
+    unit = "1 is the best" if ranked else "share of the query, best first"
     ax.set(xlabel=f"Predicted rank ({unit})", ylabel="True rank")
-    ax.set(xlim=(0, extent * 1.01), ylim=(0, extent * 1.01))
+    limits = (0.8, extent * 1.1) if log else (0, extent * 1.01)
+    if log:
+        ax.set(xscale="log", yscale="log")
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_formatter("{x:,.0f}")
+    ax.set(xlim=limits, ylim=limits)
     legend = ax.legend(loc="upper left", fontsize="small", framealpha=0.85, edgecolor="none")
     for handle in legend.legend_handles[2:]:
         handle.set_sizes([16])  # type: ignore[union-attr]
     tidy(ax)
-    return ax
 
 
-def _drawn_rows(predicted: FloatArray) -> IntArray:
+def _drawn_rows(predicted: FloatArray, log: bool) -> IntArray:
     if predicted.size <= _MOST_MARKS:
         return np.arange(predicted.size)
-    sample = random_stream(0, "plot").choice(predicted.size, _MOST_MARKS, replace=False)
+    # Evenly along the axis, so that a logarithmic one shows all of the head.
+    keys = random_stream(0, "plot").random(predicted.size) * (predicted if log else 1)
+    sample = np.argpartition(keys, _MOST_MARKS)[:_MOST_MARKS]
     return np.append(sample, [predicted.argmin(), predicted.argmax()])
 
 
-def _add_coverage(ax: Axes, evaluation: Evaluation) -> None:
+def add_coverage(ax: Axes, evaluation: Evaluation) -> None:
+    """List the coverage of each slice in a corner."""
     shares = [("all", evaluation.fcp), *((part.name, part.fcp) for part in evaluation.slices)]
     ax.text(
         0.98,

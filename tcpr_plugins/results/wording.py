@@ -4,12 +4,16 @@ import html
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
+from tcpr_plugins.core.levels import exact
 from tcpr_plugins.options import Options
 
+Columns = Mapping[str, NDArray[Any]]
+
+PREVIEW_ROWS = 5
 _MOST_NAMES = 4
-_PREVIEW_ROWS = 5
 
 
 def percent(share: float) -> str:
@@ -32,40 +36,68 @@ def listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))
 
 
-def guarantee_sentence(options: Options, m: int, size: int | None) -> str:
-    """State the guarantee for m new items in a pool of `size`, or in several queries if that is None."""
+def guarantee_sentence(options: Options, m: int, size: int | None, bands: int = 1) -> str:
+    """State the guarantee for m new items in a pool of `size`, or in several queries if that is None.
+
+    `bands` is the most bands that a pool has.
+    """
     items, among = (
         (f"the {m:,} new items", f"all {size:,}") if size else ("the new items", "their query's items")
     )
-    scopes = [*([] if size else ["query"]), *(["band"] if options.bands else [])]
+    scopes = [*([] if size else ["query"]), *(["band"] if bands > 1 else [])]
     scope = f" in each {' and '.join(scopes)} taken on its own" if scopes else ""
+    whole = _whole_list(options, bands, "the whole list" if size else "a query's whole list")
     return (
         f"{chance(options)}, at least {percent(1 - options.alpha)} of {items}{scope} have their true rank "
-        f"among {among} inside their interval, provided the calibration items are a random sample of the "
-        "pool that the model never trained on."
+        f"among {among} inside their interval{whole}, provided the calibration items are a random sample of "
+        "the pool that the model never trained on."
     )
 
 
-def text_summary(title: str, lines: list[str], columns: Mapping[str, NDArray[Any]]) -> str:
-    """Lay out a title, some lines and the first rows of a table for a terminal."""
-    cells, more = _preview(columns)
+def _whole_list(options: Options, bands: int, whole: str) -> str:
+    if bands == 1:
+        return ""
+    if options.confidence is None:
+        return f", and the same holds for {whole}"
+    together = 1 - bands * (1 - exact(options.confidence))
+    if 2 * together < 1:
+        return f" (that probability does not extend to {whole})"
+    return f" (for all {bands} bands at once, and so for {whole}: at least {percent(float(together))})"
+
+
+def text_summary(title: str, lines: list[str], columns: Columns, total: int | None = None) -> str:
+    """Lay out a title, some lines and the first rows of a table of `total` rows for a terminal."""
+    cells, more = _preview(columns, total)
     widths = [max(len(row[column]) for row in cells) for column in range(len(columns))]
     table = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells]
     return "\n".join([title, *(f"  {line}" for line in [*lines, *table, *more])])
 
 
-def html_summary(title: str, lines: list[str], columns: Mapping[str, NDArray[Any]]) -> str:
+def html_summary(title: str, lines: list[str], columns: Columns, total: int | None = None) -> str:
     """Lay out the same for a notebook."""
-    cells, more = _preview(columns)
+    cells, more = _preview(columns, total)
     rows = "".join(
         "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-        for tag, row in zip(["th"] + ["td"] * _PREVIEW_ROWS, cells, strict=False)
+        for tag, row in zip(["th"] + ["td"] * PREVIEW_ROWS, cells, strict=False)
     )
     above, below = ("".join(f"<p>{html.escape(line)}</p>" for line in part) for part in (lines, more))
     return f"<div><b>{html.escape(title)}</b>{above}<table>{rows}</table>{below}</div>"
 
 
-def _preview(columns: Mapping[str, NDArray[Any]]) -> tuple[list[list[str]], list[str]]:
-    heads = [[str(value) for value in column[:_PREVIEW_ROWS]] for column in columns.values()]
-    hidden = len(next(iter(columns.values()))) - _PREVIEW_ROWS
+def _preview(columns: Columns, total: int | None) -> tuple[list[list[str]], list[str]]:
+    heads = [_cells(column[:PREVIEW_ROWS]) for column in columns.values()]
+    hidden = (total or len(next(iter(columns.values())))) - len(heads[0])
     return [list(columns), *map(list, zip(*heads, strict=True))], [f"and {hidden:,} more rows"] * (hidden > 0)
+
+
+def _cells(values: NDArray[Any]) -> list[str]:
+    """Write floats with the fewest digits, from four, that tell them apart; whole and half ranks in full."""
+    if values.dtype.kind != "f":
+        return [str(value) for value in values]
+    if (np.abs(values) < 1e15).all() and not (values % 0.5).any():
+        return [f"{value:.1f}".removesuffix(".0") for value in values]
+    for digits in range(4, 18):
+        texts = [f"{value:#.{digits}g}".removesuffix(".") for value in values]
+        if len(set(texts)) == np.unique(values).size:
+            break
+    return texts

@@ -47,7 +47,12 @@ def spoiled(values, bad):
         ({"seed": -1}, "seed must be an integer of at least 0"),
         ({"y_is_rank": "no"}, "y_is_rank must be True or False"),
         ({"bands": (0.1, 0.02)}, "bands must increase"),
-        ({"bands": (2, 10)}, "For 2%, pass 0.02"),
+        ({"bands": (10, 10)}, "bands must increase"),
+        ({"bands": (2.0, 10.0)}, "Write ranks as integers, and shares strictly between 0 and 1"),
+        ({"bands": (0.5, 10)}, "do not mix the two"),
+        ({"bands": (0, 10)}, "Each rank in bands must be an integer of at least 1"),
+        ({"bands": True}, "bands must be"),
+        ({"bands": "Auto"}, 'bands must be "auto", ranks'),
         ({"qid_cal": [1] * 200}, "qid_cal and qid_test go together"),
         ({"qid_cal": [1] * 200, "qid_test": [1] * 299}, "qid_test has 299 rows"),
         (
@@ -76,7 +81,7 @@ def test_bad_input_names_its_cause(change, message):
             {"cal_scores": pd.Series(SCORES[:200]), "y_cal": pd.Series(LABELS[:200], range(199, -1, -1))},
             "paired by position",
         ),
-        ({"bands": (0.02,)}, r"0-0.02 has \d and needs at least 1\d"),
+        ({"bands": (0.02,)}, r"top 2% has \d and needs at least 1\d"),
     ],
 )
 def test_doubtful_input_gets_one_warning_at_the_callers_line(change, message):

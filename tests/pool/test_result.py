@@ -45,7 +45,7 @@ def test_the_guarantee_and_the_repr_say_what_was_asked(result):
     assert "each band" in confident.guarantee
     assert result.guarantee in repr(result)
     assert "595 more rows" in repr(result)
-    assert f"<td>{result.lower[0]}</td>" in result._repr_html_()
+    assert f"<td>{result.upper[result.scores.argmax()]}</td>" in result._repr_html_()
 
 
 def test_labels_on_another_scale(result):
