@@ -7,9 +7,10 @@ from tcpr_plugins.io.archive import damaged, read_archive
 from tcpr_plugins.io.stored import Stored
 from tcpr_plugins.pool.result import RankIntervals
 from tcpr_plugins.queries.calibrator import QueryCalibrator
+from tcpr_plugins.queries.depth import RerankDepth
 from tcpr_plugins.queries.result import QueryIntervals
 
-_CLASSES: tuple[type[Stored], ...] = (RankIntervals, QueryCalibrator, QueryIntervals)
+_CLASSES: tuple[type[Stored], ...] = (RankIntervals, QueryCalibrator, QueryIntervals, RerankDepth)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
