@@ -53,6 +53,8 @@ from tcpr_plugins.plugins.models import load_model, value_algorithm
 from tcpr_plugins.pool.calls import from_scores, rank_intervals
 from tcpr_plugins.pool.result import RankBounds, RankIntervals
 from tcpr_plugins.queries.calibrator import QueryCalibrator, calibrate_queries
+from tcpr_plugins.queries.depth import RerankDepth, rerank_depth
+from tcpr_plugins.queries.depth_evaluation import DepthEvaluation
 from tcpr_plugins.queries.evaluation import QueryEvaluation
 from tcpr_plugins.queries.result import QueryIntervals
 from tcpr_plugins.results.evaluation import Evaluation, SliceCoverage
@@ -65,6 +67,7 @@ __all__ = [
     "Bands",
     "CalibrationWarning",
     "ConformityScore",
+    "DepthEvaluation",
     "DistillationCalibrator",
     "Envelope",
     "Evaluation",
@@ -84,6 +87,7 @@ __all__ = [
     "QueryIntervals",
     "RankBounds",
     "RankIntervals",
+    "RerankDepth",
     "Rows",
     "ScoreCounts",
     "Scores",
@@ -113,6 +117,7 @@ __all__ = [
     "plugin_manager",
     "rank_intervals",
     "read_model_file",
+    "rerank_depth",
     "same_column_order",
     "sample_positions",
     "shows_options",
