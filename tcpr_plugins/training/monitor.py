@@ -12,17 +12,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tcpr_plugins.base.aliases import Bands, Ids, Labels, Rows, Scores
-from tcpr_plugins.base.arrays import frozen, refrozen
-from tcpr_plugins.base.checks import as_scores, as_vector, check_integer, check_same_length
+from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen, refrozen
+from tcpr_plugins.base.checks import as_scores, as_vector, check_integer, check_level, check_same_length
 from tcpr_plugins.base.errors import InputError, collected_warnings, warn
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.inputs.query_ids import as_query_ids, encode_queries
-from tcpr_plugins.inputs.rows import count_rows, row_index
+from tcpr_plugins.inputs.rows import count_rows, row_index, warn_if_misaligned
 from tcpr_plugins.options import Options, check_options
 from tcpr_plugins.pool.calls import from_scores
 from tcpr_plugins.pool.result import RankIntervals
+from tcpr_plugins.queries.advice import advise_on_order
 from tcpr_plugins.queries.calibrator import QueryCalibrator
+from tcpr_plugins.queries.depth import RerankDepth
 from tcpr_plugins.queries.result import QueryIntervals
 from tcpr_plugins.training.plot import plot_history
 
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _STATE_VERSION = 1
+_DEPTH = "tcpr_depth"
 
 
 @shows_options(Options)
@@ -40,7 +43,8 @@ class Monitor:
     `update`. Each report has its guarantee on its own: choosing a model by them spends the calibration set.
 
     Args:
-        X_cal: The calibration rows. Only their number is read.
+        X_cal: The calibration rows. Only their number and a pandas index are read. With None for this,
+            `y_cal` and `X_test`, the rows come later, through `set_rows`.
         y_cal: Their labels, higher being better.
         X_test: The test rows. Only their number and a pandas index are read.
         y_test: Their labels. Without them the FCP is not measured, and its bound is reported instead.
@@ -49,6 +53,9 @@ class Monitor:
         new_queries: True: the calibration queries are fully labelled and the test queries are others, as
             in `calibrate_queries`. False: each query is a partly judged pool, as in `from_scores`.
             None: True if no id is in both sets.
+        top_k: With query ids, also report "tcpr_depth": how deep to rerank so as to keep `recall` of a new
+            query's true top k, as `rerank_depth` finds it. Where it finds none, the longest list's length.
+        recall: The share of that top k to keep.
         folder: Where to save each report's intervals, for `load`. It is created if need be.
         verbose: Print a line for each report.
 
@@ -56,6 +63,7 @@ class Monitor:
         history: A dict for each report: its position, "diverged", and the figures named "tcpr_...".
         intervals: The latest result, or None before the first.
         options: The checked options.
+        rerank_depth: With `top_k`, the latest `RerankDepth`; otherwise None.
         y_test: The test labels, or None.
 
     >>> X = np.random.default_rng(0).normal(size=(1000, 2))
@@ -67,6 +75,13 @@ class Monitor:
     True
     """
 
+    # For a monitor that has no rows yet, or was pickled before it had these attributes.
+    y_test: FloatArray | None = None
+    rerank_depth: RerankDepth | None = None
+    _sizes: tuple[int, int] | None = None
+    _cal_index: Any = None
+    _depth_rows: tuple[FloatArray, IntArray] | None = None
+
     def __init__(
         self,
         X_cal: Rows,
@@ -77,6 +92,8 @@ class Monitor:
         qid_cal: Ids | None = None,
         qid_test: Ids | None = None,
         new_queries: bool | None = None,
+        top_k: int | None = None,
+        recall: float = 0.9,
         folder: str | os.PathLike[str] | None = None,
         verbose: bool = False,
         alpha: float = 0.1,
@@ -93,7 +110,27 @@ class Monitor:
     ) -> None:
         self._keywords = keywords_for(Options, locals())
         self.options = check_options(**self._keywords)
-        self._sizes = n, m = _count("X_cal", X_cal), _count("X_test", X_test)
+        self._top_k = None if top_k is None else check_integer("top_k", top_k)
+        self._recall, self._verbose = check_level("recall", recall), verbose
+        self.reset()
+        if any(given is not None for given in (X_cal, y_cal, X_test, y_test, qid_cal, qid_test)):
+            Monitor.set_rows(self, X_cal, y_cal, X_test, **keywords_for(Monitor.set_rows, locals()))
+        self._folder = None if folder is None else _made_folder(folder)
+
+    def set_rows(
+        self,
+        X_cal: Rows,
+        y_cal: Labels,
+        X_test: Rows,
+        y_test: Labels | None = None,
+        *,
+        qid_cal: Ids | None = None,
+        qid_test: Ids | None = None,
+        new_queries: bool | None = None,
+    ) -> None:
+        """Take the rows of later reports, as the constructor does. The reports so far are kept."""
+        n, m = _count("X_cal", X_cal), _count("X_test", X_test)
+        self._sizes = None  # Until all is checked: half of the new rows must not meet half of the old.
         self._index = row_index(X_test)
         self._y_cal = _per_row(as_scores, "y_cal", y_cal, "X_cal", n)
         self.y_test = None if y_test is None else _per_row(as_scores, "y_test", y_test, "X_test", m)
@@ -101,19 +138,22 @@ class Monitor:
         self._qid_test = (
             None if qid_test is None else _per_row(as_query_ids, "qid_test", qid_test, "X_test", m)
         )
+        advise_on_order("X_cal", X_cal, y_cal=y_cal, qid_cal=qid_cal)
+        advise_on_order("X_test", X_test, y_test=y_test, qid_test=qid_test)
+        self._cal_index = row_index(X_cal)
         self._new_queries = _are_new_queries(self._qid_cal, self._qid_test, new_queries)
-        self._verbose = verbose
-        self.reset()
         # A rehearsal on noise, so that whatever calibration would refuse is refused before any training.
         noise = random_stream(self.options.seed, "rehearsal").random(n + m)
         with collected_warnings():
-            self._figures(self._calibrate(noise[:n], noise[n:]))
-        self._folder = None if folder is None else _made_folder(folder)
+            self._interval_figures(self._calibrate(noise[:n], noise[n:]))
+        self._depth_rows = None if self._top_k is None else self._whole_queries()
+        self._sizes = n, m
 
     def reset(self) -> None:
         """Forget the reports so far."""
         self.history: list[dict[str, Any]] = []
         self.intervals: RankIntervals | QueryIntervals | None = None
+        self.rerank_depth = None
         self._advice_given: set[str] = set()
 
     def update(self, cal_scores: Scores, test_scores: Scores, **position: int | str) -> dict[str, Any]:
@@ -127,8 +167,7 @@ class Monitor:
             for key, at in (position or {"step": len(self.history)}).items()
         }
         where = ", ".join(f"{key} {at}" for key, at in position.items())
-        intervals = self._intervals(cal_scores, test_scores)
-        figures = self._figures(intervals)
+        intervals, figures = self._report(cal_scores, test_scores)
         self.history.append({**position, "diverged": intervals is None, **figures})
         if intervals is None:
             warn(
@@ -136,18 +175,15 @@ class Monitor:
                 "It may have diverged: lower the learning rate, and check the features."
             )
         else:
-            self.intervals = intervals
             self._save(intervals, "-".join(f"{key}={at}" for key, at in position.items()))
         if self._verbose:
-            print(f"[{where}]", *(f"{name}: {value:.4f}" for name, value in figures.items()), sep="  ")
+            shown = (f"{name}: {value:.{0 if name == _DEPTH else 4}f}" for name, value in figures.items())
+            print(f"[{where}]", *shown, sep="  ")
         return self.history[-1]
 
     def measure(self, cal_scores: Scores, test_scores: Scores) -> dict[str, float]:
         """Return the figures that `update` would, and renew `intervals`, but add nothing to `history`."""
-        intervals = self._intervals(cal_scores, test_scores)
-        if intervals is not None:
-            self.intervals = intervals
-        return self._figures(intervals)
+        return self._report(cal_scores, test_scores)[1]
 
     def plot_history(self, *, ax: Axes | None = None) -> Axes:
         """Draw the relative length and, if it was measured, the FCP over the course of training."""
@@ -173,31 +209,67 @@ class Monitor:
                 f"state_dict has format version {version}, which is newer than this release reads. "
                 "Upgrade tcpr-plugins."
             )
-        self.history, self.intervals = history, None
+        self.history, self.intervals, self.rerank_depth = history, None, None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(refrozen(state))
 
-    def _intervals(self, cal_scores: Scores, test_scores: Scores) -> RankIntervals | QueryIntervals | None:
+    def _report(
+        self, cal_scores: Scores, test_scores: Scores
+    ) -> tuple[RankIntervals | QueryIntervals | None, dict[str, float]]:
+        """Renew the latest results. Return the intervals, or None if the model diverged, and the figures."""
+        if self._sizes is None:
+            raise InputError("This monitor has no rows yet. Pass them to set_rows first.")
         cal, test = as_vector("cal_scores", cal_scores), as_vector("test_scores", test_scores)
         check_same_length("cal_scores", cal.size, "X_cal", self._sizes[0])
         check_same_length("test_scores", test.size, "X_test", self._sizes[1])
-        if any(scores.dtype.kind == "f" and not np.isfinite(scores).all() for scores in (cal, test)):
-            return None
+        intervals = depth = None
         with collected_warnings() as advice:
-            intervals = self._calibrate(cal, test)
+            warn_if_misaligned("X_cal", _indexed(cal, self._cal_index), "cal_scores", cal_scores)
+            warn_if_misaligned("X_test", _indexed(test, self._index), "test_scores", test_scores)
+            if all(scores.dtype.kind != "f" or np.isfinite(scores).all() for scores in (cal, test)):
+                self.intervals = intervals = self._calibrate(cal, test)
+                depth = self._certify_depth(cal, test)
         for message in advice:
             # Once a run: the same advice at every epoch, with other counts in it, would bury the log.
             if (gist := re.sub(r"\d[\d,.]*", "", message)) not in self._advice_given:
                 self._advice_given.add(gist)
                 warn(message)
-        return intervals
+        figures = self._interval_figures(intervals)
+        if self._depth_rows is not None:
+            # A logger needs a finite number, and without a depth the whole list must be reranked.
+            figures[_DEPTH] = float(depth or np.bincount(self._depth_rows[1]).max())
+        return intervals, figures
+
+    def _whole_queries(self) -> tuple[FloatArray, IntArray] | None:
+        """Return the labels and query codes of the fully labelled queries, calibration rows first."""
+        if self._new_queries:
+            return self._y_cal, encode_queries(self._qid_cal)[0].codes
+        if self._qid_cal is None or self._qid_test is None:
+            warn(f"top_k needs query ids, so {_DEPTH} is not reported. Pass qid_cal and qid_test.")
+        elif self.y_test is None:
+            warn(
+                f"top_k needs fully labelled queries, but these have test rows too, so {_DEPTH} is not "
+                "reported. Pass y_test, or calibrate on other queries than the test rows'."
+            )
+        else:
+            codes = [each.codes for each in encode_queries(self._qid_cal, self._qid_test)]
+            return np.concatenate([self._y_cal, self.y_test]), np.concatenate(codes)
+        return None
+
+    def _certify_depth(self, cal: Any, test: Any) -> int | None:
+        if self._depth_rows is None:
+            return None
+        labels, codes = self._depth_rows
+        scores, qid = (cal, self._qid_cal) if self._new_queries else (np.concatenate([cal, test]), codes)
+        options = keywords_for(RerankDepth.from_scores, self._keywords)
+        self.rerank_depth = RerankDepth.from_scores(
+            scores, labels, qid=qid, k=self._top_k, recall=self._recall, **options
+        )
+        return self.rerank_depth.depth
 
     def _calibrate(self, cal: Any, test: Any) -> RankIntervals | QueryIntervals:
-        if self._index is not None:
-            import pandas as pd
-
-            test = pd.Series(test, index=self._index)
+        test = _indexed(test, self._index)
         if self._new_queries:
             calibrated = QueryCalibrator.from_scores(cal, self._y_cal, qid=self._qid_cal, **self._keywords)
             return calibrated.predict_from_scores(test, qid=self._qid_test)
@@ -205,7 +277,7 @@ class Monitor:
             cal, self._y_cal, test, qid_cal=self._qid_cal, qid_test=self._qid_test, **self._keywords
         )
 
-    def _figures(self, intervals: RankIntervals | QueryIntervals | None) -> dict[str, float]:
+    def _interval_figures(self, intervals: RankIntervals | QueryIntervals | None) -> dict[str, float]:
         figures = {"relative_length": 1.0 if intervals is None else intervals.relative_length}
         if self.y_test is None:
             figures["fcp_bound"] = self.options.alpha
@@ -223,6 +295,14 @@ class Monitor:
             intervals.save(self._folder / f"{name}.npz")
         except (OSError, InputError) as error:
             warn(f"The intervals could not be saved in {str(self._folder)!r}, but training goes on: {error}")
+
+
+def _indexed(values: Any, index: Any) -> Any:
+    if index is None:
+        return values
+    import pandas as pd
+
+    return pd.Series(values, index=index)
 
 
 def _count(name: str, X: Rows) -> int:
