@@ -23,7 +23,7 @@ test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
 
 docs: $(DEV)/.installed
-	$(DEV)/bin/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(DEV)/bin/mkdocs build --strict
 
 lint: $(DEV)/.installed
 	$(DEV)/bin/ruff check .
