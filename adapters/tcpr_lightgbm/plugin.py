@@ -7,19 +7,27 @@ from typing import Any
 
 import tcpr_plugins as tcpr
 from tcpr_lightgbm.files import read_booster
-from tcpr_lightgbm.scoring import booster_algorithm
+from tcpr_lightgbm.scoring import EARLY_STOP, booster_algorithm
+
+_SCORING_METHODS = {"predict", "predict_proba", "decision_function"}
 
 
 @tcpr.hookimpl
 def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
-    if inspect.ismethod(model) and model.__name__ == "predict" and _is_lightgbms(model):
-        if tcpr.is_instance(model.__self__, "lightgbm", "LGBMClassifier"):
-            raise tcpr.InputError("model: a classifier's predict gives labels. Pass the classifier itself.")
-        return _adapt(model.__self__, {"output": "prediction", **options})
-    if tcpr.is_instance(model, "lightgbm", "LGBMModel") and not _is_lightgbms(model.predict):
+    if inspect.ismethod(model):
+        return _adapt_method(model, options)
+    if tcpr.is_instance(model, "lightgbm", "CVBooster"):
         raise tcpr.InputError(
-            f"model: {type(model).__name__} has a predict of its own, which its booster knows nothing of. "
-            "Pass model.predict to use it, or model.booster_ to do without."
+            "model: a CVBooster holds a model for each fold. Pass one of model.boosters, or a function that "
+            "averages their scores."
+        )
+    if not _is_model(model):
+        return None
+    if own := min(_own_methods(model), default=None):
+        bypass = "" if tcpr.is_instance(model, "lightgbm", "Booster") else ", or model.booster_ to do without"
+        raise tcpr.InputError(
+            f"model: {type(model).__name__} has a {own} of its own, which its trees know nothing of. "
+            f"Pass model.{own} to use it{bypass}."
         )
     return _adapt(model, options)
 
@@ -29,21 +37,30 @@ def tcpr_load_model(path: Path) -> Any | None:
     return read_booster(path)
 
 
-def _is_lightgbms(method: Any) -> bool:
-    return str(method.__module__).startswith("lightgbm.")
+def _is_model(model: Any) -> bool:
+    return any(tcpr.is_instance(model, "lightgbm", kind) for kind in ("Booster", "LGBMModel"))
 
 
-def _adapt(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
+def _own_methods(model: Any) -> set[str]:
+    return tcpr.overridden_methods(model, "lightgbm") & _SCORING_METHODS
+
+
+def _adapt_method(method: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
+    """Give the numbers that LightGBM's own `predict` would. Any other method is simply to be called."""
+    owner = method.__self__
+    if not _is_model(owner) or method != owner.predict or "predict" in _own_methods(owner):
+        return None
+    if tcpr.is_instance(owner, "lightgbm", "LGBMClassifier"):
+        raise tcpr.InputError("model: a classifier's predict gives labels. Pass the classifier itself.")
+    return _adapt(owner, {"output": "prediction", **options})
+
+
+def _adapt(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:
     if tcpr.is_instance(model, "lightgbm", "Booster"):
         return booster_algorithm(model, options)
-    if tcpr.is_instance(model, "lightgbm", "LGBMModel"):
-        if not model.__sklearn_is_fitted__():
-            raise tcpr.InputError(f"model: this {type(model).__name__} is not fitted. Call fit first.")
-        # Zero is OpenMP's default; the wrapper's negative counts mean nothing to the booster.
-        return booster_algorithm(model.booster_, options, threads=max(model.n_jobs or 0, 0))
-    if tcpr.is_instance(model, "lightgbm", "CVBooster"):
-        raise tcpr.InputError(
-            "model: a CVBooster holds a model for each fold. Pass one of model.boosters, or a function that "
-            "averages their scores."
-        )
-    return None
+    if not model.__sklearn_is_fitted__():
+        raise tcpr.InputError(f"model: this {type(model).__name__} is not fitted. Call fit first.")
+    passed_on = {name: value for name, value in model.get_params().items() if name in EARLY_STOP}
+    # Zero is OpenMP's default; the wrapper's negative counts mean nothing to the booster.
+    threads = max(model.n_jobs or 0, 0)
+    return booster_algorithm(model.booster_, {"num_threads": threads, **passed_on, **options})

@@ -1,15 +1,19 @@
 """Score rows with a LightGBM booster."""
 
+import json
 import numbers
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import tcpr_plugins as tcpr
 
+# LightGBM's parameters that cut a prediction short. A wrapper passes its own on to its booster.
+EARLY_STOP = ("pred_early_stop", "pred_early_stop_freq", "pred_early_stop_margin")
 _BLOCK_CELLS = 2**22
 
 
@@ -23,6 +27,7 @@ class Scorer:
     absent_is_missing: bool
     init_score: Callable[[Any], Any] | None
     threads: int
+    early_stop: tuple[tuple[str, Any], ...] = ()
 
     def __call__(self, X: Any) -> Any:
         features = prepare(self.booster, X)
@@ -36,16 +41,32 @@ class Scorer:
             return scores
         return scores + tcpr.ValueAlgorithm(self.init_score, "init_score")(X)
 
+    def fingerprint(self) -> list[Any] | None:
+        """Return the trees in use and the options, or None if a function of the user's adds to them."""
+        if self.init_score is not None:
+            return None
+        # The training parameters follow the trees, and change when a model is saved and loaded.
+        trees = self.booster.model_to_string(num_iteration=self.rounds).partition("end of trees")[0]
+        # In the form that a file gives them back in.
+        labels = json.dumps(self.booster.pandas_categorical or [], default=_plain_label)
+        return ["LightGBM", trees, labels, self.raw, self.absent_is_missing, dict(self.early_stop)]
+
     def _predict(self, features: Any) -> Any:
-        return self.booster.predict(
-            features, num_iteration=self.rounds, raw_score=self.raw, num_threads=self.threads
-        )
+        parameters = dict(self.early_stop, num_threads=self.threads)
+        return self.booster.predict(features, num_iteration=self.rounds, raw_score=self.raw, **parameters)
 
 
-def booster_algorithm(booster: Any, options: Mapping[str, Any], threads: int = 0) -> tcpr.ValueAlgorithm:
+def booster_algorithm(booster: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:
     """Check the adapter's options against `booster`, and describe the result."""
     chosen = tcpr.adapter_options(
-        "LightGBM", options, iterations="best", output="margin", absent="zero", init_score=None
+        "LightGBM",
+        options,
+        iterations="best",
+        output="margin",
+        absent="zero",
+        init_score=None,
+        num_threads=0,
+        **dict.fromkeys(EARLY_STOP),
     )
     _check_options(chosen)
     check_single_output(booster)
@@ -54,10 +75,13 @@ def booster_algorithm(booster: Any, options: Mapping[str, Any], threads: int = 0
     if rounds != _rounds(booster, "best"):
         # A booster keeps the round count of the running prediction in itself, so threads that ask it for
         # different counts corrupt each other's scores.
-        booster = type(booster)(model_str=booster.model_to_string(num_iteration=rounds))
+        booster = _first_rounds(booster, rounds)
     raw, absent = chosen["output"] == "margin", chosen["absent"]
+    threads = tcpr.check_integer("num_threads", chosen["num_threads"], minimum=0)
+    early_stop = tuple((name, chosen[name]) for name in EARLY_STOP if chosen[name] is not None)
+    scorer = Scorer(booster, rounds, raw, absent == "missing", chosen["init_score"], threads, early_stop)
     return tcpr.ValueAlgorithm(
-        Scorer(booster, rounds, raw, absent == "missing", chosen["init_score"], threads),
+        scorer,
         description=f"LightGBM ({rounds} of {total} rounds)",
         n_features=booster.num_feature(),
         feature_names=feature_names(booster),
@@ -68,6 +92,8 @@ def booster_algorithm(booster: Any, options: Mapping[str, Any], threads: int = 0
             "absent": absent,
             "categories": _placed_categories(booster),
         },
+        fingerprint=scorer.fingerprint,
+        recipe=partial(tcpr.value_algorithm, booster, **{**options, "iterations": rounds or "all"}),
     )
 
 
@@ -139,6 +165,12 @@ def _rounds(booster: Any, iterations: Any) -> int:
     return int(iterations)
 
 
+def _first_rounds(booster: Any, rounds: int) -> Any:
+    import lightgbm
+
+    return lightgbm.Booster(model_str=booster.model_to_string(num_iteration=rounds))
+
+
 def _placed_categories(booster: Any) -> dict[int, list[Any]]:
     """Map column positions to labels. An ordered categorical leaves no trace of its position: then none."""
     if not booster.pandas_categorical:
@@ -153,6 +185,10 @@ def _saved_parameter(booster: Any, name: str) -> str:
     """Read a parameter from the model's text, since `params` is empty for a loaded model in some versions."""
     found = re.search(rf"(?m)^\[{name}: (.*)\]$", booster.model_to_string(num_iteration=1))
     return found[1] if found else ""
+
+
+def _plain_label(label: Any) -> Any:
+    return label.item() if isinstance(label, np.generic) else repr(label)
 
 
 def _stored_name(column: Any) -> str:

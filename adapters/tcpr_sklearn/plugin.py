@@ -5,19 +5,21 @@ from collections.abc import Mapping
 from typing import Any
 
 import tcpr_plugins as tcpr
-from tcpr_sklearn.scoring import estimator_algorithm, method_algorithm
+from tcpr_sklearn.fingerprint import is_booster_wrapper
+from tcpr_sklearn.scoring import METHODS, estimator_algorithm, method_algorithm
 
 
 # Last, because the wrappers of many libraries are estimators too, and their own adapters know them better.
 @tcpr.hookimpl(trylast=True)
 def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
     if inspect.ismethod(model) and _is_estimator(model.__self__):
-        return method_algorithm(model.__self__, model.__name__, options)
+        owner, name = model.__self__, model.__name__
+        # The name alone will not do: `super().predict` is not the owner's `predict`.
+        known = name in METHODS and model == getattr(owner, name, None)
+        return method_algorithm(owner, name, options) if known else None
     # Were a booster's adapter missing, its wrapper's predict would still be no substitute.
-    boosted = tcpr.is_instance(model, "lightgbm", "LGBMModel") or tcpr.is_instance(
-        model, "xgboost", "XGBModel"
-    )
-    return estimator_algorithm(model, options) if _is_estimator(model) and not boosted else None
+    ours = _is_estimator(model) and not is_booster_wrapper(model)
+    return estimator_algorithm(model, options) if ours else None
 
 
 def _is_estimator(model: Any) -> bool:

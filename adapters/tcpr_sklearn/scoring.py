@@ -3,11 +3,17 @@
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import tcpr_plugins as tcpr
+import numpy as np
 
-_METHODS = ("decision_function", "predict_proba", "predict", "score_samples")
+import tcpr_plugins as tcpr
+from tcpr_sklearn.columns import call_aligned, columns_of
+from tcpr_sklearn.fingerprint import fitted_content
+
+METHODS = ("decision_function", "predict_proba", "predict_log_proba", "predict", "score_samples")
+_ROWS_PROBED = 16
 
 
 @dataclass(frozen=True)
@@ -16,12 +22,32 @@ class Scorer:
 
     estimator: Any
     method: str
+    # The classifier has a `predict` of the user's. To pass that by is safe only if it still gives labels.
+    probe: bool = False
 
     def __call__(self, X: Any) -> Any:
+        if self.probe:
+            self._check_labels(tcpr.take_rows(X, np.arange(min(tcpr.count_rows(X) or 0, _ROWS_PROBED))))
+        output = self._call(self.method, X)
+        if self.method.endswith("_proba") and getattr(output, "shape", ())[1:] == (2,):
+            return np.asarray(output)[:, 1]
+        return output
+
+    def fingerprint(self) -> Any | None:
+        """Return the fitted state and the method, or None if the estimator holds code of the user's."""
+        return fitted_content([self.estimator, self.method])
+
+    def _call(self, method: str, X: Any) -> Any:
+        own = method in _own_methods(self.estimator)
         with _as_input_error(self.estimator):
-            output = getattr(self.estimator, self.method)(_aligned(self.estimator, X))
-        two_classes = self.method == "predict_proba" and getattr(output, "shape", ())[1:] == (2,)
-        return output[:, 1] if two_classes else output
+            return call_aligned(getattr(self.estimator, method), self.estimator, X, reads_others=own)
+
+    def _check_labels(self, X: Any) -> None:
+        if not np.isin(self._call("predict", X), self.estimator.classes_).all():
+            raise tcpr.InputError(
+                f"model: {type(self.estimator).__name__} has a predict of its own that gives no labels, so "
+                f"it may be the score that you mean. Pass model.predict, or model.{self.method}."
+            )
 
 
 @dataclass(frozen=True)
@@ -32,7 +58,9 @@ class PipelineScorer:
     last: Callable[[Any], Any]
 
     def __call__(self, X: Any) -> Any:
-        X = _aligned(self.transformers[0], X)
+        return call_aligned(self._score, self.transformers[0], X)
+
+    def _score(self, X: Any) -> Any:
         for transformer in self.transformers:
             with _as_input_error(transformer):
                 X = transformer.transform(X)
@@ -41,36 +69,53 @@ class PipelineScorer:
 
 def estimator_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
     """Choose the method that gives `model`'s scores, looking through pipelines and searches."""
-    if tcpr.is_instance(model, "sklearn.pipeline", "Pipeline"):
+    if not _own_methods(model) and (algorithm := _inner_algorithm(model, options)):
+        return algorithm
+    _check_fitted(model)
+    if (method := _scoring_method(model)) is None:
+        return None
+    own = _own_methods(model)
+    probe = "predict" in own and method not in own and _classes(model) is not None
+    return _algorithm(model, Scorer(model, method, probe), options)
+
+
+def method_algorithm(model: Any, method: str, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:
+    """Call the method that the user named, with the columns in order."""
+    _check_fitted(model)
+    if method == "predict" and _classes(model) is not None and not _predicts_its_own_way(model):
+        raise tcpr.InputError("model: a classifier's predict gives labels. Pass the classifier itself.")
+    return _algorithm(getattr(model, method), Scorer(model, method), options)
+
+
+def _algorithm(given: Any, scorer: Scorer, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:
+    model = scorer.estimator
+    name = type(model).__name__
+    tcpr.adapter_options(name, options)
+    width, names = columns_of(model)
+    return tcpr.ValueAlgorithm(
+        scorer,
+        name,
+        width,
+        names,
+        details={"method": scorer.method},
+        fingerprint=scorer.fingerprint,
+        recipe=partial(tcpr.value_algorithm, given),
+    )
+
+
+def _inner_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
+    """Adapt the estimator that `model` hands its rows on to, if it is such a wrapper."""
+    if _is_pipeline(model):
         return _pipeline_algorithm(model, options)
     if tcpr.is_instance(model, "sklearn.frozen", "FrozenEstimator"):
         return tcpr.value_algorithm(model.estimator, **options)
-    if tcpr.is_instance(model, "sklearn.model_selection._search", "BaseSearchCV"):
-        if not hasattr(model, "best_estimator_"):
-            raise tcpr.InputError(
-                f"model: this {type(model).__name__} is not fitted, or kept no model. Fit it with refit=True."
-            )
-        return tcpr.value_algorithm(model.best_estimator_, **options)
-    _check_fitted(model)
-    method = _scoring_method(model)
-    return None if method is None else _algorithm(model, method, options)
-
-
-def method_algorithm(model: Any, method: str, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
-    """Call the method that the user named, with the columns in order."""
-    if method not in _METHODS:
+    if not tcpr.is_instance(model, "sklearn.model_selection._search", "BaseSearchCV"):
         return None
-    _check_fitted(model)
-    if method == "predict" and _classes(model) is not None:
-        raise tcpr.InputError("model: a classifier's predict gives labels. Pass the classifier itself.")
-    return _algorithm(model, method, options)
-
-
-def _algorithm(model: Any, method: str, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:
-    name = type(model).__name__
-    tcpr.adapter_options(name, options)
-    width, names = _columns(model)
-    return tcpr.ValueAlgorithm(Scorer(model, method), name, width, names, details={"method": method})
+    if not hasattr(model, "best_estimator_"):
+        raise tcpr.InputError(
+            f"model: this {type(model).__name__} is not fitted, or kept no model. Fit it with refit=True."
+        )
+    return tcpr.value_algorithm(model.best_estimator_, **options)
 
 
 def _pipeline_algorithm(pipeline: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:
@@ -82,7 +127,9 @@ def _pipeline_algorithm(pipeline: Any, options: Mapping[str, Any]) -> tcpr.Value
     transformers = tuple(step for step in steps[:-1] if not hasattr(step, "fit_resample"))
     if not transformers:
         return last
-    width, names = _columns(transformers[0])
+    width, names = columns_of(transformers[0])
+    # The last step goes in as it was adapted, which leaves out what a wrapper kept from training.
+    adapted = _pipeline_of([*transformers, last])
     return replace(
         last,
         function=PipelineScorer(transformers, last.function),
@@ -90,7 +137,36 @@ def _pipeline_algorithm(pipeline: Any, options: Mapping[str, Any]) -> tcpr.Value
         description=f"Pipeline ending in {last.description}",
         n_features=width,
         feature_names=names,
+        fingerprint=partial(_pipeline_fingerprint, transformers, last),
+        recipe=partial(tcpr.value_algorithm, adapted),
     )
+
+
+def _pipeline_of(steps: list[Any]) -> Any:
+    from sklearn.pipeline import Pipeline
+
+    return Pipeline([(str(position), step) for position, step in enumerate(steps)])
+
+
+def _pipeline_fingerprint(transformers: tuple[Any, ...], last: tcpr.ValueAlgorithm) -> list[Any] | None:
+    parts = [fitted_content(transformers), last.fingerprint() if last.fingerprint else None]
+    return None if any(part is None for part in parts) else parts
+
+
+def _own_methods(model: Any) -> set[str]:
+    return tcpr.overridden_methods(model, "sklearn", "imblearn", "lightgbm", "xgboost") & set(METHODS)
+
+
+def _predicts_its_own_way(model: Any) -> bool:
+    """Tell whether the user has rewritten `predict`, here or in the estimator that this one ends in."""
+    if "predict" in _own_methods(model):
+        return True
+    inner = model.steps[-1][1] if _is_pipeline(model) else getattr(model, "best_estimator_", None)
+    return inner is not None and _predicts_its_own_way(inner)
+
+
+def _is_pipeline(model: Any) -> bool:
+    return tcpr.is_instance(model, "sklearn.pipeline", "Pipeline")
 
 
 def _scoring_method(model: Any) -> str | None:
@@ -113,7 +189,9 @@ def _scoring_method(model: Any) -> str | None:
             candidates = ("predict",)
         elif tcpr.is_instance(model, "sklearn.base", "TransformerMixin"):
             candidates = ("decision_function", "predict")
-    return next((method for method in candidates if hasattr(model, method)), None)
+    offered, own = [method for method in candidates if hasattr(model, method)], _own_methods(model)
+    # What the user has rewritten comes first, for the others may know nothing of it.
+    return next((method for method in offered if method in own), offered[0] if offered else None)
 
 
 def _classes(model: Any) -> Any | None:
@@ -132,29 +210,6 @@ def _check_fitted(model: Any) -> None:
             raise tcpr.InputError(
                 f"model: this {type(model).__name__} is not fitted. Call fit first."
             ) from error
-
-
-def _columns(model: Any) -> tuple[int | None, tuple[str, ...] | None]:
-    width, names = getattr(model, "n_features_in_", None), tuple(getattr(model, "feature_names_in_", ()))
-    # An ensemble takes its names from its members, and some LightGBM versions make them up.
-    made_up = all(name == f"Column_{position}" for position, name in enumerate(names))
-    return None if width is None else int(width), None if made_up else tuple(map(str, names))
-
-
-def _aligned(model: Any, X: Any) -> Any:
-    width, names = _columns(model)
-    first = model
-    while tcpr.is_instance(first, "sklearn.pipeline", "Pipeline"):
-        first = first.steps[0][1]
-    if names and tcpr.is_instance(first, "sklearn.compose", "ColumnTransformer"):
-        return X  # It selects by name itself, and does not need the columns that it drops.
-    if names is None and len(getattr(X, "shape", (0, 0))) != 2:
-        return X  # Text or images, whose shape is the estimator's business.
-    stored = set(names or ())
-    # Names that came from a LightGBM member have underscores for spaces.
-    return tcpr.align_columns(
-        X, names, width, spelling=lambda name: str(name) if name in stored else str(name).replace(" ", "_")
-    )
 
 
 @contextmanager

@@ -9,15 +9,22 @@ import tcpr_plugins as tcpr
 from tcpr_xgboost.files import read_booster
 from tcpr_xgboost.scoring import booster_algorithm
 
+_SCORING_METHODS = {"predict", "predict_proba", "inplace_predict"}
+
 
 @tcpr.hookimpl
 def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
-    if inspect.ismethod(model) and model.__name__ in ("predict", "inplace_predict") and _is_xgboosts(model):
-        return _adapt_method(model.__self__, options)
-    if tcpr.is_instance(model, "xgboost", "XGBModel") and not _is_xgboosts(model.predict):
+    if inspect.ismethod(model):
+        return _adapt_method(model, options)
+    if isinstance(model, dict) and model.keys() == {"booster", "history"}:  # From xgboost.dask.train.
+        model = model["booster"]
+    if not _is_model(model):
+        return None
+    if own := min(_own_methods(model), default=None):
+        bypass = "" if _is_booster(model) else ", or model.get_booster() to ignore it"
         raise tcpr.InputError(
-            f"model: {type(model).__name__} overrides predict, and its booster would score differently. "
-            "Pass model.predict to use the override, or model.get_booster() to ignore it."
+            f"model: {type(model).__name__} overrides {own}, and its trees alone would score differently. "
+            f"Pass model.{own} to use the override{bypass}."
         )
     return _adapt(model, options)
 
@@ -27,25 +34,34 @@ def tcpr_load_model(path: Path) -> Any | None:
     return read_booster(path)
 
 
-def _is_xgboosts(method: Any) -> bool:
-    return str(method.__module__).startswith("xgboost.")
+def _is_booster(model: Any) -> bool:
+    return tcpr.is_instance(model, "xgboost", "Booster")
 
 
-def _adapt_method(owner: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
-    """Give the numbers that the method itself would, but with the adapter's checks on the input."""
+def _is_model(model: Any) -> bool:
+    return _is_booster(model) or tcpr.is_instance(model, "xgboost", "XGBModel")
+
+
+def _own_methods(model: Any) -> set[str]:
+    return tcpr.overridden_methods(model, "xgboost") & _SCORING_METHODS
+
+
+def _adapt_method(method: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
+    """Give the numbers that XGBoost's own `predict` would. Any other method is simply to be called."""
+    owner = method.__self__
+    if not _is_model(owner) or method not in (owner.predict, getattr(owner, "inplace_predict", None)):
+        return None
+    if _own_methods(owner) - {"predict_proba"}:
+        return None
     if tcpr.is_instance(owner, "sklearn.base", "ClassifierMixin"):
         raise tcpr.InputError("model: a classifier's predict gives labels. Pass the classifier itself.")
-    iterations = "all" if tcpr.is_instance(owner, "xgboost", "Booster") else "best"
+    iterations = "all" if _is_booster(owner) else "best"
     return _adapt(owner, {"output": "prediction", "iterations": iterations, **options})
 
 
-def _adapt(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
-    if isinstance(model, dict) and model.keys() == {"booster", "history"}:  # From xgboost.dask.train.
-        model = model["booster"]
-    if tcpr.is_instance(model, "xgboost", "Booster"):
+def _adapt(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:
+    if _is_booster(model):
         return booster_algorithm(model, options)
-    if not tcpr.is_instance(model, "xgboost", "XGBModel"):
-        return None
     if not model.__sklearn_is_fitted__():
         raise tcpr.InputError(f"model: this {type(model).__name__} is not fitted. Call fit first.")
     # The wrapper alone knows which value stood for "missing" in training.

@@ -6,6 +6,7 @@ import numbers
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,23 @@ class Scorer:
             raise tcpr.InputError(
                 f"X: XGBoost cannot score these rows: {cause(error)}. Prepare them as you did for training."
             ) from error
+
+    def fingerprint(self) -> list[Any] | None:
+        """Return the trees in use and the options, or None if a function of the user's adds to them."""
+        if self.base_margin is not None:
+            return None
+        cut = not self.linear and 0 < self.rounds < self.booster.num_boosted_rounds()
+        # JSON, but not always UTF-8: XGBoost can cut a category's label in the middle of a character.
+        saved = (self.booster[: self.rounds] if cut else self.booster).save_raw("json").decode("latin-1")
+        learner = json.loads(saved)["learner"]
+        model = [
+            learner["gradient_booster"],
+            learner["learner_model_param"]["base_score"],
+            learner["objective"]["name"],
+        ]
+        columns = [self.booster.feature_names or [], self.booster.feature_types or []]
+        options = [self.margin, repr(self.missing), self.absent_is_zero]
+        return ["XGBoost", json.dumps(model, sort_keys=True), columns, options]
 
     def _score_dmatrix(self, matrix: Any) -> Any:
         if self.base_margin is not None or self.absent_is_zero:
@@ -119,6 +137,8 @@ def booster_algorithm(booster: Any, options: Mapping[str, Any]) -> tcpr.ValueAlg
             "categories": readable_labels(booster),
             "trained_with_missing": None if scorer.linear else _trained_with_missing(booster),
         },
+        fingerprint=scorer.fingerprint,
+        recipe=partial(tcpr.value_algorithm, booster, **{**options, "iterations": rounds or "all"}),
     )
 
 
