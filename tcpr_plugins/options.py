@@ -8,7 +8,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, as_vector, check_choice, check_integer, check_level
-from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.base.signatures import shows_options
 from tcpr_plugins.core.levels import exact
 from tcpr_plugins.core.ranks import Cuts
@@ -18,6 +18,12 @@ from tcpr_plugins.plugins.scores import conformity_score
 #: Where a query's list is cut by default. Cuts read from the calibration queries' sizes would not treat a new
 #: query as they treat those.
 HEAD_RANKS = (3, 10, 30, 100, 300, 1_000, 3_000, 10_000)
+
+_LOOSE_ALPHA = "alpha is the share of intervals that may miss"
+_LOW_CONFIDENCE = "confidence is the chance that the promise holds"
+#: How the warnings about levels begin. A call that checks its options again, for each report or student,
+#: knows the repeats by `message.startswith(LOOSE_LEVELS)`.
+LOOSE_LEVELS = (_LOOSE_ALPHA, _LOW_CONFIDENCE)
 
 _SCORE_ALIASES = {"RA": "rank", "VA": "value"}
 _ENVELOPE_OPTIONS = ("method", "envelope", "delta", "simulations")
@@ -30,6 +36,7 @@ class Options:
 
     Args:
         alpha: The share of new items whose interval may miss: the false coverage proportion (FCP).
+            For 90% coverage it is 0.1; above 0.5 it gets a warning.
         confidence: None promises E[FCP] <= alpha; a number promises P(FCP <= alpha) >= confidence.
         method: "adaptive", or "paper" for the published method unchanged.
         score: The conformity score: "rank" (or "RA"), "value" (or "VA"), or a plugin's.
@@ -137,11 +144,31 @@ def band_cuts(options: Options) -> Cuts:
 
 
 def check_options(**options: Any) -> Options:
-    """Parse the options and look up the names that plugins supply, before any costly scoring."""
+    """Parse the options and look up the names that plugins supply, before any costly scoring.
+
+    This is where a call warns of its levels. `Options` itself is silent, since loading a result builds one.
+    """
     checked = Options(**options)
     conformity_score(checked.score)
     check_envelope_name(checked.envelope)
+    warn_if_loose(alpha=checked.alpha, confidence=checked.confidence)
     return checked
+
+
+def warn_if_loose(*, alpha: float | None = None, confidence: float | None = None) -> None:
+    """Warn of a checked level that was probably meant as 1 minus itself."""
+    if alpha is not None and alpha > 0.5:
+        meant = float(1 - exact(alpha))
+        warn(
+            f"{_LOOSE_ALPHA}, so alpha={alpha:.10g} promises a coverage of only {100 * meant:.10g}%. "
+            f"For {100 * alpha:.10g}% coverage, pass alpha={meant:.10g}."
+        )
+    if confidence is not None and confidence <= 0.2:  # The range of the usual significance levels.
+        meant = float(1 - exact(confidence))
+        warn(
+            f"{_LOW_CONFIDENCE}, so confidence={confidence:.10g} lets it fail {100 * meant:.10g}% of the "
+            f"time. For a risk of {100 * confidence:.10g}%, pass confidence={meant:.10g}."
+        )
 
 
 def check_query_options(**options: Any) -> Options:

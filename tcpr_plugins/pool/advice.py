@@ -11,7 +11,7 @@ from tcpr_plugins.options import Options, band_cuts
 from tcpr_plugins.plugins.envelopes import envelope
 from tcpr_plugins.pool.calibration_set import Sample
 from tcpr_plugins.pool.in_memory import SolvedPool
-from tcpr_plugins.results.advice import rank_covariance, warn_if_reversed
+from tcpr_plugins.results.advice import rank_covariance, warn_if_reversed, warn_if_unjudged
 from tcpr_plugins.results.slices import slice_edges, slice_name
 
 NOT_RANDOM = "The calibration rows are not a random sample of the pool"
@@ -97,6 +97,7 @@ def _advise_on_samples(samples: Sequence[tuple[Sample, int]], options: Options) 
             "The calibration labels are constant (all equal), so the intervals describe only the rule for "
             "ties. Check the label column."
         )
+    warn_if_unjudged("y_cal", np.concatenate([sample.labels for sample, _ in samples]), options)
     covariance, variance = np.sum([rank_covariance(each.labels, each.scores) for each, _ in samples], axis=0)
     warn_if_reversed(covariance, variance, options)
 

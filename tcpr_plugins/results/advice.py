@@ -1,4 +1,4 @@
-"""Whether labels and scores run the same way, for the warnings of pools and of queries."""
+"""Whether the labels mean what they are taken to mean, for the warnings of pools and of queries."""
 
 import math
 
@@ -10,6 +10,38 @@ from tcpr_plugins.core.ranks import mid_ranks
 from tcpr_plugins.options import Options
 
 _CLEAR = 3.0  # Standard deviations of Spearman's correlation under no association.
+_MANY_LABELS, _MANY_SHARE = 3, 0.02
+
+
+def unjudged_code(labels: FloatArray) -> float | None:
+    """Return the one negative label, if it is whole, frequent, and beside at least two that are not negative.
+
+    That leaves out -1 against 1, and any scale that runs through zero in several steps.
+    """
+    code = float(labels.min())
+    if code >= 0 or not code.is_integer():
+        return None
+    marked = labels == code
+    if marked.sum() < max(_MANY_LABELS, _MANY_SHARE * labels.size) or marked.all():
+        return None
+    others = labels[~marked]
+    return code if 0 <= others.min() < others.max() else None
+
+
+def warn_if_unjudged(name: str, labels: FloatArray, options: Options) -> None:
+    """Warn if a lone negative label looks like a code for "not judged".
+
+    `labels` are signed so that higher is better.
+    """
+    written = -labels if options.y_is_rank else labels
+    if (code := unjudged_code(written)) is None:
+        return
+    warn(
+        f"{name} is {code:.0f} in {(written == code).sum():,} of {labels.size:,} rows, and otherwise never "
+        f"negative. It counts as the {'best rank' if options.y_is_rank else 'worst grade'}. If it means "
+        f'"not judged", the result does not hold for the real labels: leave those items out of the labelled '
+        f"ones. If it is a real label, add {-code:.0f} to every label."
+    )
 
 
 def runs_with(first: FloatArray, second: FloatArray) -> int:

@@ -1,0 +1,78 @@
+import pickle
+
+import numpy as np
+import pytest
+
+import tcpr_plugins as tcpr
+from tests.pools import noisy
+
+SCORES, LABELS = noisy(1200)
+CAL, TEST = SCORES[:400], SCORES[400:]
+GRADES = np.digitize(LABELS[:400], np.quantile(LABELS, [0.4, 0.7, 0.9])).astype(float)
+
+CALLS = {
+    "scores": lambda y, **options: tcpr.from_scores(CAL, y, TEST, **options),
+    "model": lambda y, **options: tcpr.rank_intervals(lambda rows: rows, CAL, y, TEST, **options),
+    "counts": lambda y, **options: tcpr.from_counts(
+        CAL, y, lambda cuts: tcpr.ScoreCounts.of(TEST, cuts), **options
+    ),
+    "queries": lambda y, **options: tcpr.from_scores(
+        CAL, y, TEST, qid_cal=np.arange(400) % 4, qid_test=np.arange(800) % 4, **options
+    ),
+}
+
+
+def advice_of(call, *arguments, **options):
+    with tcpr.collected_warnings() as advice:
+        call(*arguments, **options)
+    return advice
+
+
+def coded(labels, code, every=4):
+    return np.where(np.arange(labels.size) % every == 0, code, labels)
+
+
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_minus_one_beside_grades_is_queried(call):
+    (advice,) = advice_of(call, coded(GRADES, -1))
+    assert "y_cal is -1 in 100 of 400 rows" in advice
+    assert "leave those items out of the labelled ones" in advice
+    assert not advice_of(call, coded(GRADES, -1) + 1)
+
+
+@pytest.mark.parametrize(
+    ("labels", "options", "words"),
+    [
+        (coded(np.exp(LABELS[:400]), -999), {}, "is -999 in"),
+        (coded(GRADES > 0, -1), {}, "worst grade"),
+        (coded(4 - GRADES, -1), {"y_is_rank": True}, "best rank"),
+    ],
+)
+def test_other_codes_for_not_judged(labels, options, words):
+    (advice,) = advice_of(CALLS["scores"], labels, **options)
+    assert words in advice
+
+
+@pytest.mark.parametrize(
+    "labels", [np.where(GRADES > 0, 1, -1), GRADES - 2, GRADES - 0.5, coded(GRADES, -1, 200), LABELS[:400]]
+)
+def test_negative_labels_that_are_real_pass_in_silence(labels):
+    assert not advice_of(CALLS["scores"], labels)
+
+
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
+def test_an_alpha_above_a_half_is_queried_once(call):
+    (advice,) = advice_of(call, LABELS[:400], alpha=0.9)
+    assert "only 10%. For 90% coverage, pass alpha=0.1." in advice
+    assert not advice_of(call, LABELS[:400], alpha=0.5)
+
+
+def test_a_result_does_not_repeat_the_warning_about_alpha():
+    with pytest.warns(tcpr.CalibrationWarning, match="alpha=0.49"):
+        result = CALLS["scores"](LABELS[:400], alpha=0.51, bands="auto")
+    assert not advice_of(lambda: pickle.loads(pickle.dumps(result)).evaluate(LABELS[400:]))
+
+
+def test_a_confidence_that_looks_like_a_risk_is_queried():
+    (advice,) = advice_of(CALLS["scores"], LABELS[:400], confidence=0.05)
+    assert "For a risk of 5%, pass confidence=0.95." in advice
