@@ -22,6 +22,7 @@ from tcpr_plugins.inputs.query_ids import QueryIds, optional_queries
 from tcpr_plugins.inputs.rows import count_rows, row_index
 from tcpr_plugins.options import Options
 from tcpr_plugins.pool.advice import NOT_RANDOM
+from tcpr_plugins.teacher.checks import check_cache_use
 from tcpr_plugins.teacher.draw import check_whole_queries, draw
 from tcpr_plugins.teacher.paid_scores import Teacher, partial_scores
 from tcpr_plugins.teacher.students import Student, is_column
@@ -46,6 +47,7 @@ class DistillationCalibrator:
         teacher_name: Names the teacher in reports. A cache made under another name is refused, so put in
             it whatever the scores depend on, such as a hosted model's version and prompt.
         progress: Show progress bars, if standard error is a terminal.
+        verify: Pay for this many cached rows again, and refuse the cache if their scores differ.
 
     >>> X = np.random.default_rng(0).normal(size=(5000, 2))
     >>> calibrator = tcpr.DistillationCalibrator(lambda rows: rows @ [1, 0.01], X, budget=1000)
@@ -69,20 +71,20 @@ class DistillationCalibrator:
         group: GroupSizes | None = None,
         teacher_name: str | None = None,
         progress: bool = True,
+        verify: int = 0,
     ) -> None:
         batch_size = check_integer("batch_size", batch_size)
         column = partial_scores("teacher", teacher) if is_column(teacher) else None
         self._set_pool(X, column, row_index(teacher), seed, qid, group, teacher_name, progress)
+        verify = check_cache_use(cache, verify, column=column is not None)
         drawn = draw(self._size, budget, self._seed, self._queries)
         self._sampled, self._drew_sample = frozen(np.sort(drawn)), True
         self._teacher: Teacher | FloatArray
         if column is None:
             self._teacher = Teacher(teacher, X, drawn, self._queries, batch_size)
             if cache is not None:
-                self._teacher.use_cache(cache, X, self._seed, teacher_name)
+                self._teacher.use_cache(cache, X, self._seed, teacher_name, verify)
             return
-        if cache is not None:
-            raise InputError("cache keeps a model's scores, but teacher is a column of scores. Leave it out.")
         self._teacher = column[self._sampled]
         if (blank := self._sampled[np.isnan(self._teacher)]).size:
             raise InputError(

@@ -6,7 +6,7 @@ import struct
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,18 +14,17 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.teacher.identity import Identity
-
-FORMAT_VERSION = 1
+from tcpr_plugins.teacher.identity import FORMAT_VERSION, Identity
 
 _APPLICATION_ID = int.from_bytes(b"TCPR")
 _NAME_IN_FOLDER = "teacher-scores.sqlite"
 _SMALLEST_DATABASE = 512
 _WAIT = 0.25  # Seconds for SQLite to wait on a lock before Python gets a turn to notice Ctrl-C.
-_IDENTITY = ", ".join(field.name for field in fields(Identity))
+_IDENTITY = [field.name for field in fields(Identity) if field.name != "version"]
+_ADDED_IN_2 = {"teacher_fingerprint": "TEXT", "mixed": "INTEGER NOT NULL DEFAULT 0"}
 _TABLES = (
     "identity (data TEXT NOT NULL, seed TEXT NOT NULL, teacher_name TEXT, teacher_content TEXT, "
-    "teacher_description TEXT NOT NULL, teacher_code TEXT)",
+    "teacher_description TEXT NOT NULL)",
     "scores (position INTEGER PRIMARY KEY, score REAL NOT NULL, seconds REAL NOT NULL, "
     "checksum INTEGER NOT NULL)",
     "verdicts (sampled INTEGER NOT NULL, student TEXT NOT NULL, passed INTEGER NOT NULL, "
@@ -55,17 +54,26 @@ class Cache:
             yield None
             return
         with self._transaction("BEGIN") as transaction:
-            yield None if transaction.stored_identity() is None else transaction
+            yield None if transaction.matched_identity() is None else transaction
 
     @contextmanager
     def writing(self) -> Iterator["Transaction"]:
         """Hold the file's one write lock, and commit at the end. The system frees it if the process dies."""
         with self._transaction("BEGIN IMMEDIATE") as transaction:
-            if transaction.stored_identity() is None:
+            if (stored := transaction.matched_identity()) is None:
                 transaction.create()
+            elif stored.version == 1:
+                transaction.migrate(stored)
             # Writing now shows up a read-only file or folder before the teacher has been paid.
             transaction.run(f"PRAGMA user_version = {FORMAT_VERSION}")
             yield transaction
+
+    def stored_identity(self) -> Identity | None:
+        """Return whose scores the file holds, be they anyone's, or None while there is nothing in it."""
+        if not self.path.exists():
+            return None
+        with self._transaction("BEGIN") as transaction:
+            return transaction.stored_identity()
 
     def refusal(self, reason: str) -> InputError:
         return InputError(f"cache: {str(self.path)!r} {reason}")
@@ -113,7 +121,7 @@ class Transaction:
                     ) from error
 
     def stored_identity(self) -> Identity | None:
-        """Return whose scores the file holds, or None if it is new. Refuse anyone's but the caller's."""
+        """Return whose scores the file holds, or None if it is new."""
         [(application,)], [(version,)] = self.run("PRAGMA application_id"), self.run("PRAGMA user_version")
         if application != _APPLICATION_ID:
             if application or version or self.run("SELECT 1 FROM sqlite_master"):
@@ -124,26 +132,51 @@ class Transaction:
                 f"has format version {version}, newer than this release's {FORMAT_VERSION}. "
                 "Upgrade tcpr-plugins."
             )
-        rows = self.run(f"SELECT {_IDENTITY} FROM identity")
+        columns = [name for name in _IDENTITY if version != 1 or name not in _ADDED_IN_2]
+        rows = self.run(f"SELECT {', '.join(columns)} FROM identity")
         if len(rows) != 1:
             raise _damaged(self.cache, "it does not say whose scores it holds")
-        stored = Identity(*rows[0])
-        if conflict := self.cache.identity.conflict(stored):
-            raise self.cache.refusal(f"holds scores for {conflict}, or give this audit a cache of its own.")
+        return Identity(**dict(zip(columns, rows[0], strict=True)), version=version)
+
+    def matched_identity(self) -> Identity | None:
+        """Return `stored_identity`, having refused anyone's but the caller's."""
+        stored = self.stored_identity()
+        if stored and (conflict := self.cache.identity.conflict(stored)):
+            raise self.cache.refusal(f"holds scores for {conflict}, or give this call a cache of its own.")
         return stored
+
+    def doubt(self) -> str | None:
+        """Say why the scores in the file may not be those of the caller's teacher."""
+        stored = self.stored_identity()
+        return self.cache.identity.doubt(stored) if stored else None
 
     def create(self) -> None:
         self.run(f"PRAGMA application_id = {_APPLICATION_ID}")
         for table in _TABLES:
             self.run(f"CREATE TABLE {table}")
-        self.run(
-            f"INSERT INTO identity ({_IDENTITY}) VALUES (?, ?, ?, ?, ?, ?)", astuple(self.cache.identity)
-        )
+        self._add_columns()
+        values = [getattr(self.cache.identity, name) for name in _IDENTITY]
+        marks = ", ".join("?" * len(values))
+        self.run(f"INSERT INTO identity ({', '.join(_IDENTITY)}) VALUES ({marks})", values)
+
+    def migrate(self, stored: Identity) -> None:
+        """Bring version 1 up to date. It takes the fingerprint of a teacher that it has recognised."""
+        self._add_columns()
+        if (caller := self.cache.identity).recognises(stored):
+            self.run("UPDATE identity SET teacher_fingerprint = ?", (caller.teacher_fingerprint,))
+
+    def _add_columns(self) -> None:
+        for name, kind in _ADDED_IN_2.items():
+            self.run(f"ALTER TABLE identity ADD COLUMN {name} {kind}")
 
     def check_structure(self) -> None:
         [(finding,)] = self.run("PRAGMA integrity_check(1)")
         if finding != "ok":
             raise _damaged(self.cache, " ".join(str(finding).split()))
+
+    def positions(self) -> IntArray:
+        """Return the rows that have a score."""
+        return np.array(self.run("SELECT position FROM scores ORDER BY position"), np.int64).reshape(-1)
 
     def scores(self, positions: IntArray) -> tuple[FloatArray, FloatArray, int]:
         """Return these rows' scores and seconds, NaN if absent, and how many fail their checksum."""
@@ -161,6 +194,9 @@ class Transaction:
         return found[:, 0], found[:, 1], damaged
 
     def add_scores(self, positions: IntArray, scores: FloatArray, seconds: FloatArray) -> None:
+        stored = self.stored_identity()
+        if positions.size and stored and not self.cache.identity.recognises(stored):
+            self.run("UPDATE identity SET mixed = 1")
         # SQLite drops the sign of -0.0, which adding zero does here too, before the checksum is taken.
         for row in zip(positions.tolist(), (scores + 0.0).tolist(), seconds.tolist(), strict=True):
             self.run("INSERT OR REPLACE INTO scores VALUES (?, ?, ?, ?)", (*row, _checksum(*row)))
@@ -169,6 +205,10 @@ class Transaction:
         """Return the smaller samples on which verdicts were given."""
         statement = "SELECT DISTINCT sampled FROM verdicts WHERE sampled < ? ORDER BY sampled"
         return [budget for (budget,) in self.run(statement, (sampled,))]
+
+    def count_students(self) -> int:
+        """Return how many students have been given verdicts."""
+        return int(self.run("SELECT count(DISTINCT student) FROM verdicts")[0][0])
 
     def add_verdicts(self, sampled: int, verdicts: Iterable[tuple[str, bool]]) -> None:
         for student, passed in verdicts:

@@ -1,24 +1,13 @@
 """What a cache must have in common with a call before its scores may be used."""
 
-import dis
-import functools
-import hashlib
-import inspect
-import json
-import os
-from collections.abc import Iterator
-from dataclasses import dataclass, fields, is_dataclass
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from tcpr_plugins.inputs.rows import is_instance
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.teacher.fingerprint import fingerprint
 
-# The adapter settings that change a model's scores.
-_DETAILS = ("rounds", "output", "absent", "method", "fingerprint")
-# What a scikit-learn estimator holds that does not.
-_INCIDENTAL = {"n_jobs", "n_threads", "verbose", "_sklearn_version", "refit_time_", "cv_results_", "memory"}
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -29,9 +18,11 @@ class Identity:
         data: The fingerprint of the rows and their queries.
         seed: The seed of the sample, in decimal.
         teacher_name: The name that the user gave the teacher.
-        teacher_content: The fingerprint of its trees or weights, where they can be read.
+        teacher_content: A digest of part of the teacher, such as its file. It can only rule a teacher out.
         teacher_description: What its adapter calls it; for a function, its name.
-        teacher_code: The fingerprint of a function's own bytecode, which also changes with Python's version.
+        teacher_fingerprint: A digest of everything that decides its scores, if its adapter gives one.
+        mixed: Some of the scores were added by a teacher that could not be told to be this one.
+        version: The format of the cache that this was read from.
     """
 
     data: str
@@ -39,7 +30,9 @@ class Identity:
     teacher_name: str | None
     teacher_content: str | None
     teacher_description: str
-    teacher_code: str | None
+    teacher_fingerprint: str | None = None
+    mixed: bool = False
+    version: int = FORMAT_VERSION
 
     def conflict(self, stored: "Identity") -> str | None:
         """Say what rules the stored scores out, if anything does."""
@@ -52,113 +45,57 @@ class Identity:
                 f"another teacher: teacher_name was {stored.teacher_name!r} and is now "
                 f"{self.teacher_name!r}. Pass the same name"
             )
-        if self._both_read(stored) and stored.teacher_content != self.teacher_content:
+        if self._same_digest(stored) is False:
             return (
                 f"another teacher: {stored.teacher_description}, whose content or scoring options differ "
                 "from this one's. Pass the same model"
             )
         return None
 
+    def recognises(self, stored: "Identity") -> bool:
+        """Tell whether something shows that the teacher is the stored one: its name, or its fingerprint."""
+        # Version 1 kept no fingerprint, but its digest of a booster or an estimator holds as much.
+        comparable = self.teacher_fingerprint and (stored.teacher_fingerprint or stored.version == 1)
+        return bool(self.teacher_name or (comparable and self._same_digest(stored)))
+
     def doubt(self, stored: "Identity") -> str | None:
-        """Say why the teacher may be another one, where that cannot be settled."""
-        renamed = not self._both_read(stored) and stored.teacher_description != self.teacher_description
-        if self.teacher_name or not (renamed or stored.teacher_code != self.teacher_code):
+        """Say why the stored scores may be another teacher's, unless the cache can vouch for them."""
+        if self.recognises(stored) and not stored.mixed:
             return None
-        now = repr(self.teacher_description) if renamed else "other code"
+        was, now = stored.teacher_description, self.teacher_description
+        if self.recognises(stored):
+            cause = "a teacher that it could not read whole has added to them"
+        else:
+            cause = f"it cannot tell whether {now!r} is still the teacher that gave them"
+            cause += "" if was == now else f", which was {was!r}"
         return (
-            f"The cache was filled by {stored.teacher_description!r}, and the teacher is now "
-            f"{now}. Nothing shows whether they are the same, and the cached "
-            "scores are used. If they differ, the audit is void: use a new cache, and a teacher_name."
+            f"The cache's scores are reused, but {cause}. If they are another teacher's, the result is "
+            "void. verify=N pays for N of them again and compares. To vouch for a teacher yourself, start "
+            "its cache with a teacher_name, and change that name whenever its scores would change."
         )
 
-    def _both_read(self, stored: "Identity") -> bool:
-        return bool(self.teacher_content and stored.teacher_content)
+    def _same_digest(self, stored: "Identity") -> bool | None:
+        """Compare the best digests that both have. None if they have none in common."""
+        if self.teacher_fingerprint and stored.teacher_fingerprint:
+            return self.teacher_fingerprint == stored.teacher_fingerprint
+        if self.teacher_content and stored.teacher_content:
+            return self.teacher_content == stored.teacher_content
+        return None
 
 
-def model_content(model: Any, algorithm: ValueAlgorithm) -> str | None:
-    """Return the fingerprint of a model, the same for a booster and its file, or None for opaque code."""
+def teacher_fingerprint(algorithm: ValueAlgorithm) -> str | None:
+    """Return the digest of what the adapter says decides the scores, or None if it cannot be read whole."""
+    content = algorithm.fingerprint() if algorithm.fingerprint else None
     try:
-        contents = list(_contents(algorithm.function))
+        if content is None or _holds_code(content):
+            return None
+        return fingerprint([content, algorithm.returns_ranks, algorithm.pool_level])
     except (TypeError, RecursionError):
-        contents = []
-    if not contents and isinstance(model, str | os.PathLike) and (path := Path(model).expanduser()).is_file():
-        with path.open("rb") as file:
-            contents = [hashlib.file_digest(file, "sha256").hexdigest()]
-    if not contents and "fingerprint" not in algorithm.details:
         return None
-    return fingerprint([contents, algorithm.returns_ranks, [algorithm.details.get(key) for key in _DETAILS]])
 
 
-def function_code(algorithm: ValueAlgorithm) -> str | None:
-    """Return the fingerprint of a plain function's instructions and constants, wherever it was written."""
-    function = algorithm.function
-    if not inspect.isfunction(function) or (function.__module__ or "").startswith("tcpr_"):
-        return None
-    return fingerprint(_instructions(function.__code__))
-
-
-def _instructions(value: Any) -> Any:
-    if inspect.iscode(value):
-        return [value.co_code, value.co_names, [_instructions(constant) for constant in value.co_consts]]
-    return sorted(map(repr, value)) if isinstance(value, frozenset) else repr(value)
-
-
-def _contents(part: Any) -> Iterator[str]:
-    """Find the models inside a scoring function. Users' own objects are left alone: they may count calls."""
-    library = type(part).__module__.partition(".")[0]
-    if is_instance(part, "lightgbm", "Booster"):
-        # The training parameters follow the trees, and change when a model is saved and loaded.
-        yield fingerprint(
-            [part.model_to_string().partition("end of trees")[0], part.pandas_categorical or []]
-        )
-    elif is_instance(part, "xgboost", "Booster"):
-        yield fingerprint(_xgboost_trees(part))
-    elif is_instance(part, "torch.nn", "Module"):
-        if weights := part.state_dict():
-            yield fingerprint(weights)
-    elif library == "sklearn":
-        yield fingerprint(_fitted_state(part))
-    elif library.startswith("tcpr_") and is_dataclass(part):
-        if (missing := getattr(part, "missing", None)) is not None:
-            yield fingerprint(float(missing))
-        yield from _contents(tuple(getattr(part, field.name) for field in fields(part)))
-    elif isinstance(part, functools.partial):
-        yield from _contents((part.func, *part.args))
-    elif inspect.ismethod(part):
-        yield from _contents(part.__self__)
-    elif inspect.isfunction(part):
-        yield from _contents(_referred_to(part))
-    elif isinstance(part, tuple):
-        for member in part:
-            yield from _contents(member)
-
-
-def _referred_to(function: Any) -> tuple[Any, ...]:
-    """Return what a function such as `lambda X: booster.predict(X)` names, other functions aside."""
-    try:
-        named = inspect.getclosurevars(function)
-    except ValueError:  # One of its variables is not assigned yet.
-        return ()
-    # On older Pythons the globals include any that merely share a name with an attribute in the code.
-    read = {step.argval for step in dis.get_instructions(function) if step.opname == "LOAD_GLOBAL"}
-    values = {name: value for name, value in named.globals.items() if name in read} | dict(named.nonlocals)
-    return tuple(values[name] for name in sorted(values) if not inspect.isfunction(values[name]))
-
-
-def _xgboost_trees(booster: Any) -> list[Any]:
-    learner = json.loads(booster.save_raw("json"))["learner"]
-    model = (
-        learner["gradient_booster"],
-        learner["learner_model_param"]["base_score"],
-        learner["objective"]["name"],
-    )
-    return [json.dumps(model, sort_keys=True), booster.feature_names]
-
-
-def _fitted_state(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return [_fitted_state(member) for member in value]
-    if not (hasattr(value, "get_params") and hasattr(value, "__dict__")) or isinstance(value, type):
-        return value
-    state = {name: _fitted_state(member) for name, member in vars(value).items() if name not in _INCIDENTAL}
-    return type(value).__name__, state
+def _holds_code(content: Any) -> bool:
+    """A function has only its name to be known by, and all lambdas share one."""
+    if isinstance(content, Mapping):
+        content = list(content.values())
+    return any(map(_holds_code, content)) if isinstance(content, list | tuple) else callable(content)

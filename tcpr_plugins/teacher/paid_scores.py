@@ -1,8 +1,8 @@
 """The teacher's scores for a sample, each bought once."""
 
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +17,9 @@ from tcpr_plugins.plugins.algorithms import raw_output
 from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.teacher.cache import Cache, Transaction
 from tcpr_plugins.teacher.fingerprint import fingerprint
-from tcpr_plugins.teacher.identity import Identity, function_code, model_content
+from tcpr_plugins.teacher.held_models import has_content, held_content, version_1_read_whole
+from tcpr_plugins.teacher.identity import Identity, teacher_fingerprint
+from tcpr_plugins.teacher.spot_check import differing, rows_to_check
 
 
 def partial_scores(name: str, values: Any, *, strict: bool = False) -> FloatArray:
@@ -39,8 +41,12 @@ class Teacher:
     Attributes:
         algorithm: The model as a function.
         cache: Where the scores are kept, if anywhere.
-        notes: Warnings that belong in every audit on these scores.
+        notes: Warnings that belong in every result on these scores.
+        paid: The number of rows that the model has been called on here.
     """
+
+    paid = 0
+    _to_verify = 0
 
     def __init__(
         self, model: Any, X: Any, drawn: IntArray, queries: QueryIds | None, batch_size: int
@@ -56,13 +62,7 @@ class Teacher:
         self.cache: Cache | None = None
         self.notes: list[str] = []
         self._model, self._queries, self._batch_size = model, queries, batch_size
-        self._positions = np.sort(drawn)
-        # Bought in the order drawn, so that an interrupted run has paid for a smaller budget's sample.
-        self._order = np.searchsorted(self._positions, drawn)
-        # Taken now, so that a student that writes into X cannot change what the teacher sees.
-        self._rows = take_rows(X, self._positions)
-        self._scores, self._seconds = np.full((2, drawn.size), np.nan)
-        self._kept = np.zeros(drawn.size, np.bool_)
+        self._turn_to(X, drawn)
 
     def plain(self) -> dict[str, Any]:
         """Return the state for a pickle, in public classes alone. The caller keeps the queries."""
@@ -76,8 +76,8 @@ class Teacher:
         vars(self).update(state, cache=cache and Cache(cache[0], Identity(**cache[1])), _queries=queries)
         return self
 
-    def use_cache(self, path: Any, X: Any, seed: int, name: str | None) -> None:
-        """Read what the cache at `path` holds, or refuse it."""
+    def use_cache(self, path: Any, X: Any, seed: int, name: str | None, verify: int = 0) -> None:
+        """Read what the cache at `path` holds, or refuse it. `verify` rows are checked before first use."""
         try:
             data = fingerprint([X, None if self._queries is None else self._queries.codes])
         except TypeError as error:
@@ -85,22 +85,20 @@ class Teacher:
                 f"cache: X cannot be compared with the rows of another run ({error}). Pass plain data as X, "
                 "such as ids that the teacher looks up, or leave the cache out."
             ) from error
-        content = model_content(self._model, self.algorithm)
-        identity = Identity(
-            data, str(seed), name, content, self.algorithm.description, function_code(self.algorithm)
-        )
-        self.cache = Cache.at(path, identity)
+        model, algorithm = self._model, self.algorithm
+        part, whole = held_content(model, algorithm), teacher_fingerprint(algorithm)
+        identity = Identity(data, str(seed), name, part, algorithm.description, whole)
+        if known := Cache.at(path, identity).stored_identity():
+            content = known.teacher_content
+            if content and content != part and has_content(model, algorithm, content):
+                identity = replace(identity, teacher_content=content)
+            if known.version == 1 and not version_1_read_whole(algorithm):
+                identity = replace(identity, teacher_fingerprint=None)
+        self.cache, self._to_verify = Cache.at(path, identity), verify
         with self.cache.reading() as stored:
-            if stored is None:
-                return
-            stored.check_structure()
-            doubt = identity.doubt(stored.stored_identity() or identity)
-            damaged = self._load(stored, self._order)
-        if doubt:
-            self.notes.append(doubt)
-            warn(doubt)
-        if damaged:
-            warn(f"{damaged:,} score(s) in the cache fail their checksum, and will be paid for again.")
+            if stored:
+                stored.check_structure()
+        self._read_cache()
 
     @property
     def seconds_per_row(self) -> float:
@@ -109,15 +107,26 @@ class Teacher:
 
     def scores(self, show_progress: bool) -> FloatArray:
         """Return the sample's scores in row order, calling the model on the rows that lack one."""
-        pending = self._order[~self._kept[self._order]]
-        if pending.size:
+        if self._to_verify or not self._kept.all():
             self._check_unchanged()
+            self._verify()
             with progress("Teacher", self._order.size, show=show_progress) as advance:
-                advance(self._order.size - pending.size)
-                for batch in self._batches(pending):
-                    self._settle(batch)
-                    advance(batch.size)
+                self._complete(advance)
         return self._scores.copy()
+
+    def verify_cache(self, X: Any) -> None:
+        """Make the check that `use_cache` was asked for, among all the rows that the cache holds."""
+        if self.cache and self._to_verify:
+            with self.cache.reading() as stored:
+                self._turn_to(X, stored.positions() if stored else np.empty(0, np.int64))
+            self._verify()
+
+    def scores_of(self, X: Any, positions: IntArray, advance: Callable[[int], None]) -> FloatArray:
+        """Return the scores of these rows, in this order. They take the place of the sample."""
+        self._turn_to(X, positions)
+        self._read_cache()
+        self._complete(advance)
+        return self._scores[self._order]
 
     def record(self, verdicts: Sequence[tuple[str, bool]]) -> list[str]:
         """Add (student, passed) pairs to the cache, and return a note if it has some at smaller budgets."""
@@ -139,8 +148,63 @@ class Teacher:
             "confidence says. If that is why it was raised, confirm the pass with a new seed and cache."
         ]
 
+    def _turn_to(self, X: Any, drawn: IntArray) -> None:
+        self._positions = np.sort(drawn)
+        # Bought in the order drawn, so that an interrupted run has paid for a smaller budget's sample.
+        self._order = np.searchsorted(self._positions, drawn)
+        # Taken now, so that a student that writes into X cannot change what the teacher sees.
+        self._rows = take_rows(X, self._positions) if drawn.size else None
+        self._scores, self._seconds = np.full((2, drawn.size), np.nan)
+        self._kept = np.zeros(drawn.size, np.bool_)
+
+    def _read_cache(self) -> None:
+        if self.cache is None:
+            return
+        with self.cache.reading() as stored:
+            damaged = self._load(stored, self._order) if stored else 0
+        if damaged:
+            warn(f"{damaged:,} score(s) in the cache fail their checksum, and will be paid for again.")
+
+    def _complete(self, advance: Callable[[int], None]) -> None:
+        pending = self._order[~self._kept[self._order]]
+        advance(self._order.size - pending.size)
+        for batch in self._batches(pending) if pending.size else ():
+            self._settle(batch)
+            advance(batch.size)
+
+    def _verify(self) -> None:
+        """Pay for some cached rows again, and refuse the cache if they differ."""
+        if not (self.cache and self._to_verify):
+            return
+        with self.cache.reading() as stored:
+            if stored:
+                self._load(stored, self._order)
+        cached = self._order[self._kept[self._order]]
+        chosen = cached[rows_to_check(self._scores[cached], self._to_verify)]
+        checked = 0
+        for batch in self._batches(chosen) if chosen.size else ():
+            if checked >= self._to_verify:  # Whole queries hold more rows than were chosen.
+                break
+            fresh, checked = self._call(batch)[0], checked + batch.size
+            if (wrong := np.flatnonzero(differing(self._scores[batch], fresh, self._scores[cached]))).size:
+                row = batch[wrong[0]]
+                raise self.cache.refusal(
+                    f"holds scores that this teacher does not give: {wrong.size:,} of the {checked:,} rows "
+                    f"that verify paid for again differ. Row {self._positions[row]} of X had "
+                    f"{self._scores[row]:.9g} and now gets {fresh[wrong[0]]:.9g}. Pass the same teacher, or "
+                    "give this one a cache of its own. If its scores vary between calls, leave verify out."
+                )
+        self._to_verify = 0
+
     def _check_unchanged(self) -> None:
-        if self.cache and self.cache.identity.teacher_content != model_content(self._model, self.algorithm):
+        if self.cache is None:
+            return
+        model, algorithm, then = self._model, self.algorithm, self.cache.identity
+        if then.teacher_fingerprint:
+            same = then.teacher_fingerprint == teacher_fingerprint(algorithm)
+        else:
+            same = not then.teacher_content or has_content(model, algorithm, then.teacher_content)
+        if not same:
             raise InputError(
                 "teacher: the model has changed since this calibrator was made, so its scores do not belong "
                 "in this cache. Make a new calibrator."
@@ -168,12 +232,16 @@ class Teacher:
             raise InputError(
                 f"teacher: {self.algorithm.description} gave a missing, NaN or infinite score for "
                 f"{bad.size:,} row(s), among them row {bad[0]} of X. The {self._kept.sum():,} good scores so "
-                "far are kept. Mend the teacher and audit again; leaving rows out would bias the sample."
+                "far are kept. Mend the teacher and run again; leaving rows out would bias the result."
             )
 
     def _load(self, stored: Transaction, batch: IntArray) -> int:
         scores, seconds, damaged = stored.scores(self._positions[batch])
         found = ~np.isnan(scores)
+        reused = found & np.isnan(self._scores[batch])
+        if reused.any() and not self.notes and (doubt := stored.doubt()):
+            self.notes.append(doubt)
+            warn(doubt)
         self._scores[batch[found]], self._seconds[batch[found]] = scores[found], seconds[found]
         self._kept[batch] = found
         return damaged
@@ -184,15 +252,20 @@ class Teacher:
             return
         if self.algorithm.pool_level:  # Its scores mean nothing apart from the rest of their query.
             lacking = batch
-        rows = take_rows(self._rows, lacking)
+        self._scores[lacking], seconds = self._call(lacking)
+        self._seconds[lacking], self._kept[lacking] = seconds / lacking.size, False
+
+    def _call(self, batch: IntArray) -> tuple[FloatArray, float]:
+        """Return the model's scores, NaN where it gave none, and the seconds that it took."""
+        rows = take_rows(self._rows, batch)
         with blaming("teacher"):
             start = time.perf_counter()
             output = raw_output(self.algorithm, rows)  # Unchecked, or one NaN would cost the whole batch.
             seconds = time.perf_counter() - start
             name = f"the output of {self.algorithm.description}"
             scores = partial_scores(name, output)
-            check_same_length(name, scores.size, "its input", lacking.size)
+            check_same_length(name, scores.size, "its input", batch.size)
+        self.paid += batch.size
         if self.algorithm.pool_level and np.isnan(scores).any():
             scores = np.full(scores.size, np.nan)
-        self._scores[lacking] = -scores if self.algorithm.returns_ranks else scores
-        self._seconds[lacking], self._kept[lacking] = seconds / lacking.size, False
+        return -scores if self.algorithm.returns_ranks else scores, seconds

@@ -27,7 +27,8 @@ class Teacher:
 
 
 def calibrator(teacher=None, budget=200, **keywords):
-    return tcpr.DistillationCalibrator(teacher or Teacher(), X, budget, **{"batch_size": 50, **keywords})
+    keywords = {"batch_size": 50, **({"teacher_name": "big"} if "cache" in keywords else {}), **keywords}
+    return tcpr.DistillationCalibrator(teacher or Teacher(), X, budget, **keywords)
 
 
 def raising(error):

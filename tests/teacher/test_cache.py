@@ -178,13 +178,13 @@ def test_a_full_disk_loses_no_paid_score(cache, monkeypatch):
         (X[:-1], {}, "other data"),
         (X, {"group": [10] * 100}, "other data"),
         (X, {"seed": 1}, "seed 0, not 1"),
-        (X, {"teacher_name": "v2"}, "was None and is now 'v2'"),
+        (X, {"teacher_name": "v2"}, "was 'big' and is now 'v2'"),
     ],
 )
 def test_a_cache_of_something_else_is_refused_and_left_alone(filled, rows, keywords, message):
     before = filled.read_bytes()
     with pytest.raises(tcpr.InputError, match=message):
-        tcpr.DistillationCalibrator(Teacher(), rows, 200, cache=filled, **keywords)
+        tcpr.DistillationCalibrator(Teacher(), rows, 200, cache=filled, **{"teacher_name": "big", **keywords})
     assert filled.read_bytes() == before
 
 
@@ -252,8 +252,8 @@ def test_no_damaged_byte_gives_a_wrong_score_or_a_strange_error(filled):
 
 
 def test_a_newer_format_is_refused(filled):
-    sql(filled, "PRAGMA user_version = 2")
-    with pytest.raises(tcpr.InputError, match=r"version 2.*Upgrade"):
+    sql(filled, "PRAGMA user_version = 3")
+    with pytest.raises(tcpr.InputError, match=r"version 3.*Upgrade"):
         calibrator(cache=filled)
 
 

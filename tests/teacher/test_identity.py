@@ -19,13 +19,15 @@ import scipy.sparse
 import torch
 import xgboost as xgb
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.teacher.fingerprint import fingerprint
-from tcpr_plugins.teacher.identity import model_content
-from tests.teacher.teachers import TRUTH, Teacher, X, calibrator
+from tcpr_plugins.teacher.held_models import held_content
+from tcpr_plugins.teacher.identity import teacher_fingerprint
+from tests.teacher.teachers import TRUTH, X
 
 
 @dataclass
@@ -78,10 +80,12 @@ def teachers(shift=0):
     network = torch.nn.Linear(2, 1, bias=False)
     network.weight.data = torch.tensor([[1.0, shift]])
     booster = lgb.train({"verbose": -1}, lgb.Dataset(FEATURES, labels), 3)
+    ridge = Ridge().fit(FEATURES, labels)
     forest = RandomForestRegressor(2, max_depth=3, random_state=0)
     return {
         "lightgbm": booster,
         "closure": lambda rows: booster.predict(rows),
+        "closure over an estimator": lambda rows: ridge.predict(rows),
         "xgboost": xgb.XGBRegressor(n_estimators=3).fit(FEATURES, labels),
         "pipeline": make_pipeline(StandardScaler(), forest).fit(FEATURES, labels),
         "histogram": HistGradientBoostingRegressor(max_iter=3, random_state=0).fit(FEATURES, labels),
@@ -91,8 +95,9 @@ def teachers(shift=0):
 
 def fingerprints():
     pools = {name: fingerprint(make(TABLE)) for name, make in CONTAINERS.items()}
+    algorithms = {name: tcpr.value_algorithm(model) for name, model in teachers().items()}
     return pools | {
-        name: model_content(model, tcpr.value_algorithm(model)) for name, model in teachers().items()
+        name: [held_content(None, each), teacher_fingerprint(each)] for name, each in algorithms.items()
     }
 
 
@@ -205,30 +210,3 @@ def test_a_teacher_trained_further_after_the_calibrator_was_made_is_refused(tmp_
     network.weight.data += 1
     with pytest.raises(tcpr.InputError, match="has changed"):
         made.audit({"a": TRUTH})
-
-
-def test_another_function_is_trusted_under_a_name_and_doubted_without(tmp_path):
-    def with_retries(rows):
-        pytest.fail("Every score is in the cache.")
-
-    for name in ("big", None):
-        calibrator(Teacher(), cache=tmp_path / str(name), teacher_name=name).audit({"a": TRUTH})
-    assert (
-        calibrator(with_retries, cache=tmp_path / "big", teacher_name="big").audit({"a": TRUTH}).notes == ()
-    )
-    with pytest.warns(tcpr.CalibrationWarning, match="filled by 'Teacher'.*now 'with_retries'"):
-        made = calibrator(with_retries, cache=tmp_path / "None")
-    assert "with_retries" in made.audit({"a": TRUTH}).notes[0]
-
-
-def test_other_code_around_the_same_model_is_never_used_silently(tmp_path):
-    rows = np.random.default_rng(0).normal(size=(300, 2))
-    booster = lgb.train({"verbose": -1}, lgb.Dataset(rows, rows[:, 0]), 10)
-
-    def scores(teacher):
-        return tcpr.DistillationCalibrator(teacher, rows, 100, cache=tmp_path / "cache").teacher_scores
-
-    first = scores(lambda X: booster.predict(X))
-    assert np.array_equal(scores(lambda X: booster.predict(X)), first)
-    with pytest.warns(tcpr.CalibrationWarning, match="the teacher is now other code"):
-        scores(lambda X: booster.predict(X, num_iteration=1))
