@@ -1,6 +1,7 @@
 """Checks on what callers hand to the public functions."""
 
 import numbers
+import sys
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -18,9 +19,21 @@ def check_level(name: str, value: object) -> float:
     # Through its shortest decimal, so that float32(0.1) means 0.1.
     level = float(str(value)) if isinstance(value, np.floating) else float(value)
     if not 0 < level < 1:
-        hint = f" For {level:g}%, pass {level / 100:g}." if 1 < level < 100 else ""
+        hint = _percentage_hint(name.removeprefix("--"), level) if 1 < level < 100 else ""
         raise InputError(f"{name} must lie strictly between 0 and 1, not {level:g}.{hint}")
     return level
+
+
+def _percentage_hint(name: str, percent: float) -> str:
+    """Nobody wants a promise that mostly fails, so such a percentage is taken to mean its complement."""
+    complement = (100 - percent) / 100
+    if name == "alpha" and percent > 50:
+        return f" It is the share that may miss: for {percent:g}% coverage, pass {complement:g}."
+    if name == "delta" and percent > 50:
+        return f" It is the chance of failure: for {percent:g}% success, pass {complement:g}."
+    if name == "confidence" and percent < 50:
+        return f" It is the chance of success: for a {percent:g}% risk, pass {complement:g}."
+    return f" For {percent:g}%, pass {percent / 100:g}."
 
 
 def check_integer(name: str, value: object, minimum: int = 1) -> int:
@@ -56,12 +69,16 @@ def as_vector(name: str, values: Any) -> NDArray[Any]:
     if hasattr(values, "detach"):  # A torch tensor; NumPy has no bfloat16.
         values = values.detach().cpu()
         values = (values.double() if values.is_floating_point() else values).numpy()
+    elif isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
+        values = [each.tolist() if hasattr(each, "detach") else each for each in values]
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         raise InputError(f"{name} has masked (missing) values. Fill them in or drop those rows.")
     try:
         array = np.asarray(values)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} is not a flat sequence ({error}). Pass one value for each item.") from error
+    if isinstance(values, Sequence) and array.dtype == np.float64 and (np.abs(array) >= 2**53).any():
+        array = np.array(values, object)  # NumPy rounds integers that no one integer type holds.
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:
@@ -75,18 +92,16 @@ def as_vector(name: str, values: Any) -> NDArray[Any]:
 def as_scores(name: str, values: Any) -> FloatArray:
     """Return finite float64 numbers, one for each item. The result may share memory with `values`."""
     array = as_vector(name, values)
-    if array.dtype.kind == "O":
-        array = _unboxed(name, array)
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biufO":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}. Convert it to numbers first.")
-    scores = array.astype(np.float64, copy=False)
+    scores = _unboxed(name, array) if array.dtype.kind == "O" else array.astype(np.float64, copy=False)
     if not np.isfinite(scores).all():
         bad = np.flatnonzero(~np.isfinite(scores))
         raise InputError(
             f"{name} has {bad.size:,} missing, NaN or infinite value(s), the first at position {bad[0]} "
             f"({scores[bad[0]]}). Every item needs a finite number: mend or drop those rows."
         )
-    if array.dtype.kind in "iu" and np.abs(scores).max() >= 2**53 and _merged(array, scores):
+    if array.dtype.kind in "iuO" and np.abs(scores).max() >= 2**53 and _merged(array, scores):
         raise InputError(
             f"{name} has integers above 2**53 that become equal as floats. Subtract an offset first."
         )
@@ -94,7 +109,7 @@ def as_scores(name: str, values: Any) -> FloatArray:
 
 
 def _merged(array: NDArray[Any], scores: FloatArray) -> bool:
-    return np.unique(scores).size < np.unique(array).size
+    return np.unique(scores).size < len(set(array.tolist()))
 
 
 def _unboxed(name: str, array: NDArray[Any]) -> FloatArray:
@@ -104,13 +119,17 @@ def _unboxed(name: str, array: NDArray[Any]) -> FloatArray:
         if value is None or type(value).__name__ == "NAType":
             floats[position] = np.nan
         elif isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex):
-            floats[position] = cast(float, value)
+            floats[position] = np.inf if _overflows(value) else cast(float, value)
         else:
             raise InputError(
                 f"{name} must hold real numbers, but position {position} is {value!r}. "
                 "Convert it to numbers first."
             )
     return floats
+
+
+def _overflows(value: object) -> bool:
+    return isinstance(value, int) and abs(value) > sys.float_info.max
 
 
 def check_same_length(name: str, length: int, other_name: str, other_length: int) -> None:

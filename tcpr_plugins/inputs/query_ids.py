@@ -13,6 +13,7 @@ from tcpr_plugins.base.aliases import GroupSizes, Ids
 from tcpr_plugins.base.arrays import BoolArray, IntArray
 from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
 from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.inputs.rows import is_instance
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +83,7 @@ def optional_queries(qid: Ids, group: GroupSizes, name: str, rows: int) -> Query
 
 def as_query_ids(name: str, qid: Ids) -> NDArray[Any]:
     """Return one id for each row. Ids may be any hashable values, but none may be missing."""
-    if isinstance(qid, list | tuple) and set(map(type, qid)) - {int}:
-        # NumPy would split tuples into columns, and turn a 1 beside a "1" into a string.
-        qid = np.fromiter(qid, object, len(qid))
-    ids = as_vector(name, qid)
+    ids = as_vector(name, _kept_exact(qid))
     missing = _missing_objects(name, ids) if ids.dtype.kind == "O" else ids != ids
     if missing.any():
         raise InputError(f"{name} is missing at position {missing.argmax()}. Give every row a query id.")
@@ -110,6 +108,28 @@ def encode_queries(*id_arrays: NDArray[Any]) -> list[QueryIds]:
     return [
         QueryIds(distinct, part) for part in np.split(codes, np.cumsum([ids.size for ids in id_arrays])[:-1])
     ]
+
+
+def _kept_exact(qid: Ids) -> Ids:
+    """Put ids that NumPy would alter into an array of objects."""
+    if is_instance(qid, "polars", "Series") and not _fits_numpy(qid.dtype):
+        qid = qid.to_list()
+    elif hasattr(qid, "to_pylist") and getattr(getattr(qid, "type", None), "tz", None):
+        qid = qid.to_pylist()
+    if not isinstance(qid, Sequence) or isinstance(qid, str | bytes):
+        return qid
+    kinds = set(map(type, qid))
+    if kinds <= {int}:
+        return qid
+    if any(hasattr(kind, "detach") for kind in kinds):  # Two equal tensors are different keys.
+        qid = [each.tolist() if hasattr(each, "detach") else each for each in qid]
+    # NumPy would split tuples into columns, and turn a 1 beside a "1" into a string.
+    return np.fromiter(qid, object, len(qid))
+
+
+def _fits_numpy(polars_type: Any) -> bool:
+    """NumPy has no 128-bit integers, and no time zones."""
+    return "Int128" not in str(polars_type) and not getattr(polars_type, "time_zone", None)
 
 
 def _plain(value: Any) -> Any:
