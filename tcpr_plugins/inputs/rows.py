@@ -59,14 +59,64 @@ def row_index(X: Rows) -> Any | None:
 
 
 def warn_if_misaligned(rows_name: str, rows: Any, name: str, labels: Any) -> None:
-    """Warn if two pandas objects list the same items in different orders."""
-    ours, theirs = row_index(rows), row_index(labels)
-    if ours is None or theirs is None or ours.equals(theirs) or set(ours) != set(theirs):
-        return
-    warn(
-        f"{name} has the index of {rows_name} in another order, but rows are paired by position. Pass "
-        f"{name}.loc[{rows_name}.index], or {name}.to_numpy() if the positions are right."
-    )
+    """Warn if two pandas objects list the same items in different orders. Anything else passes.
+
+    Args:
+        rows_name: The first argument's name, for the warning.
+        rows: A frame, a series, or the index of one.
+        name: The second argument's name.
+        labels: What is paired with `rows` by position.
+
+    >>> import pandas as pd
+    >>> scores = pd.Series([0.2, 0.7])
+    >>> with tcpr.collected_warnings() as advice:
+    ...     tcpr.warn_if_misaligned("scores", scores, "y", scores[::-1])
+    >>> advice[0].startswith("y has the index of scores in another order")
+    True
+    """
+    ours = rows if is_instance(rows, "pandas", "Index") else row_index(rows)
+    if _is_reordering(ours, row_index(labels)):
+        warn(
+            f"{name} has the index of {rows_name} in another order, but rows are paired by position. Pass "
+            f"{name}.loc[{rows_name}.index], or {name}.to_numpy() if the positions are right."
+        )
+
+
+def warn_if_any_misaligned(**aligned: Any) -> None:
+    """Check each pandas argument against the first. All of them describe the same rows."""
+    indexed = [(name, value) for name, value in aligned.items() if _is_pandas(value)]
+    for other in indexed[1:]:
+        warn_if_misaligned(*indexed[0], *other)
+
+
+def in_row_order(X: Rows, name: str, output: Any) -> Any:
+    """Undo a sort or a `groupby` in a function of the pandas rows `X`, where its output's index shows one."""
+    ours, theirs = row_index(X), row_index(output)
+    if ours is None or theirs is None or _is_default(theirs):
+        return output
+    if theirs.nlevels > ours.nlevels:  # `groupby` puts its keys first.
+        theirs = theirs.droplevel(list(range(theirs.nlevels - ours.nlevels)))
+    if not _is_reordering(ours, theirs):
+        return output
+    if not ours.is_unique:
+        raise InputError(
+            f"{name} has the index of its input in another order, and that index has repeats, so scores "
+            "cannot be paired with rows. Return them in the order of the rows, or call reset_index on X."
+        )
+    return output.iloc[theirs.get_indexer(ours)]
+
+
+def _is_default(index: Any) -> bool:
+    """Tell the index that pandas makes up, which says nothing of the rows."""
+    return is_instance(index, "pandas", "RangeIndex") and (index.start, index.step) == (0, 1)
+
+
+def _is_reordering(ours: Any, theirs: Any) -> bool:
+    if ours is None or theirs is None or (len(ours), ours.nlevels) != (len(theirs), theirs.nlevels):
+        return False
+    if ours.equals(theirs) or not (ours.isin(theirs).all() and theirs.isin(ours).all()):
+        return False
+    return not ours.astype(object).equals(theirs.astype(object))  # `equals` can mind the dtype.
 
 
 def take_rows(X: Rows, positions: IntArray) -> Any:

@@ -10,7 +10,7 @@ from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError, collected_warnings, unknown_name
-from tcpr_plugins.inputs.rows import count_rows
+from tcpr_plugins.inputs.rows import count_rows, in_row_order
 
 # The fields that speak for one `function`, and for no other.
 _VOUCHERS = ("fingerprint", "recipe")
@@ -89,14 +89,14 @@ class ValueAlgorithm:
 
 
 def raw_output(algorithm: ValueAlgorithm, X: Rows) -> Any:
-    """Return what the model gives for `X`, unchecked and with ranks not yet negated."""
+    """Return what the model gives for `X`, in row order, unchecked and with ranks not yet negated."""
     function = algorithm.unbatched if algorithm.pool_level and algorithm.unbatched else algorithm.function
     output = function(X)
     # Many models squeeze their output, which leaves no axis for a single row.
     bare = isinstance(output, numbers.Number) or getattr(output, "shape", None) == ()
     if bare and count_rows(X) == 1:
         return [output.item() if hasattr(output, "item") else output]
-    return output
+    return in_row_order(X, f"The output of {algorithm.description}", output)
 
 
 def adapter_options(adapter: str, options: Mapping[str, Any], /, **defaults: Any) -> dict[str, Any]:

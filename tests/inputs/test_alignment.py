@@ -1,0 +1,63 @@
+"""Rows stay paired with what describes them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tcpr_plugins as tcpr
+from tcpr_plugins.inputs.rows import warn_if_any_misaligned
+
+FRAME = pd.DataFrame({"x": [3.0, 1.0, 4.0, 2.0], "qid": ["b", "a", "b", "a"]})
+INDEXES = [
+    pd.RangeIndex(4),
+    pd.Index([2, 0, 3, 1]),
+    pd.Index(list("dcab")),
+    pd.Index([2**64, "a", 1.5, None], dtype=object),
+    pd.MultiIndex.from_product([["u", "v"], [1, 0]]),
+    pd.date_range("2020-01-01", periods=4, tz="UTC"),
+]
+
+
+def advice(rows, labels):
+    with tcpr.collected_warnings() as texts:
+        tcpr.warn_if_misaligned("X", rows, "y", labels)
+    return texts
+
+
+@pytest.mark.parametrize("index", [*INDEXES, pd.Index([1, 1, 2, 2])], ids=lambda index: str(index.dtype))
+def test_only_the_same_items_in_another_order_get_a_warning(index):
+    rows = FRAME.set_axis(index)
+    for first in (rows, index):
+        assert "y has the index of X in another order" in advice(first, rows["x"].iloc[::-1])[0]
+        for labels in (rows["x"], rows["x"].iloc[:0:-1], rows["x"].to_numpy(), FRAME.set_axis(range(7, 11))):
+            assert advice(first, labels) == []
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "category", "float64", "int64[pyarrow]"])
+def test_the_type_of_an_index_is_not_its_order(dtype):
+    assert advice(FRAME, FRAME.set_axis(FRAME.index.astype(dtype))) == []
+
+
+def test_several_arguments_are_checked_against_the_first_with_an_index():
+    with pytest.warns(tcpr.CalibrationWarning, match="qid has the index of y"):
+        warn_if_any_misaligned(X=FRAME.to_numpy(), y=FRAME["x"], group=None, qid=FRAME["qid"][::-1])
+
+
+@pytest.mark.parametrize("index", INDEXES[:3] + INDEXES[4:], ids=lambda index: str(index.dtype))
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda rows: rows["x"].sort_values(),
+        lambda rows: rows[["x"]].sort_index(),
+        lambda rows: rows.groupby("qid")["x"].apply(lambda values: values),
+        lambda rows: pd.Series(rows["x"].to_numpy()),
+    ],
+    ids=["sorted", "sorted by index", "grouped", "new index"],
+)
+def test_a_function_that_reorders_a_frame_still_scores_each_row(model, index):
+    np.testing.assert_array_equal(tcpr.value_algorithm(model)(FRAME.set_axis(index)), FRAME["x"])
+
+
+def test_reordered_scores_that_cannot_be_paired_are_refused():
+    with pytest.raises(tcpr.InputError, match="has repeats"):
+        tcpr.value_algorithm(lambda rows: rows["x"].sort_values())(FRAME.set_index("qid"))
