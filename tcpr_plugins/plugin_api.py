@@ -17,6 +17,7 @@ from tcpr_plugins.plugins.conformance import check_adapter
 from tcpr_plugins.plugins.hookspecs import hookimpl
 from tcpr_plugins.plugins.overrides import overridden_methods
 from tcpr_plugins.plugins.registry import plugin_manager
+from tcpr_plugins.plugins.weights import module_weights
 
 __all__ = [
     "Bands",
@@ -42,6 +43,7 @@ __all__ = [
     "hookimpl",
     "is_instance",
     "keywords_for",
+    "module_weights",
     "overridden_methods",
     "plugin_manager",
     "read_model_file",
