@@ -1,5 +1,6 @@
 """Array types shared by every layer."""
 
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +11,12 @@ IntArray = NDArray[np.int64]
 BoolArray = NDArray[np.bool_]
 
 _Array = TypeVar("_Array", bound=NDArray[Any])
+_CHUNK = 2**15
+
+
+def chunks(size: int) -> Iterator[slice]:
+    """Cut `size` items into pieces whose temporary arrays stay in the processor's cache."""
+    return (slice(start, min(start + _CHUNK, size)) for start in range(0, size, _CHUNK))
 
 
 def frozen(array: _Array) -> _Array:

@@ -4,15 +4,20 @@ Tied scores have two ranks. The mid-rank is shared by the whole block of ties. T
 block at random, never by row position, because files are often sorted by label.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
+from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray, chunks
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.jit import kernel
 from tcpr_plugins.base.streams import random_stream
+from tcpr_plugins.core.sorting import edges_below, sort_with_order, unsorted
 
 #: Increasing points of a predicted list: all ranks, which are ints from 1, or all shares, which are below 1.
 Cuts = tuple[float, ...]
+
+_GLANCE = 2**14
 
 
 def tie_blocks(ascending: FloatArray, scores: FloatArray) -> tuple[IntArray, IntArray]:
@@ -24,42 +29,31 @@ def tie_blocks(ascending: FloatArray, scores: FloatArray) -> tuple[IntArray, Int
 
 def mid_ranks(values: FloatArray) -> FloatArray:
     """Rank values among themselves, 1 the highest, with ties sharing their mean rank."""
-    order = np.argsort(values)
-    ascending = values[order]
-    ranks = np.empty(values.size)
-    ranks[order] = sorted_mid_ranks(ascending, ascending)
-    return ranks
+    ascending, order = sort_with_order(values)
+    return unsorted(sorted_mid_ranks(ascending, ascending), order)
 
 
-@kernel
 def sorted_mid_ranks(ascending: FloatArray, scores: FloatArray) -> FloatArray:
     """Return the mid-ranks of ascending `scores` that all occur in the pool, by one merging pass."""
-    size = ascending.size
     ranks = np.empty(scores.size)
-    start = stop = 0
-    for i in range(scores.size):
-        if i == 0 or scores[i] != scores[i - 1]:
-            start = stop
-            while ascending[start] < scores[i]:
-                start += 1
-            stop = start + 1
-            if stop < size and ascending[stop] == scores[i]:
-                stop = _block_end(ascending, stop)
-        ranks[i] = size - (start + stop - 1) / 2
+    _write_mid_ranks(ascending, scores, ranks)
     return ranks
 
 
 @kernel
-def _block_end(ascending: FloatArray, inside: int) -> int:
-    """Return the position after the block of ties at `inside`, in time logarithmic in its size."""
-    value, step = ascending[inside], 1
-    while step:
-        if inside + step < ascending.size and ascending[inside + step] == value:
-            inside += step
-            step *= 2
-        else:
-            step //= 2
-    return inside + 1
+def _write_mid_ranks(ascending: FloatArray, scores: FloatArray, ranks: FloatArray) -> None:
+    size = ascending.size
+    start = stop = i = 0  # The block of ties at hand is ascending[start:stop].
+    while i < scores.size:
+        score, start = scores[i], stop
+        while ascending[start] < score:
+            start += 1
+        stop = start + 1
+        while stop < size and ascending[stop] == score:
+            stop += 1
+        while i < scores.size and scores[i] == score:
+            ranks[i] = size - (start + stop - 1) / 2
+            i += 1
 
 
 def calibration_keyed_ranks(first: IntArray, last: IntArray, seed: int, pool: int = 0) -> IntArray:
@@ -86,13 +80,22 @@ def calibration_keyed_ranks(first: IntArray, last: IntArray, seed: int, pool: in
 
 def pool_keyed_ranks(cal_ranks: IntArray, test_scores: FloatArray, seed: int, pool: int = 0) -> IntArray:
     """Extend the calibration items' keyed ranks to the whole pool, calibration items first."""
+    return ranks_in(pool_keyed_order(cal_ranks, test_scores, seed, pool))
+
+
+def pool_keyed_order(cal_ranks: IntArray, test_scores: FloatArray, seed: int, pool: int = 0) -> IntArray:
+    """List the pool's items by keyed rank, numbering the calibration items first."""
     n, m = cal_ranks.size, test_scores.size
-    shuffled = random_stream(seed, "test score ties", pool).permutation(m)
-    free = np.ones(n + m, np.bool_)
-    free[cal_ranks - 1] = False
-    ranks = np.concatenate([cal_ranks, np.empty(m, np.int64)])
-    ranks[n + shuffled[np.argsort(-test_scores[shuffled], kind="stable")]] = np.flatnonzero(free) + 1
-    return ranks
+    if _has_ties(test_scores):
+        shuffled = random_stream(seed, "test score ties", pool).permutation(m)
+        best_first = shuffled.take(sort_with_order(-test_scores.take(shuffled))[1])
+    else:
+        best_first = sort_with_order(test_scores)[1][::-1]
+    is_test = np.ones(n + m, np.bool_)
+    is_test[cal_ranks - 1] = False
+    order = np.empty(n + m, np.int64)
+    order[cal_ranks - 1], order[is_test] = np.arange(n), n + best_first
+    return order
 
 
 def true_ranks(labels: FloatArray, keyed_ranks: IntArray, ties: str, seed: int, pool: int = 0) -> IntArray:
@@ -101,13 +104,40 @@ def true_ranks(labels: FloatArray, keyed_ranks: IntArray, ties: str, seed: int, 
     Appending items leaves the order of the earlier ones as it was, so one rule serves the calibration items
     alone and the pool that begins with them.
     """
-    second = random_stream(seed, "label ties", pool).random(labels.size) if ties == "random" else keyed_ranks
-    order = np.lexsort((second, -labels))
+    return ranks_by_label(labels, lambda: np.argsort(keyed_ranks, kind="stable"), ties, seed, pool)
+
+
+def ranks_by_label(
+    labels: FloatArray, keyed_order: Callable[[], IntArray], ties: str, seed: int, pool: int = 0
+) -> IntArray:
+    """Do what `true_ranks` does, asking for the items in keyed order only if some labels are tied."""
+    if not _has_ties(labels):
+        return ranks_in(sort_with_order(labels)[1][::-1])
     if ties == "raise":
-        refuse_ties(labels[order[1:]] == labels[order[:-1]])
-    ranks = np.empty(labels.size, np.int64)
-    ranks[order] = np.arange(1, labels.size + 1)
+        refuse_ties(_repeats(labels))
+    if ties == "random":
+        among_ties = sort_with_order(random_stream(seed, "label ties", pool).random(labels.size))[1]
+    else:
+        among_ties = keyed_order()
+    return ranks_in(among_ties.take(sort_with_order(-labels.take(among_ties))[1]))
+
+
+def ranks_in(order: IntArray) -> IntArray:
+    """Return each item's rank, from 1, given the items from first to last."""
+    ranks = np.empty(order.size, np.int64)
+    for chunk in chunks(order.size):
+        ranks[order[chunk]] = np.arange(chunk.start + 1, chunk.stop + 1)
     return ranks
+
+
+def _has_ties(values: FloatArray) -> bool:
+    """Grades show their ties at once, which spares a sort of them all."""
+    return bool(_repeats(values[:_GLANCE]).any() or (values.size > _GLANCE and _repeats(values).any()))
+
+
+def _repeats(values: FloatArray) -> BoolArray:
+    ascending = np.sort(values)
+    return np.equal(ascending[1:], ascending[:-1])
 
 
 def refuse_ties(repeats: BoolArray) -> None:
@@ -127,7 +157,7 @@ def in_ranks(cuts: Cuts) -> bool:
 def slice_of(predicted_ranks: FloatArray, size: int | IntArray, cuts: Cuts) -> IntArray:
     """Return the slice of the predicted list that each item is in. A slice includes its cut."""
     places = predicted_ranks if in_ranks(cuts) else predicted_ranks / size
-    return np.searchsorted(np.asarray(cuts, np.float64), places)
+    return edges_below(np.asarray(cuts, np.float64), places)
 
 
 def among_test(

@@ -5,14 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.arrays import FloatArray, IntArray, chunks
 from tcpr_plugins.core.ranks import Cuts, sorted_mid_ranks, tie_blocks
-from tcpr_plugins.core.scores import ConformityScore, Items, SortedPool
+from tcpr_plugins.core.scores import ConformityScore, Items, RankScore, SortedPool
+from tcpr_plugins.core.sorting import sort_with_order, unsorted
 from tcpr_plugins.options import Options, band_cuts
 from tcpr_plugins.pool.bands import band_counts, band_intervals, pool_options, with_cuts
 from tcpr_plugins.pool.calibration_set import Sample
-
-_CHUNK = 2**16  # Test items go through the score in pieces that stay in the processor's cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,22 +49,22 @@ class SolvedPool:
         """Calibrate on one pool and give each of its test items an interval."""
         m, chooses = test_scores.size, options.bands == "auto"
         options = pool_options(options, cal_scores.size, m)
-        order = np.argsort(test_scores)
-        ascending = test_scores[order]
+        ascending, order = sort_with_order(test_scores)
         pool = _merge(ascending, cal_scores)
         predicted = sorted_mid_ranks(pool.ascending, ascending)
         sample = Sample.locate(cal_scores, labels, tie_blocks(pool.ascending, cal_scores), m, options, number)
         thresholds = sample.thresholds(score, pool, band_counts(predicted, pool.size, options), options)
 
-        # Work in sorted order, where look-ups in the pool are close together, then put the rows back.
-        ranks, lower, upper = np.empty(m), np.empty(m, np.int64), np.empty(m, np.int64)
-        for start in range(0, m, _CHUNK):
-            chunk = slice(start, start + _CHUNK)
-            rows, items = order[chunk], Items(ascending[chunk], predicted[chunk])
-            ranks[rows] = items.predicted_ranks
-            lower[rows], upper[rows] = band_intervals(score, thresholds, items, pool, options)
-        auto_cuts = band_cuts(options) if chooses else ()
-        return cls(number, sample, thresholds, Items(test_scores, ranks), lower, upper, auto_cuts)
+        if looks_up_scores(score):
+            lower, upper = chunked_intervals(score, thresholds, Items(ascending, predicted), pool, options)
+            del ascending, pool  # Room for the copies below.
+            lower, upper = unsorted(lower, order), unsorted(upper, order)
+            test = Items(test_scores, unsorted(predicted, order))
+        else:
+            test = Items(test_scores, unsorted(predicted, order))
+            del ascending, predicted, order
+            lower, upper = chunked_intervals(score, thresholds, test, pool, options)
+        return cls(number, sample, thresholds, test, lower, upper, band_cuts(options) if chooses else ())
 
     def own_options(self, options: Options) -> Options:
         """Return the options of the call, with bands="auto" settled as it was for this pool."""
@@ -92,6 +91,27 @@ class SolvedPool:
         return _merge(np.sort(self.test.scores), self.sample.scores)
 
 
+def looks_up_scores(score: ConformityScore) -> bool:
+    """Tell whether a score may read the pool, which is far faster for items in sorted order."""
+    return type(score) is not RankScore
+
+
+def chunked_intervals(
+    score: ConformityScore, thresholds: FloatArray, items: Items, pool: SortedPool, options: Options
+) -> tuple[IntArray, IntArray]:
+    """Do what `band_intervals` does, a piece at a time."""
+    lower, upper = np.empty(items.scores.size, np.int64), np.empty(items.scores.size, np.int64)
+    for chunk in chunks(lower.size):
+        piece = Items(items.scores[chunk], items.predicted_ranks[chunk])
+        lower[chunk], upper[chunk] = band_intervals(score, thresholds, piece, pool, options)
+    return lower, upper
+
+
 def _merge(ascending: FloatArray, scores: FloatArray) -> SortedPool:
     extra = np.sort(scores)
-    return SortedPool(np.insert(ascending, np.searchsorted(ascending, extra), extra))
+    places = np.searchsorted(ascending, extra) + np.arange(extra.size)
+    is_old = np.ones(ascending.size + extra.size, np.bool_)
+    is_old[places] = False
+    merged = np.empty(is_old.size)
+    merged[places], merged[is_old] = extra, ascending
+    return SortedPool(merged)

@@ -1,17 +1,18 @@
 """What can be said of a solved pool once the test labels are known."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError, warn
-from tcpr_plugins.core.ranks import pool_keyed_ranks, true_ranks
+from tcpr_plugins.core.ranks import pool_keyed_order, ranks_by_label, sorted_mid_ranks
 from tcpr_plugins.core.scores import Items
+from tcpr_plugins.core.sorting import sort_with_order, unsorted
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.scores import conformity_score
-from tcpr_plugins.pool.bands import band_intervals
-from tcpr_plugins.pool.in_memory import SolvedPool
+from tcpr_plugins.pool.in_memory import SolvedPool, chunked_intervals, looks_up_scores
 from tcpr_plugins.results.advice import runs_with
 
 _ENOUGH_TO_TELL = 2_000  # Test rows that show which way their labels run.
@@ -47,8 +48,8 @@ def pool_labels(
 
 def pool_true_ranks(pool: SolvedPool, labels: FloatArray, options: Options) -> IntArray:
     """Return the true ranks of the calibration items and then the test items, with the same tie keys."""
-    keyed = pool_keyed_ranks(pool.sample.keyed_ranks, pool.test.scores, options.seed, pool.number)
-    return true_ranks(labels, keyed, options.ties, options.seed, pool.number)
+    keyed = partial(pool_keyed_order, pool.sample.keyed_ranks, pool.test.scores, options.seed, pool.number)
+    return ranks_by_label(labels, keyed, options.ties, options.seed, pool.number)
 
 
 def warn_if_reordered(pools: Sequence[SolvedPool], ranks: Sequence[IntArray]) -> None:
@@ -82,8 +83,13 @@ def oracle_lengths(pool: SolvedPool, cal_true_ranks: IntArray, options: Options)
     true_scores = score(cal_true_ranks, Items(sample.scores, sample.predicted_ranks), scores)
     bands = sample.bands(pool.size, pool.band_counts(options), options)
     thresholds = np.array([np.sort(np.append(true_scores[rows], np.inf))[k - 1] for rows, k in bands])
-    lower, upper = band_intervals(score, thresholds, pool.test, scores, options)
-    return upper - lower + 1
+    if not looks_up_scores(score):
+        lower, upper = chunked_intervals(score, thresholds, pool.test, scores, options)
+        return upper - lower + 1
+    ascending, order = sort_with_order(pool.test.scores)
+    items = Items(ascending, sorted_mid_ranks(scores.ascending, ascending))
+    lower, upper = chunked_intervals(score, thresholds, items, scores, options)
+    return unsorted(upper - lower + 1, order)
 
 
 def _keeps_order(old: FloatArray, new: FloatArray) -> bool:

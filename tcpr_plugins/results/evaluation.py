@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.core.ranks import Cuts, slice_of
+from tcpr_plugins.core.sorting import edges_below
 from tcpr_plugins.results.slices import slice_edges, slice_name
 
 if TYPE_CHECKING:
@@ -101,10 +102,11 @@ class Evaluation(Mapping[str, Any]):
             rows = np.flatnonzero(slice_numbers == number)
             means = mean(missed, rows if counted is None else rows[counted[rows]]), mean(lengths, rows)
             slices.append(SliceCoverage(edges[number], edges[number + 1], rows.size, *means))
+        relative_length = mean(lengths)
         return cls(
             fcp=mean(missed, promised),
-            relative_length=mean(lengths),
-            oracle_ratio=mean(lengths) / mean(oracle_lengths / sizes),
+            relative_length=relative_length,
+            oracle_ratio=relative_length / mean(oracle_lengths / sizes),
             rank_error=mean(np.abs(true_ranks - predicted_ranks)),
             slices=tuple(slices),
             by_label={} if labels is None else _missed_by_grade(missed, labels),
@@ -157,7 +159,7 @@ def _missed_by_grade(missed: BoolArray, labels: FloatArray) -> dict[float, float
     grades = grades_of(labels)
     if grades is None:
         return {}
-    shares = query_means(missed, np.searchsorted(grades, labels))
+    shares = query_means(missed, edges_below(grades, labels))
     names = [int(grade) if grade.is_integer() else grade for grade in grades.tolist()]
     return dict(zip(names, shares.tolist(), strict=True))
 

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ def guarantee_sentence(options: Options, m: int, size: int | None, bands: int = 
     )
     scopes = [*([] if size else ["query"]), *(["band"] if bands > 1 else [])]
     scope = f" in each {' and '.join(scopes)} taken on its own" if scopes else ""
-    whole = _whole_list(options, bands, "the whole list" if size else "a query's whole list")
+    whole = whole_list(options, bands, "the whole list" if size else "a query's whole list")
     return (
         f"{chance(options)}, at least {percent(1 - options.alpha)} of {items}{scope} have their true rank "
         f"among {among} inside their interval{whole}, provided the calibration items are a random sample of "
@@ -54,15 +55,21 @@ def guarantee_sentence(options: Options, m: int, size: int | None, bands: int = 
     )
 
 
-def _whole_list(options: Options, bands: int, whole: str) -> str:
+def whole_list(options: Options, bands: int, whole: str) -> str:
+    """Return the clause that says what the guarantees of some bands imply for `whole`."""
     if bands == 1:
         return ""
     if options.confidence is None:
         return f", and the same holds for {whole}"
-    together = 1 - bands * (1 - exact(options.confidence))
+    together = joint_confidence(options.confidence, bands)
     if 2 * together < 1:
         return f" (that probability does not extend to {whole})"
     return f" (for all {bands} bands at once, and so for {whole}: at least {percent(float(together))})"
+
+
+def joint_confidence(confidence: float, claims: int) -> Fraction:
+    """Return the least chance that several claims hold at once, by the union bound."""
+    return max(Fraction(0), 1 - claims * (1 - exact(confidence)))
 
 
 def text_summary(title: str, lines: list[str], columns: Columns, total: int | None = None) -> str:

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.core.ranks import (
     among_test,
     calibration_keyed_ranks,
@@ -54,6 +55,23 @@ def test_the_sample_keeps_its_order_within_the_pool(ties, labels):
     n, keyed = labels.size // 2, np.random.default_rng(0).permutation(labels.size)
     alone, pooled = true_ranks(labels[:n], keyed[:n], ties, 7), true_ranks(labels, keyed, ties, 7)
     assert np.array_equal(np.argsort(alone), np.argsort(pooled[:n]))
+
+
+@pytest.mark.parametrize("ties", ["model", "random"])
+@pytest.mark.parametrize("score_digits", [2, 15])
+@pytest.mark.parametrize("label_digits", [0, 8, 15])  # With 8, the first tie comes late in the rows.
+def test_many_true_ranks_match_a_plain_lexsort(ties, score_digits, label_digits):
+    rng, n = np.random.default_rng(0), 100
+    scores, labels = rng.normal(size=40_000).round(score_digits), rng.normal(size=40_000).round(label_digits)
+    cal = calibration_keyed_ranks(*tie_blocks(np.sort(scores), scores[:n]), 3)
+    shuffled = random_stream(3, "test score ties").permutation(scores.size - n)
+    keyed = np.concatenate([cal, np.empty(shuffled.size, int)])
+    best_first = shuffled[np.argsort(-scores[n:][shuffled], kind="stable")]
+    keyed[n + best_first] = np.setdiff1d(np.arange(1, scores.size + 1), cal)
+    assert np.array_equal(pool_keyed_ranks(cal, scores[n:], 3), keyed)
+
+    second = keyed if ties == "model" else random_stream(3, "label ties").random(labels.size)
+    assert np.array_equal(true_ranks(labels, keyed, ties, 3), np.lexsort((second, -labels)).argsort() + 1)
 
 
 def test_tied_labels_follow_the_model():

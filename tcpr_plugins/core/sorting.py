@@ -1,0 +1,80 @@
+"""Faster ways to what `np.argsort` and `np.searchsorted` give, for millions of values."""
+
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tcpr_plugins.base.arrays import FloatArray, IntArray, chunks
+
+_Scalar = TypeVar("_Scalar", bound=np.generic)
+
+_FEW = 2_000  # Below this many values, NumPy's own call is the faster.
+_FEW_EDGES = 16
+
+
+def edges_below(edges: FloatArray, values: FloatArray) -> IntArray:
+    """Return `np.searchsorted(edges, values)`. With few edges, comparing with each beats branching."""
+    if values.size < _FEW or edges.size > _FEW_EDGES:
+        return np.searchsorted(edges, values)
+    counts = np.zeros(values.shape, np.uint8)
+    for edge in edges:
+        counts += values > edge
+    return counts.astype(np.int64)
+
+
+def sort_with_order(values: FloatArray) -> tuple[FloatArray, IntArray]:
+    """Return the values in ascending order, and `np.argsort(values, kind="stable")`. None may be NaN.
+
+    NumPy sorts integers several times faster than it argsorts anything. So each value's leading bits and its
+    position go into one integer, and the few values that those bits do not tell apart are settled afterwards.
+    """
+    if values.size < _FEW:
+        order = np.argsort(values, kind="stable")
+        return values[order], order
+    position_bits = (values.size - 1).bit_length()
+    keys = _packed(values, position_bits)
+    keys.sort()
+    order = keys & ((1 << position_bits) - 1)
+    ascending = values.take(order)
+    unsettled = _unsettled(keys, ascending, position_bits)
+    del keys
+    # The runs are in order among themselves, so one sort settles them all.
+    settled = unsettled[np.argsort(ascending[unsettled], kind="stable")]
+    ascending[unsettled] = ascending[settled]
+    order[unsettled] = order[settled]
+    return ascending, order
+
+
+def unsorted(values: NDArray[_Scalar], order: IntArray) -> NDArray[_Scalar]:
+    """Undo `values = original[order]`."""
+    original = np.empty_like(values)
+    original[order] = values
+    return original
+
+
+def _ordinals(values: FloatArray) -> NDArray[np.int64]:
+    """Number the floats in order, with one number for both zeros."""
+    bits = (values + 0.0).view(np.int64)
+    bits ^= (bits >> 63) & np.iinfo(np.int64).max
+    return bits
+
+
+def _packed(values: FloatArray, position_bits: int) -> IntArray:
+    lowest, highest = _ordinals(np.array([values.min(), values.max()])).tolist()
+    # Values in a narrow range, such as 1 + x / 1e9, differ only in their last bits: keep those.
+    dropped = max(0, (highest - lowest).bit_length() + 1 + position_bits - 63)
+    keys = np.empty(values.size, np.int64)
+    for chunk in chunks(values.size):
+        leading = (_ordinals(values[chunk]) >> dropped) - (lowest >> dropped)
+        keys[chunk] = (leading << position_bits) | np.arange(chunk.start, chunk.stop)
+    return keys
+
+
+def _unsettled(keys: IntArray, values: FloatArray, position_bits: int) -> IntArray:
+    """Return the places in every run of equal leading bits whose values are out of order."""
+    leading = keys[np.flatnonzero(values[1:] < values[:-1])] >> position_bits
+    leading = leading[np.diff(leading, prepend=-1) > 0]
+    starts, stops = (np.searchsorted(keys, edge << position_bits) for edge in (leading, leading + 1))
+    sizes = stops - starts
+    return np.arange(sizes.sum()) + np.repeat(stops - np.cumsum(sizes), sizes)
