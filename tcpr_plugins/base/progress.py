@@ -5,10 +5,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 
+def on_terminal() -> bool:
+    """Tell whether a person is watching standard error."""
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # There is none, or it is closed.
+        return False
+
+
 @contextmanager
 def progress(description: str, total: int, *, show: bool = True) -> Iterator[Callable[[int], None]]:
     """Yield `advance(steps)`. The bar is drawn on standard error, and only if that is a terminal."""
-    if not (show and sys.stderr is not None and sys.stderr.isatty()):
+    if not (show and on_terminal()):
         yield lambda steps: None
         return
 

@@ -62,6 +62,7 @@ def exact_envelope(n: int, m: int, delta: float) -> Envelope:
     total = n + m
     on_full_grid = total * math.sqrt(max(min(n, m), 400)) <= _FULL_GRID_WORK
     grid = np.arange(total + 1) if on_full_grid else _coarse_grid(n, m)
+    measured: dict[int, Envelope] = {}
 
     def at(log_gamma: float) -> Envelope:
         gamma = math.exp(log_gamma)
@@ -69,8 +70,11 @@ def exact_envelope(n: int, m: int, delta: float) -> Envelope:
             fewest = lower_quantiles(n, m, gamma)
         else:
             fewest = near_lower_quantiles(n, m, grid, -NormalDist().inv_cdf(gamma))
-        lower, upper = bounds_from_counts(n, m, grid, fewest, n - fewest[::-1])
-        return Envelope(lower, upper, path_coverage(lower, upper, m))
+        # The counts only rise with gamma, so their sum names the band. A small pool has few to choose from.
+        if (name := int(fewest.sum())) not in measured:
+            lower, upper = bounds_from_counts(n, m, grid, fewest, n - fewest[::-1])
+            measured[name] = Envelope(lower, upper, path_coverage(lower, upper, m))
+        return measured[name]
 
     # The path has about this many independent chances to leave the band.
     chances = 2 + 7 * math.log1p(n * m / total)

@@ -3,6 +3,9 @@
 The path is uniform on the increasing sequences in 1..N, where N = n + m. F(x) counts the r with S_r <= x.
 """
 
+import functools
+import math
+
 import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
@@ -11,30 +14,38 @@ from tcpr_plugins.base.jit import kernel
 _NEGLIGIBLE = 1e-20  # Mass below this is dropped from the sweep, which can only lower the coverage.
 
 
-@kernel
 def tighten(lower: IntArray, upper: IntArray, m: int) -> tuple[IntArray, IntArray]:
     """Cut from the bounds what no increasing path can use. Where lower then exceeds upper, no path fits."""
-    n = lower.size
-    new_lower, new_upper = np.empty(n, np.int64), np.empty(n, np.int64)
-    low, high = 0, n + m + 1
-    for r in range(n):
-        low = new_lower[r] = max(low + 1, lower[r])
-        high = new_upper[n - 1 - r] = min(high - 1, upper[n - 1 - r])
-    return new_lower, new_upper
+    places = np.arange(lower.size)
+    return (
+        np.maximum.accumulate(np.maximum(lower - places, 1)) + places,
+        np.minimum.accumulate(np.minimum(upper - places, m + 1)[::-1])[::-1] + places,
+    )
 
 
-@kernel
 def bounds_from_counts(
     n: int, m: int, grid: IntArray, fewest: IntArray, most: IntArray
 ) -> tuple[IntArray, IntArray]:
     """Turn fewest <= F(x) <= most, for each x in `grid`, into tight bounds on the path."""
     lower, upper = np.zeros(n, np.int64), np.full(n, n + m, np.int64)
+    _write_bounds(m, grid, fewest, most, lower, upper)
+    return lower, upper
+
+
+@kernel
+def _write_bounds(
+    m: int, grid: IntArray, fewest: IntArray, most: IntArray, lower: IntArray, upper: IntArray
+) -> None:
+    n = lower.size
     for j in range(grid.size):
         if fewest[j] > 0:
             upper[fewest[j] - 1] = min(upper[fewest[j] - 1], grid[j])
         if most[j] < n:
             lower[most[j]] = max(lower[most[j]], grid[j] + 1)
-    return tighten(lower, upper, m)
+    low, high = 0, n + m + 1
+    for r in range(n):
+        low = lower[r] = max(low + 1, lower[r])
+        high = upper[n - 1 - r] = min(high - 1, upper[n - 1 - r])
 
 
 def path_coverage(lower: IntArray, upper: IntArray, m: int) -> float:
@@ -53,37 +64,55 @@ def path_coverage(lower: IntArray, upper: IntArray, m: int) -> float:
     mirror_lower, mirror_upper = total + 1 - upper[::-1], total + 1 - lower[::-1]
     half = total // 2
     first, front = _sweep(lower, upper, m, half)
-    if np.array_equal(lower, mirror_lower):
+    if (lower == mirror_lower).all():
         last, back = first, front
-        if total % 2:
+        if total % 2 and front.size:
             back = np.convolve(front, [m / total, n / total])
     else:
         last, back = _sweep(mirror_lower, mirror_upper, m, total - half)
-    return min(1.0, _meet(first, front, last, back, n, m))
+    # The halves' counts add up to n, so front[i] meets back[reach - i].
+    reach = n - first - last
+    start, stop = max(0, reach + 1 - back.size), min(front.size, reach + 1)
+    if start >= stop:
+        return 0.0
+    joint = front[start:stop] @ back[reach + 1 - stop : reach + 1 - start][::-1]
+    return min(1.0, float(joint) / _chance_of_n_heads(n, m))
 
 
-@kernel
-def _meet(first: int, front: FloatArray, last: int, back: FloatArray, n: int, m: int) -> float:
-    """Join the laws of the two halves' head counts, which start at the counts `first` and `last`."""
-    joint = 0.0
-    for i in range(front.size):
-        j = n - first - i - last
-        if 0 <= j < back.size:
-            joint += front[i] * back[j]
-    taps = np.empty(_tap_room(n, m))
+@functools.lru_cache(maxsize=16)
+def _chance_of_n_heads(n: int, m: int) -> float:
+    taps = _room_for_taps(n, m)
     least, start, _ = _binomial(n + m, n, m, taps)
-    return float(joint / taps[start + n - least])
+    return float(taps[start + n - least])
+
+
+def _room_for_taps(n: int, m: int) -> FloatArray:
+    return np.empty(2 * int(10 * math.sqrt(min(n, m)) + 40) + 1)
+
+
+def _sweep(lower: IntArray, upper: IntArray, m: int, stop: int) -> tuple[int, FloatArray]:
+    """Return (a, g), where g[i] = P(F(stop) = a + i and every bound holds up to `stop`) for coin tosses."""
+    n = lower.size
+    states = np.zeros(n + 1), np.zeros(n + 1)
+    low, high, steps = _run_sweep(lower, upper, m, stop, *states, _room_for_taps(n, m))
+    return low, states[steps % 2][low : max(low, high + 1)]
 
 
 @kernel
-def _sweep(lower: IntArray, upper: IntArray, m: int, stop: int) -> tuple[int, FloatArray]:
-    """Return (a, g), where g[i] = P(F(stop) = a + i and every bound holds up to `stop`) for coin tosses.
+def _run_sweep(
+    lower: IntArray,
+    upper: IntArray,
+    m: int,
+    stop: int,
+    state: FloatArray,
+    spare: FloatArray,
+    taps: FloatArray,
+) -> tuple[int, int, int]:
+    """Return the least and greatest count left, and the number of steps: each swaps `state` and `spare`.
 
     It jumps from one binding bound to the next, so its cost does not grow with m.
     """
-    n = lower.size
-    state, spare = np.zeros(n + 1), np.zeros(n + 1)
-    taps = np.empty(_tap_room(n, m))
+    n, steps = lower.size, 0
     state[0] = 1.0
     x = low = high = 0  # The state lives on the counts low..high.
     next_lower = next_upper = 0  # The first bounds that bind beyond x.
@@ -123,12 +152,8 @@ def _sweep(lower: IntArray, upper: IntArray, m: int, stop: int) -> tuple[int, Fl
             low += 1
         while low <= high and state[high] < _NEGLIGIBLE:
             high -= 1
-    return low, state[low : high + 1].copy()
-
-
-@kernel
-def _tap_room(n: int, m: int) -> int:
-    return 2 * int(10 * np.sqrt(min(n, m)) + 40) + 1
+        steps += 1
+    return low, high, steps
 
 
 @kernel

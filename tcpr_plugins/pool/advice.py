@@ -16,6 +16,7 @@ from tcpr_plugins.results.slices import slice_edges, slice_name
 
 NOT_RANDOM = "The calibration rows are not a random sample of the pool"
 _FALSE_ALARM = 0.001  # The chance that a truly random sample is called suspect, over all pools of a call.
+_TYPICAL = 3.0  # Standard deviations of a rank, within which no sample is called suspect.
 
 
 def advise_on_pool(sample: Sample, thresholds: FloatArray, counts: IntArray, options: Options) -> None:
@@ -113,5 +114,11 @@ def _advise_on_samples(samples: Sequence[tuple[Sample, int]], options: Options) 
 
 def _looks_random(sample: Sample, m: int, level: float) -> bool:
     """The keyed ranks of a random sample have the law of its true ranks, so they keep to an envelope."""
-    bounds, path = envelope(sample.size, m, level), np.sort(sample.keyed_ranks)
+    n, path = sample.size, np.sort(sample.keyed_ranks)
+    # Most paths are plainly typical, which spares building an envelope for each of many queries.
+    shares = np.arange(1, n + 1) / (n + 1)
+    variances = shares * (1 - shares) * (m * (n + m + 1.0) / (n + 2))
+    if (np.square(path - shares * (n + m + 1)) <= _TYPICAL**2 * variances).all():
+        return True
+    bounds = envelope(n, m, level)
     return bool(((bounds.lower <= path) & (path <= bounds.upper)).all())

@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import tcpr_plugins as tcpr
 from tests.processes import run_code
 
@@ -25,7 +27,28 @@ def test_an_install_with_nowhere_to_cache_works(tmp_path):
         check=True,
     )
     assert done.stdout.split() == [str(package / "core" / "sign_test.py"), "3"]
+    assert not done.stderr  # Compiling is announced only on a terminal.
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+@pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
+def test_a_terminal_is_told_of_compiling_once_and_not_when_the_cache_serves(tmp_path):
+    code = "import numpy, tcpr_plugins.core.ranks as r; r.mid_ranks(numpy.ones(2)); "
+    code += "r.sorted_mid_ranks(*numpy.ones((2, 2), 'f4'))"  # A second compilation.
+    env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+
+    def on_a_terminal():
+        screen, terminal = os.openpty()
+        subprocess.run([sys.executable, "-c", code], env=env, stderr=terminal, check=True)
+        os.write(terminal, b"end")
+        shown = b""
+        while not shown.endswith(b"end"):
+            shown += os.read(screen, 1000)
+        os.close(screen), os.close(terminal)
+        return shown
+
+    assert on_a_terminal().count(b"compiling") == 1
+    assert on_a_terminal() == b"end"
 
 
 def test_importing_the_package_imports_nothing_heavy():
