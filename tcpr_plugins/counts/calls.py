@@ -15,6 +15,7 @@ from tcpr_plugins.core.scores import ConformityScore, RankScore, ValueScore
 from tcpr_plugins.counts.cell_pool import BoundedValueScore, CellPool
 from tcpr_plugins.counts.passes import MAX_CELLS, Count, CountedPool
 from tcpr_plugins.counts.score_counts import as_part
+from tcpr_plugins.inputs.rows import warn_if_misaligned
 from tcpr_plugins.options import Options, as_labels, band_cuts, check_options
 from tcpr_plugins.plugins.envelopes import check_sizes
 from tcpr_plugins.plugins.scores import conformity_score
@@ -160,6 +161,7 @@ def from_counts(
     checked = check_options(**keywords_for(Options, locals()))
     cal, labels = as_scores("cal_scores", cal_scores), as_labels("y_cal", y_cal, checked)
     check_same_length("cal_scores", cal.size, "y_cal", labels.size)
+    warn_if_misaligned("cal_scores", cal_scores, "y_cal", y_cal)
     check_sizes(cal.size, 1, checked.envelope)
     if not callable(count):
         raise InputError(f"count must be a function from cuts to ScoreCounts, not a {type(count).__name__}.")

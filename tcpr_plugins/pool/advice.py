@@ -1,5 +1,6 @@
 """Warnings about a calibration that went through but may not mean what the user hopes."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,10 +10,12 @@ from tcpr_plugins.base.errors import warn
 from tcpr_plugins.core.levels import SMALLEST_DELTA, smallest_calibration_size
 from tcpr_plugins.options import Options, band_cuts
 from tcpr_plugins.plugins.envelopes import envelope
+from tcpr_plugins.pool.bands import count_with_margin
 from tcpr_plugins.pool.calibration_set import Sample
 from tcpr_plugins.pool.in_memory import SolvedPool
 from tcpr_plugins.results.advice import rank_covariance, warn_if_reversed, warn_if_unjudged
 from tcpr_plugins.results.slices import slice_edges, slice_name
+from tcpr_plugins.results.wording import joint_confidence, percent
 
 NOT_RANDOM = "The calibration rows are not a random sample of the pool"
 _FALSE_ALARM = 0.001  # The chance that a truly random sample is called suspect, over all pools of a call.
@@ -34,18 +37,31 @@ def advise_on_pool(sample: Sample, thresholds: FloatArray, counts: IntArray, opt
                 f"1..{size:,}. These levels need n of at least {needed:,}; or ask for looser ones."
             )
         return
+    _advise_on_bands(sample, counts, options)
+
+
+def _advise_on_bands(sample: Sample, counts: IntArray, options: Options) -> None:
+    size = sample.size + int(counts.sum())
     edges = slice_edges(band_cuts(options), size)
-    short = [
-        f"{slice_name(edges[band], edges[band + 1])} has {rows.size:,} and needs at least "
-        f"{smallest_calibration_size(int(counts[band]), options.alpha, options.confidence, sample.delta):,}"
-        for band, (rows, k) in enumerate(sample.bands(size, counts, options))
-        if k > rows.size and counts[band]
-    ]
-    if short:
-        warn(
-            "Too few calibration items in some bands, whose intervals are the full range: "
-            f"{'; '.join(short)}. Widen those bands or label more items."
-        )
+    short, enough = [], 0.0
+    for band, (rows, k) in enumerate(sample.bands(size, counts, options)):
+        if k <= rows.size or not (m := int(counts[band])):
+            continue
+        needed = smallest_calibration_size(m, options.alpha, options.confidence, sample.delta)
+        name = slice_name(edges[band], edges[band + 1])
+        short.append(f"{name} has {rows.size:,} and needs at least {needed:,}")
+        enough = max(enough, count_with_margin(needed) * size / (rows.size + m))
+    if not short:
+        return
+    more = (
+        f"A random sample of n = {max(math.ceil(enough), sample.size + 1):,} would almost surely fill them"
+        if enough < size
+        else "No random sample is sure to fill so narrow a band"
+    )
+    warn(
+        "Too few calibration items in some bands, whose intervals are the full range: "
+        f'{"; ".join(short)}. {more}. Widen those bands, or pass bands="auto".'
+    )
 
 
 def advise_on_queries(pools: Sequence[SolvedPool], options: Options) -> None:
@@ -55,18 +71,41 @@ def advise_on_queries(pools: Sequence[SolvedPool], options: Options) -> None:
     short = [pool for pool in asked if np.isinf(pool.thresholds[pool.band_counts(options) > 0]).any()]
     if not short:
         return
-    needed = min(
+    needed = max(
         smallest_calibration_size(m, options.alpha, options.confidence, options.delta)
         for m in {pool.m for pool in short}
     )
     cure = "For queries with no labels of their own, use calibrate_queries."
     if not any(pool.n for pool in asked):
         cure = f"No id in qid_test occurs in qid_cal: check that both have the same type. {cure}"
+    where, unit = ("", "query") if options.bands is None else (" in some bands", "band of a query")
     warn(
         f"Too few calibration items in {len(short):,} of {len(asked):,} queries, whose intervals are the "
-        f"full range. These levels need at least {needed:,} judged items in a "
-        f"{'query' if options.bands is None else 'band of a query'}. {cure}"
+        f"full range{where}. These levels need at least {needed:,} judged items in a {unit}. {cure}"
     )
+
+
+def advise_on_candidates(options: Options, bands: int) -> None:
+    """Warn that `top_k_candidates`, which needs every band to hold at once, lacks each band's confidence."""
+    if options.confidence is None or bands == 1:
+        return
+    joint = float(joint_confidence(options.confidence, bands))
+    holds = f"holds only with probability at least {percent(joint)}" if joint else "has no guarantee"
+    warn(
+        f"With bands, confidence={options.confidence:.10g} is for each of the {bands} bands on its own, so "
+        f"the promise of top_k_candidates {holds}. Use shortlist, or calibrate without bands."
+    )
+
+
+def advise_on_test_labels(
+    pools: Sequence[SolvedPool], y_test: Sequence[FloatArray], options: Options
+) -> None:
+    """Warn of a code for "not judged" that the calibration labels never had."""
+    sign = -1.0 if options.y_is_rank else 1.0
+    if min(labels.min(initial=0) for labels in y_test) < 0 and not any(
+        (sign * pool.sample.labels < 0).any() for pool in pools
+    ):
+        warn_if_unjudged("y_test", sign * np.concatenate(y_test), options)
 
 
 def warn_if_repeated(pool: SolvedPool) -> None:

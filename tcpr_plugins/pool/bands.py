@@ -39,14 +39,18 @@ def _auto_cuts(options: Options, n: int, m: int) -> Cuts:
     else:
         spare, density = 1 - options.confidence - delta, n * m / size**2
         needed = -math.log(spare) / options.alpha if spare > 0 else math.inf
-    # The margin leaves a band short in fewer than 1 sample of 10,000.
-    shortest = min(size, (needed + 4 * math.sqrt(needed) + 8) / density)
+    shortest = min(size, count_with_margin(needed) / density)
     unit = 10 ** math.floor(math.log10(shortest))
     cuts, cut = [], math.ceil(shortest / unit) * unit
     while 2 * cut <= size:
         cuts.append(cut)
         cut *= _GROWTH
     return tuple(cuts)
+
+
+def count_with_margin(needed: float) -> float:
+    """Return a mean number of sampled items that falls short of `needed` in fewer than 1 sample of 10,000."""
+    return needed + 4 * math.sqrt(needed) + 8
 
 
 def band_total(size: int, options: Options) -> int:

@@ -11,7 +11,7 @@ from tcpr_plugins.base.errors import InputError, blaming
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.inputs.columns import same_column_order
 from tcpr_plugins.inputs.query_ids import QueryIds, as_query_ids, encode_queries
-from tcpr_plugins.inputs.rows import count_rows, join_rows, row_index, warn_if_misaligned
+from tcpr_plugins.inputs.rows import count_rows, join_rows, row_index, warn_if_any_misaligned
 from tcpr_plugins.options import Options, as_labels, check_options
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.envelopes import check_sizes
@@ -20,7 +20,8 @@ from tcpr_plugins.plugins.scores import conformity_score
 from tcpr_plugins.plugins.scoring import score_rows
 from tcpr_plugins.pool.advice import advise_on_pool, advise_on_queries, warn_if_repeated
 from tcpr_plugins.pool.in_memory import SolvedPool
-from tcpr_plugins.pool.result import RankIntervals, SplitQueries
+from tcpr_plugins.pool.layout import SplitQueries
+from tcpr_plugins.pool.result import RankIntervals
 
 
 @shows_options(Options)
@@ -74,7 +75,8 @@ def rank_intervals(
     if queries is None:
         check_sizes(labels.size, count_rows(X_test) or 1, checked.envelope)
 
-    warn_if_misaligned("X_cal", X_cal, "y_cal", y_cal)
+    warn_if_any_misaligned(X_cal=X_cal, y_cal=y_cal, qid_cal=qid_cal)
+    warn_if_any_misaligned(X_test=X_test, qid_test=qid_test)
     algorithm, X_test = value_algorithm(model), same_column_order(X_cal, X_test)
     if algorithm.pool_level:
         cal_scores, test_scores = _score_together(algorithm, X_cal, X_test, queries, checked.seed)
@@ -124,7 +126,8 @@ def from_scores(
     labels = as_labels("y_cal", y_cal, checked)
     check_same_length("cal_scores", cal.size, "y_cal", labels.size)
     queries = _queries(qid_cal, qid_test, cal.size, test.size)
-    warn_if_misaligned("cal_scores", cal_scores, "y_cal", y_cal)
+    warn_if_any_misaligned(cal_scores=cal_scores, y_cal=y_cal, qid_cal=qid_cal)
+    warn_if_any_misaligned(test_scores=test_scores, qid_test=qid_test)
     return _calibrate(cal, labels, test, queries, checked, row_index(test_scores))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
@@ -11,13 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tcpr_plugins.base.aliases import Labels
-from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen, refrozen
-from tcpr_plugins.base.checks import as_scores, check_integer, check_level, check_same_length
+from tcpr_plugins.base.arrays import FloatArray, IntArray, refrozen
+from tcpr_plugins.base.checks import as_scores, check_integer, check_level
 from tcpr_plugins.core.ranks import Cuts, among_test
 from tcpr_plugins.inputs.query_ids import QueryIds
+from tcpr_plugins.inputs.rows import warn_if_misaligned
 from tcpr_plugins.options import Options, band_cuts
+from tcpr_plugins.pool.advice import advise_on_candidates, advise_on_test_labels
 from tcpr_plugins.pool.bands import band_total
 from tcpr_plugins.pool.in_memory import SolvedPool
+from tcpr_plugins.pool.layout import SplitQueries, gathered, labels_by_pool, split_queries
 from tcpr_plugins.pool.shortlist import shortlisted
 from tcpr_plugins.pool.stored_form import pools_content, pools_from_content
 from tcpr_plugins.pool.true_ranks import (
@@ -36,9 +39,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _Array = TypeVar("_Array", bound=NDArray[Any])
-
-#: The queries of the calibration rows and of the test rows, numbered together.
-SplitQueries = tuple[QueryIds, QueryIds]
 
 
 class RankBounds(NamedTuple):
@@ -112,12 +112,12 @@ class RankIntervals(Intervals):
     @cached_property
     def calibration_lower(self) -> IntArray:
         """The best rank of each calibration item. All of a pool's hold with probability 1 - delta."""
-        return _gather([pool.sample.lower for pool in self._pools], self._cal_rows)
+        return gathered([pool.sample.lower for pool in self._pools], self._cal_rows)
 
     @cached_property
     def calibration_upper(self) -> IntArray:
         """The worst rank of each calibration item."""
-        return _gather([pool.sample.upper for pool in self._pools], self._cal_rows)
+        return gathered([pool.sample.upper for pool in self._pools], self._cal_rows)
 
     @property
     def n(self) -> int:
@@ -147,8 +147,8 @@ class RankIntervals(Intervals):
     @property
     def guarantee(self) -> str:
         """What the intervals promise, in one sentence."""
-        bands = max(band_total(pool.size, pool.own_options(self.options)) for pool in self._pools if pool.m)
-        return guarantee_sentence(self.options, self.m, None if self._queries else self._pools[0].size, bands)
+        size = None if self._queries else self._pools[0].size
+        return guarantee_sentence(self.options, self.m, size, self._most_bands)
 
     def among_test(self) -> RankBounds:
         """Bound each item's rank among the test items alone, under the same guarantee."""
@@ -161,14 +161,20 @@ class RankIntervals(Intervals):
         This is the paper's rule. It leaves out at most alpha * m of the test items in the top k, on average
         or with the confidence asked for. Only k * m / (n + m) are expected there, so that says nothing for
         k below alpha * (n + m). For a guarantee at the head of the list, use `shortlist`.
+
+        With `bands` and `confidence` together, that confidence is each band's and does not hold for this
+        list: a warning names the lower one that does. With query ids, the promise is for each query alone.
         """
-        return np.flatnonzero(self.lower <= check_integer("k", k))
+        k = check_integer("k", k)
+        advise_on_candidates(self.options, self._most_bands)
+        return np.flatnonzero(self.lower <= k)
 
     def shortlist(self, k: int, recall: float = 0.9) -> IntArray:
         """Return the positions of the test rows to keep so as not to lose the pool's true top k.
 
         On average they include at least `recall` of the test items that are in it. If the sample is too
-        small to certify that, every row is kept and a warning names the smallest k that would do.
+        small to certify that, every row is kept and a warning names the n, and the k, that would do.
+        The options of the call play no part, but for `ties` and `seed`.
         """
         kept = shortlisted(self._pools, check_integer("k", k), check_level("recall", recall))
         return np.flatnonzero(self._per_test(kept))
@@ -231,7 +237,7 @@ class RankIntervals(Intervals):
     @classmethod
     def _from_content(cls, content: dict[str, Any], version: int) -> Self:
         stored = content["queries"]
-        queries = stored and _split_queries(stored["ids"], stored["calibration"], stored["test"])
+        queries = stored and split_queries(stored["ids"], stored["calibration"], stored["test"])
         options, pools = Options(**content["options"]), pools_from_content(content)
         if options.bands == "auto":
             pools = tuple(
@@ -243,7 +249,7 @@ class RankIntervals(Intervals):
     @classmethod
     def _from_attributes(cls, attributes: dict[str, Any]) -> Self:
         old = attributes["_layout"]
-        queries = old and _split_queries(old.ids, old.cal_codes, old.test_codes)
+        queries = old and split_queries(old.ids, old.cal_codes, old.test_codes)
         return cls(attributes["options"], attributes["_pools"], queries, attributes["_index"])
 
     def _summary(self) -> tuple[str, list[str]]:
@@ -261,6 +267,10 @@ class RankIntervals(Intervals):
         found = {band_cuts(pool.own_options(self.options)) for pool in self._pools if pool.m}
         return found.pop() if len(found) == 1 else ()
 
+    @property
+    def _most_bands(self) -> int:
+        return max(band_total(pool.size, pool.own_options(self.options)) for pool in self._pools if pool.m)
+
     def _row_queries(self) -> QueryIds | None:
         return self._queries and self._queries[1]
 
@@ -273,7 +283,7 @@ class RankIntervals(Intervals):
         return self._queries[1].rows if self._queries else None
 
     def _per_test(self, parts: Iterable[_Array]) -> _Array:
-        return _gather(list(parts), self._test_rows)
+        return gathered(list(parts), self._test_rows)
 
     def _test_part(self, ranks: list[IntArray]) -> IntArray:
         return self._per_test(found[pool.n :] for pool, found in zip(self._pools, ranks, strict=True))
@@ -288,10 +298,12 @@ class RankIntervals(Intervals):
         )
 
     def _true_ranks(self, y_test: Labels, y_cal: Labels) -> list[IntArray]:
-        test = _split("y_test", y_test, "the test set", self.m, self._test_rows)
+        test = labels_by_pool("y_test", y_test, "the test set", self.m, self._test_rows)
+        warn_if_misaligned("result.to_frame()", self._index, "y_test", y_test)
+        advise_on_test_labels(self._pools, test, self.options)
         cal = None
         if y_cal is not None:
-            cal = _split("y_cal", y_cal, "the calibration set", self.n, self._cal_rows)
+            cal = labels_by_pool("y_cal", y_cal, "the calibration set", self.n, self._cal_rows)
         labels = pool_labels(self._pools, test, cal, self.options)
         ranks = [pool_true_ranks(*pair, self.options) for pair in zip(self._pools, labels, strict=True)]
         if cal is not None:
@@ -299,24 +311,3 @@ class RankIntervals(Intervals):
         elif self._queries is None:
             warn_if_flipped(self._pools[0], ranks[0][self.n :])
         return ranks
-
-
-def _split_queries(ids: Sequence[Hashable], cal_codes: IntArray, test_codes: IntArray) -> SplitQueries:
-    cal = QueryIds.of(ids, cal_codes)
-    return cal, QueryIds(cal.ids, test_codes)
-
-
-def _gather(parts: list[_Array], rows: list[IntArray] | None) -> _Array:
-    """Put each pool's values back in the order of the input rows."""
-    if rows is None:
-        return frozen(parts[0])
-    joined: Any = np.concatenate(parts)
-    gathered = np.empty_like(joined)
-    gathered[np.concatenate(rows)] = joined
-    return frozen(gathered)  # type: ignore[no-any-return]
-
-
-def _split(name: str, y: Labels, whose: str, size: int, rows: list[IntArray] | None) -> list[FloatArray]:
-    labels = as_scores(name, y)
-    check_same_length(name, labels.size, whose, size)
-    return [labels] if rows is None else [labels[part] for part in rows]

@@ -1,4 +1,4 @@
-"""The shortlist of each pool, with a warning where none can be certified."""
+"""The shortlist of each pool, with a warning where none can be certified or it keeps everything."""
 
 import math
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import BoolArray
 from tcpr_plugins.base.errors import warn
-from tcpr_plugins.core.shortlist import shortlist_cut, smallest_certifiable_k
+from tcpr_plugins.core.shortlist import shortlist_cut, smallest_certifiable_k, smallest_shortlist_sample
 from tcpr_plugins.pool.in_memory import SolvedPool
 
 
@@ -17,17 +17,46 @@ def shortlisted(pools: Sequence[SolvedPool], k: int, recall: float) -> list[Bool
         shortlist_cut(pool.sample.scores[np.argsort(pool.sample.places)], pool.m, min(k, pool.size), recall)
         for pool in pools
     ]
+    kept = [pool.test.scores >= cut for pool, cut in zip(pools, cuts, strict=True)]
     short = [pool for pool, cut in zip(pools, cuts, strict=True) if cut == -math.inf and pool.m]
     if short and len(pools) > 1:
-        warn(
-            f"Too few calibration items are in the top {k:,} of {len(short):,} queries to certify a recall "
-            f"of {recall:g}, so all their rows are kept. Raise k, lower recall, or label more items."
-        )
+        _warn_of_short_queries(short, k, recall)
     elif short:
-        smallest = smallest_certifiable_k(short[0].n, short[0].m, recall)
-        cure = f"The smallest k that it can certify is {smallest}" if smallest else "No k is large enough"
+        _warn_of_short_sample(short[0], k, recall)
+    elif all(rows.all() for rows in kept):
         warn(
-            f"A sample of n = {short[0].n:,} has too few items in the top {k:,} to certify a recall of "
-            f"{recall:g}, so every row is kept. {cure}; or lower recall, or label more items."
+            "The shortlist saves nothing: every row is kept, because calibration items that may be in the "
+            f"true top {k:,} score as low as any test row. Lower recall, or use a model that ranks the best "
+            "items higher."
         )
-    return [pool.test.scores >= cut for pool, cut in zip(pools, cuts, strict=True)]
+    return kept
+
+
+def _warn_of_short_sample(pool: SolvedPool, k: int, recall: float) -> None:
+    n = smallest_shortlist_sample(pool.size, k, recall)
+    larger_k = smallest_certifiable_k(pool.n, pool.m, recall)
+    more = f"That takes n of at least {n:,}" if n else "No sample is large enough for so small a k"
+    other = (
+        f"The smallest k that it can certify is {larger_k}; the recall is then of that larger top"
+        if larger_k
+        else "No k is large enough for this sample"
+    )
+    warn(
+        f"A sample of n = {pool.n:,} has too few items in the top {k:,} to certify a recall of {recall:g}, "
+        f"so every row is kept. {more} in this pool of {pool.size:,}. {other}. A lower recall needs fewer."
+    )
+
+
+def _warn_of_short_queries(short: Sequence[SolvedPool], k: int, recall: float) -> None:
+    longest = max(pool.size for pool in short)
+    n = smallest_shortlist_sample(longest, k, recall)
+    more = (
+        f"The longest of them, with {longest:,} items, needs at least {n:,} judged"
+        if n
+        else "No number of judged items is enough"
+    )
+    warn(
+        f"Too few calibration items are in the top {k:,} of {len(short):,} queries to certify a recall of "
+        f"{recall:g}, so all their rows are kept. {more}. Raise k or lower recall, or use rerank_depth on "
+        "fully judged queries."
+    )

@@ -46,7 +46,15 @@ class Intervals(Stored):
         """Return a pandas frame with a row for each item, under the input's index if it had one."""
         import pandas as pd
 
-        return pd.DataFrame(self._columns(), index=self._index, copy=True).infer_objects()
+        columns: dict[str, Any] = self._columns()
+        if (queries := self._row_queries()) is not None and queries.ids.dtype == object:
+            ids = pd.Series(columns["qid"], dtype=object)
+            # A common type for ids of several, such as float for 2**53 + 1 beside 0.5, would change them.
+            columns["qid"] = ids.infer_objects() if len(set(map(type, queries.ids))) == 1 else ids
+        frame = pd.DataFrame(columns, copy=True)
+        if self._index is not None:
+            frame.index = self._index
+        return frame
 
     def __len__(self) -> int:
         return self.lower.size

@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -76,3 +77,50 @@ def test_a_result_does_not_repeat_the_warning_about_alpha():
 def test_a_confidence_that_looks_like_a_risk_is_queried():
     (advice,) = advice_of(CALLS["scores"], LABELS[:400], confidence=0.05)
     assert "For a risk of 5%, pass confidence=0.95." in advice
+
+
+def test_a_code_that_only_the_test_labels_have_is_queried():
+    y_test = coded(np.digitize(LABELS[400:], np.quantile(LABELS, [0.4, 0.7, 0.9])), -1)
+    (advice,) = advice_of(CALLS["scores"](GRADES).evaluate, y_test)
+    assert "y_test is -1 in 200 of 800 rows" in advice
+
+
+def test_candidates_name_the_confidence_that_is_left_with_bands():
+    def advice(**options):
+        return advice_of(CALLS["scores"](LABELS[:400], alpha=0.2, **options).top_k_candidates, 300)
+
+    assert "only with probability at least 40%" in advice(bands=(400,), confidence=0.7)[0]
+    assert "has no guarantee" in advice(bands=(300, 600, 900), confidence=0.7)[0]
+    assert not advice(bands=(400,)) + advice(confidence=0.7) + advice(bands=(5000,), confidence=0.7)
+
+
+def named_number(pattern, advice):
+    return int(re.search(pattern + r" ([\d,]*\d)", advice)[1].replace(",", ""))
+
+
+def with_sample(n, **options):
+    return tcpr.from_scores(SCORES[:n], LABELS[:n], SCORES[n:], **options)
+
+
+def test_the_n_named_for_a_shortlist_is_the_least_that_does():
+    (advice,) = advice_of(with_sample(100).shortlist, 100)
+    n = named_number("takes n of at least", advice)
+    assert not advice_of(with_sample(n).shortlist, 100)
+    assert "every row is kept" in advice_of(with_sample(n - 1).shortlist, 100)[0]
+    assert "No sample is large enough" in advice_of(with_sample(100).shortlist, 5)[0]
+    assert "with 300 items, needs at least" in advice_of(CALLS["queries"](LABELS[:400]).shortlist, 30)[0]
+
+
+def test_a_certified_shortlist_of_every_row_says_so():
+    result = tcpr.from_scores(np.round(CAL > 2), LABELS[:400], np.round(TEST > 2))
+    with pytest.warns(tcpr.CalibrationWarning, match="saves nothing: every row is kept"):
+        assert result.shortlist(300).size == 800
+
+
+@pytest.mark.parametrize("confidence", [None, 0.8])
+def test_the_n_named_for_short_bands_fills_them(confidence):
+    (advice,) = advice_of(with_sample, 40, bands=(100,), confidence=confidence)
+    assert not advice_of(
+        with_sample, named_number("sample of n =", advice), bands=(100,), confidence=confidence
+    )
+    assert "so narrow a band" in advice_of(with_sample, 40, bands=(5,), confidence=confidence)[0]
