@@ -75,9 +75,21 @@ def queries_needed(targets: TargetRanks, recall: float, confidence: float | None
 
     None if no number up to `MOST_QUERIES` would.
     """
-    allowed, missing, sizes = 1 - exact(recall), targets.missing, targets.sizes
-    if not missing.any():
-        missing, sizes = np.zeros(1, np.int64), np.ones(1, np.int64)
+    if not targets.missing.any():
+        return fewest_queries(recall, confidence)
+    return _queries_needed(targets.missing, targets.sizes, recall, confidence)
+
+
+def fewest_queries(recall: float, confidence: float | None) -> int | None:
+    """Return the least number of queries with a target that certifies a depth, if the lists lack none."""
+    return _queries_needed(np.zeros(1, np.int64), np.ones(1, np.int64), recall, confidence)
+
+
+def _queries_needed(
+    missing: IntArray, sizes: IntArray, recall: float, confidence: float | None
+) -> int | None:
+    """Return how many queries, repeating these, would let the greatest depth pass."""
+    allowed = 1 - exact(recall)
     lost = sum(map(Fraction, missing[missing > 0].tolist(), sizes[missing > 0].tolist()), Fraction(0))
     room = allowed - lost / sizes.size
     if room <= 0:
@@ -89,7 +101,9 @@ def queries_needed(targets: TargetRanks, recall: float, confidence: float | None
         def enough(count: int) -> bool:
             return _bet_wins(np.resize(missing, count), np.resize(sizes, count), float(allowed), goal)
 
-        goal, low, high = _goal(confidence), targets.sizes.size, targets.sizes.size + 1
+        goal = _goal(confidence)
+        low = sizes.size if lost else 0
+        high = low + 1
         while high <= MOST_QUERIES and not enough(high):
             low, high = high, 2 * high
         needed = high if high > MOST_QUERIES else bisect_left(range(high), True, low + 1, key=enough)

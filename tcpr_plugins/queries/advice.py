@@ -1,6 +1,7 @@
 """Warnings about a calibration on whole queries."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,17 @@ from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.base.errors import warn
 from tcpr_plugins.core.query_ranks import RankedQueries
 from tcpr_plugins.core.query_thresholds import smallest_query_count
-from tcpr_plugins.inputs.rows import row_index, warn_if_misaligned
-from tcpr_plugins.options import Options
+from tcpr_plugins.core.ranks import in_ranks, slice_of
+from tcpr_plugins.options import Options, band_cuts
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
+from tcpr_plugins.queries.targets import relevant_items
 from tcpr_plugins.results.advice import warn_if_reversed
+from tcpr_plugins.results.slices import slice_edges, slice_name
 
 # The details that change a booster's scores, and that survive saving it to a file.
 _TELLING_DETAILS = ("rounds", "output", "absent")
 _MANY_QUERIES, _MANY_SHARE = 5, 0.2
-_PASS_RELEVANT = "For a promise about the relevant items, pass relevant=1 (the least label that counts)."
-
-
-def advise_on_order(name: str, rows: Any, **aligned: Any) -> None:
-    """Warn of each argument in `aligned` whose pandas index is that of an earlier one in another order."""
-    indexed = [(key, each) for key, each in {name: rows, **aligned}.items() if row_index(each) is not None]
-    for other in indexed[1:]:
-        warn_if_misaligned(*indexed[0], *other)
+_FEW_ITEMS = 0.05
 
 
 def advise_on_labels(
@@ -55,27 +51,31 @@ def advise_on_labels(
     warn_if_reversed(float((by_label * by_score).sum()), float(variance), options)
 
 
-def advise_on_equal_labels(queries: RankedQueries, labels: FloatArray) -> None:
+def advise_on_equal_labels(queries: RankedQueries, labels: FloatArray, options: Options) -> None:
     """Warn if many queries have one label for all their items. `advise_on_labels` speaks if all do."""
     lowest, highest = (each.reduceat(labels, queries.starts) for each in (np.minimum, np.maximum))
     is_flat = (lowest == highest)[queries.sizes > 1]
     if _are_many(is_flat) and not is_flat.all():
+        effect = "count as ranked perfectly, and the other queries may miss more than alpha"
+        if options.ties != "model":
+            effect = "are ranked at random, which widens every interval"
         warn(
-            f"In {is_flat.sum():,} of {queries.sizes.size:,} calibration queries all labels are equal, so "
-            "only the rule for ties ranks them. Under ties='model' they count as ranked perfectly, and the "
-            f"other queries may then miss more than alpha. {_PASS_RELEVANT}"
+            f"In {is_flat.sum():,} of {queries.sizes.size:,} calibration queries all labels are equal. Under "
+            f"ties={options.ties!r} they {effect}. {_pass_relevant(labels, options)}"
         )
 
 
-def advise_on_top(queries: RankedQueries, labels: FloatArray, is_target: BoolArray, k: int) -> None:
+def advise_on_top(
+    queries: RankedQueries, labels: FloatArray, is_target: BoolArray, k: int, options: Options
+) -> None:
     """Warn if the top k of many queries is filled up with items that tie for their lowest label."""
     is_lowest = labels == np.minimum.reduceat(labels, queries.starts)[queries.query_at]
     is_padded = np.logical_or.reduceat(is_lowest & is_target, queries.starts) & (queries.sizes > k)
-    if _are_many(is_padded):
+    if _are_many(is_padded) and not is_lowest.all():
         warn(
             f"In {is_padded.sum():,} of {queries.sizes.size:,} calibration queries the true top {k:,} is "
-            "filled up with items whose labels all equal the query's lowest, so the rule for ties picks "
-            f"those targets. {_PASS_RELEVANT}"
+            "filled up with items whose labels are all equal, and the query's lowest, so the rule for ties "
+            f"picks those targets. {_pass_relevant(labels, options)}"
         )
 
 
@@ -83,26 +83,52 @@ def _are_many(marked: BoolArray) -> bool:
     return bool(marked.sum() >= max(_MANY_QUERIES, _MANY_SHARE * marked.size))
 
 
-def advise_on_counts(counts: tuple[int, ...], options: Options) -> None:
+def _pass_relevant(labels: FloatArray, options: Options) -> str:
+    """Suggest the least label that leaves out the worst, and 0 with it."""
+    better = labels[labels > labels.min()]
+    if (better > 0).any():
+        better = better[better > 0]
+    least = -better.min() if options.y_is_rank else better.min()
+    return (
+        f"For a promise about the relevant items alone, pass relevant={least:.12g} to calibrate_queries or "
+        "rerank_depth."
+    )
+
+
+def advise_on_counts(
+    queries: RankedQueries, counts: tuple[int, ...], options: Options, relevant: float | None
+) -> None:
     """Warn if too few queries, `counts` in each band, leave some intervals at the full range."""
     needed = smallest_query_count(options.alpha, options.confidence)
     if min(counts) >= needed:
         return
-    if options.bands is None:
+    items = "an item" if relevant is None else relevant_items(relevant, options)
+    if options.bands is None or max(counts) == 0:
         cure = "raise alpha" if options.confidence is None else "lower confidence"
+        having = "" if relevant is None else f" that have {items}"
         warn(
-            f"Too few calibration queries: with {counts[0]:,}, every interval is the full range of its "
-            f"query. These levels need at least {needed:,} queries; or {cure}."
+            f"Too few calibration queries: with {counts[0]:,}{having}, every interval is the full range of "
+            f"its query. These levels need at least {needed:,} queries; or {cure}."
         )
         return
-    edges = (0.0, *options.bands, 1.0)
-    short = (
-        f"{edges[b]:g}-{edges[b + 1]:g} has {count:,}" for b, count in enumerate(counts) if count < needed
-    )
+    cuts = band_cuts(options)
+    short = [band for band, count in enumerate(counts) if count < needed]
+    if in_ranks(cuts):
+        # A band that hardly any list reaches is no mistake: "auto" does not look at the lists' lengths.
+        sizes = np.bincount(slice_of(queries.predicted_ranks, queries.size_at, cuts), minlength=len(counts))
+        short = [band for band in short if sizes[band] > 0]
+        if not short or (options.bands == "auto" and sizes[short].sum() < _FEW_ITEMS * sizes.sum()):
+            return
+        edges = slice_edges(cuts, int(queries.sizes.max()))
+        names, reason = [slice_name(*pair) for pair in pairwise(edges)], ""
+        cure = "Give bands fewer cuts"
+    else:
+        names = [f"{start:g}-{stop:g}" for start, stop in pairwise((0.0, *cuts, 1.0))]
+        reason, cure = "A query of s items has none in a band that ends below 1/s. ", "Widen those bands"
+    found = "; ".join(f"{names[band]} has {counts[band]:,}" for band in short)
     warn(
-        f"Too few calibration queries have an item in some bands, whose intervals are the full range: "
-        f"{'; '.join(short)}, and these levels need at least {needed:,}. A query of s items has none in a "
-        "band that ends below 1/s. Widen those bands or label more queries."
+        f"Too few calibration queries have {items} in some bands, whose intervals are the full range: "
+        f"{found}, and these levels need at least {needed:,}. {reason}{cure} or label more queries."
     )
 
 

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
+
 from tcpr_plugins.base.aliases import Bands, GroupSizes, Ids, Labels, Model, Rows, Scores
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores
@@ -14,9 +16,9 @@ from tcpr_plugins.base.streams import CALIBRATION, NEW
 from tcpr_plugins.core.query_ranks import RankedQueries
 from tcpr_plugins.inputs.columns import column_names, in_column_order
 from tcpr_plugins.inputs.query_ids import QueryIds, as_queries
-from tcpr_plugins.inputs.rows import row_index
+from tcpr_plugins.inputs.rows import row_index, warn_if_any_misaligned
 from tcpr_plugins.io.stored import Stored
-from tcpr_plugins.options import Options, check_options, idle_for_queries
+from tcpr_plugins.options import Options, band_cuts, check_options, idle_for_queries
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.scoring import score_queries
@@ -25,12 +27,15 @@ from tcpr_plugins.queries.advice import (
     advise_on_equal_labels,
     advise_on_labels,
     advise_on_model,
-    advise_on_order,
     model_facts,
 )
 from tcpr_plugins.queries.cutoffs import Cutoff, band_bounds, band_cutoffs
 from tcpr_plugins.queries.labelled import LabelledQueries, given_scores, scored_by
-from tcpr_plugins.queries.result import QueryIntervals, calibration_content, query_guarantee
+from tcpr_plugins.queries.promise import calibration_content, query_guarantee
+from tcpr_plugins.queries.result import QueryIntervals
+from tcpr_plugins.queries.targets import are_relevant, check_relevant
+from tcpr_plugins.results.advice import warn_if_unjudged
+from tcpr_plugins.results.slices import cuts_in_words
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +46,9 @@ class QueryCalibrator(Stored):
 
     Attributes:
         options: The options of the calibration.
-        calibration_queries: The number of queries that it was calibrated on.
+        calibration_queries: The number of queries that it was calibrated on: with `relevant`, those that
+            have such an item.
+        relevant: The least label of the items that the promise is about, or None for all items.
 
     >>> calibrator = tcpr.QueryCalibrator.from_scores(range(30), range(30), group=[3] * 10)
     >>> calibrator.calibration_queries, calibrator.thresholds
@@ -53,8 +60,9 @@ class QueryCalibrator(Stored):
     _cutoffs: tuple[Cutoff, ...]
     _model_facts: Mapping[str, Any] = field(default_factory=dict)
     _algorithm: ValueAlgorithm | None = None
+    relevant: float | None = None
 
-    _KIND, _VERSION = "query_calibrator", 1
+    _KIND, _VERSION = "query_calibrator", 2
 
     @staticmethod
     @shows_options(Options, tolerates=idle_for_queries)
@@ -64,6 +72,7 @@ class QueryCalibrator(Stored):
         *,
         qid: Ids | None = None,
         group: GroupSizes | None = None,
+        relevant: float | None = None,
         alpha: float = 0.1,
         confidence: float | None = None,
         score: str = "rank",
@@ -79,6 +88,7 @@ class QueryCalibrator(Stored):
             y: Their labels, higher being better.
             qid: A query id for each row.
             group: In place of `qid`, the sizes of consecutive queries.
+            relevant: Make the promise about the items labelled this or better.
 
         Returns:
             A calibrator with no model attached.
@@ -87,8 +97,8 @@ class QueryCalibrator(Stored):
         >>> perfect.predict_from_scores([0.2, 0.9, 0.5], group=[3]).upper.tolist()
         [3, 1, 2]
         """
-        checked = check_options(**keywords_for(Options, locals()))
-        return _calibrate(given_scores(scores, y, qid, group, checked), checked)
+        checked, relevant = check_options(**keywords_for(Options, locals())), check_relevant(relevant)
+        return _calibrate(given_scores(scores, y, qid, group, checked), checked, relevant)
 
     @property
     def thresholds(self) -> tuple[float, ...]:
@@ -101,7 +111,7 @@ class QueryCalibrator(Stored):
     @property
     def guarantee(self) -> str:
         """What the intervals promise, in one sentence."""
-        return query_guarantee(self.options)
+        return query_guarantee(self.options, self.relevant)
 
     def predict(
         self, X: Rows, *, qid: Ids | None = None, group: GroupSizes | None = None, model: Model | None = None
@@ -125,7 +135,7 @@ class QueryCalibrator(Stored):
                 "model that was calibrated, as predict(X, ..., model=model) or with_model(model), or pass "
                 "its scores to predict_from_scores."
             )
-        advise_on_order("X", X, qid=qid)
+        warn_if_any_misaligned(X=X, qid=qid)
         X = in_column_order(X, self._model_facts.get("columns", ()))
         return self._predict(*score_queries(algorithm, X, qid, group, self.options.seed, NEW), row_index(X))
 
@@ -134,7 +144,7 @@ class QueryCalibrator(Stored):
     ) -> QueryIntervals:
         """Do what `predict` does, from the calibrated model's scores."""
         values = as_scores("scores", scores).copy()
-        advise_on_order("scores", scores, qid=qid)
+        warn_if_any_misaligned(scores=scores, qid=qid)
         return self._predict(values, as_queries(qid, group, "scores", values.size), row_index(scores))
 
     def with_model(self, model: Model) -> Self:
@@ -145,19 +155,20 @@ class QueryCalibrator(Stored):
 
     def _content(self) -> dict[str, Any]:
         own = {"cutoffs": [cutoff._asdict() for cutoff in self._cutoffs], "model": self._model_facts}
-        return calibration_content(self.options, self.calibration_queries) | own
+        return calibration_content(self.options, self.calibration_queries, self.relevant) | own
 
     @classmethod
     def _from_content(cls, content: dict[str, Any], version: int) -> Self:
         options = Options(**content["options"])
         cutoffs = tuple(Cutoff(float(band["threshold"]), float(band["depth"])) for band in content["cutoffs"])
-        if len(cutoffs) != len(options.bands or ()) + 1:
+        if len(cutoffs) != len(band_cuts(options)) + 1:
             raise ValueError("it does not hold one cutoff for each band")
         least = 0 if options.score in ("rank", "value") else -math.inf
         if not all(threshold >= least and 0 < depth <= 1 for threshold, depth in cutoffs):
             raise ValueError("it holds a cutoff that is out of range")
         count = int(content["calibration_queries"])
-        return cls(options, count, cutoffs, dict(content["model"]), content.get("algorithm"))
+        relevant = check_relevant(content["relevant"]) if version > 1 else None
+        return cls(options, count, cutoffs, dict(content["model"]), content.get("algorithm"), relevant)
 
     def __getstate__(self) -> tuple[int, dict[str, Any]]:
         # A pickle keeps the model, which a file leaves out.
@@ -165,7 +176,7 @@ class QueryCalibrator(Stored):
 
     def __repr__(self) -> str:
         model = "no model attached" if self._algorithm is None else f"model: {self._algorithm.description}"
-        bands = f" for bands cut at {self.options.bands}" if self.options.bands else ""
+        bands = f" for bands cut at {cuts_in_words(band_cuts(self.options))}" if self.options.bands else ""
         thresholds = ", ".join(f"{threshold:.4g}" for threshold in self.thresholds)
         return (
             f"QueryCalibrator: {self.calibration_queries:,} calibration queries, {model}\n"
@@ -177,7 +188,15 @@ class QueryCalibrator(Stored):
         lower, upper = map(ranked.by_row, band_bounds(ranked, self._cutoffs, self.options))
         predicted = ranked.by_row(ranked.predicted_ranks)
         return QueryIntervals(
-            self.options, self.calibration_queries, lower, upper, predicted, scores, queries, index
+            self.options,
+            self.calibration_queries,
+            lower,
+            upper,
+            predicted,
+            scores,
+            queries,
+            index,
+            self.relevant,
         )
 
 
@@ -189,6 +208,7 @@ def calibrate_queries(
     *,
     qid: Ids | None = None,
     group: GroupSizes | None = None,
+    relevant: float | None = None,
     alpha: float = 0.1,
     confidence: float | None = None,
     score: str = "rank",
@@ -206,7 +226,13 @@ def calibrate_queries(
         y: Their labels, higher being better. Only their order within a query matters.
         qid: A query id for each row: any hashable values, with the rows in any order.
         group: In place of `qid`, the sizes of consecutive queries.
+        relevant: Make the promise about the items labelled this or better. Queries with none are left out of
+            the calibration and of the promise. Every item still gets an interval.
         alpha: The share of one new query's items whose interval may miss: its false coverage proportion.
+        score: The error measure. "rank": the distance from the predicted rank, over the query's size.
+            "value": the distance from the item's score to the one that holds the rank. A plugin's sees each
+            query as its pool and is not rescaled, so it should divide by `pool.size` if it counts ranks.
+        seed: For breaking ties.
 
     Returns:
         A calibrator, whose `predict` gives the intervals.
@@ -217,20 +243,24 @@ def calibrate_queries(
     >>> calibrator.predict(X[900:], group=[10] * 10).to_frame().columns.tolist()
     ['qid', 'score', 'predicted_rank', 'lower', 'upper']
     """
-    checked = check_options(**keywords_for(Options, locals()))
+    checked, relevant = check_options(**keywords_for(Options, locals())), check_relevant(relevant)
     algorithm, rows = scored_by(model, X, y, qid, group, checked)
-    calibrator = _calibrate(rows, checked)
+    calibrator = _calibrate(rows, checked, relevant)
     facts = model_facts(algorithm)
     if algorithm.feature_names is None and (columns := column_names(X)):
         facts["columns"] = [str(name) for name in columns]  # Such a model goes by position.
     return replace(calibrator, _model_facts=facts, _algorithm=algorithm)
 
 
-def _calibrate(rows: LabelledQueries, options: Options) -> QueryCalibrator:
-    ranked, labels, queries = rows
+def _calibrate(rows: LabelledQueries, options: Options, relevant: float | None) -> QueryCalibrator:
+    ranked, labels, _ = rows
+    counted = are_relevant(labels, relevant, options)
     order = ranked.true_order(labels, options.ties, options.seed, CALIBRATION)
-    cutoffs, counts = band_cutoffs(ranked, ranked.ranks_in(order), options)
+    cutoffs, counts = band_cutoffs(ranked, ranked.ranks_in(order), counted, options)
     advise_on_labels(ranked, labels, order, options)
-    advise_on_equal_labels(ranked, labels)
-    advise_on_counts(counts, options)
-    return QueryCalibrator(options, len(queries.ids), cutoffs)
+    if relevant is None:
+        advise_on_equal_labels(ranked, labels, options)
+    warn_if_unjudged("y", labels, options)
+    advise_on_counts(ranked, counts, options, relevant)
+    taking_part = int(np.logical_or.reduceat(counted, ranked.starts).sum())
+    return QueryCalibrator(options, taking_part, cutoffs, relevant=relevant)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.core.query_ranks import RankedQueries
 from tcpr_plugins.core.query_scores import query_conformity, query_intervals
 from tcpr_plugins.core.query_thresholds import query_threshold
 from tcpr_plugins.core.ranks import slice_of
 from tcpr_plugins.core.scores import RankScore
-from tcpr_plugins.options import Options
+from tcpr_plugins.options import Options, band_cuts
 from tcpr_plugins.plugins.scores import conformity_score
 
 
@@ -33,18 +33,18 @@ class Cutoff(NamedTuple):
 
 
 def band_cutoffs(
-    queries: RankedQueries, true_ranks: IntArray, options: Options, unseen: int = 1
+    queries: RankedQueries, true_ranks: IntArray, counted: BoolArray, options: Options, unseen: int = 1
 ) -> tuple[tuple[Cutoff, ...], tuple[int, ...]]:
     """Return each band's cutoff, and the number of queries that have an item in it.
 
-    A query with no item in a band is left out of it. Counted as a query with no misses, it would loosen
-    the cutoff for those that do have one.
+    Only the items that the promise is about, marked in `counted`, take part. A query with none in a band is
+    left out of it: taken as a query with no misses, it would loosen the cutoff for those that do have one.
     """
     conformity = query_conformity(conformity_score(options.score), queries, true_ranks)
     depths, band_at = queries.predicted_ranks / queries.size_at, _band_at(queries, options)
     cutoffs, counts = [], []
-    for band in range(len(options.bands or ()) + 1):
-        inside = band_at == band
+    for band in range(len(band_cuts(options)) + 1):
+        inside = np.flatnonzero((band_at == band) & counted)
         sizes = np.bincount(queries.query_at[inside])
         cutoffs.append(_cutoff(conformity[inside], depths[inside], sizes[sizes > 0], options, unseen))
         counts.append(int(np.count_nonzero(sizes)))
@@ -63,7 +63,7 @@ def band_bounds(
 
 
 def _band_at(queries: RankedQueries, options: Options) -> IntArray:
-    return slice_of(queries.predicted_ranks, queries.size_at, options.bands or ())
+    return slice_of(queries.predicted_ranks, queries.size_at, band_cuts(options))
 
 
 def _cutoff(

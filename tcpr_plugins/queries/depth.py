@@ -15,12 +15,14 @@ from tcpr_plugins.base.streams import CALIBRATION, NEW, random_stream
 from tcpr_plugins.core.query_depth import TargetRanks, certified_depth, queries_needed
 from tcpr_plugins.core.query_ranks import RankedQueries, order_within
 from tcpr_plugins.inputs.query_ids import QueryIds, as_queries
-from tcpr_plugins.options import Options
-from tcpr_plugins.queries.advice import advise_on_labels, advise_on_order, advise_on_top
+from tcpr_plugins.inputs.rows import warn_if_any_misaligned
+from tcpr_plugins.options import Options, warn_if_loose
+from tcpr_plugins.queries.advice import advise_on_labels, advise_on_top
 from tcpr_plugins.queries.depth_evaluation import DepthEvaluation, evaluate_depth
 from tcpr_plugins.queries.depth_report import DepthReport
 from tcpr_plugins.queries.labelled import LabelledQueries, given_scores, query_scores, scored_by
 from tcpr_plugins.queries.targets import are_relevant, check_targets
+from tcpr_plugins.results.advice import warn_if_unjudged
 
 
 @shows_options(Options)
@@ -64,7 +66,7 @@ def rerank_depth(
     15
     """
     options = Options(**keywords_for(Options, locals()))
-    goal = *check_targets(k, relevant), check_level("recall", recall)
+    goal = check_goal(k, relevant, recall, options.confidence)
     return _certify(scored_by(model, X, y, qid, group, options)[1], *goal, options)
 
 
@@ -118,7 +120,7 @@ class RerankDepth(DepthReport):
         3
         """
         options = Options(**keywords_for(Options, locals()))
-        goal = *check_targets(k, relevant), check_level("recall", recall)
+        goal = check_goal(k, relevant, recall, options.confidence)
         return _certify(given_scores(scores, y, qid, group, options, unlisted=True), *goal, options)
 
     def keep(self, scores: Scores, *, qid: Ids | None = None, group: GroupSizes | None = None) -> BoolArray:
@@ -136,7 +138,7 @@ class RerankDepth(DepthReport):
             A mask in the order of the rows.
         """
         values = query_scores(scores, unlisted=True)
-        advise_on_order("scores", scores, qid=qid)
+        warn_if_any_misaligned(scores=scores, qid=qid)
         ranked = RankedQueries.sort(values, as_queries(qid, group, "scores", values.size).codes)
         return ranked.by_row(self._kept(ranked)).copy()
 
@@ -160,6 +162,15 @@ class RerankDepth(DepthReport):
 
     def _kept(self, ranked: RankedQueries) -> BoolArray:
         return (ranked.tied_ranks()[0] <= (self.depth or math.inf)) & (ranked.scores > -np.inf)
+
+
+def check_goal(
+    k: int | None, relevant: float | None, recall: float, confidence: float | None
+) -> tuple[int | None, float | None, float]:
+    """Check what is asked for, before any costly scoring. Return `k`, `relevant` and `recall`."""
+    goal = *check_targets(k, relevant), check_level("recall", recall)
+    warn_if_loose(confidence=confidence)
+    return goal
 
 
 def _targets(
@@ -213,7 +224,15 @@ def _certify(
     )
     _advise_on_listed(ranked, labels, order, options)
     if k and relevant is None:
-        advise_on_top(ranked, labels, is_target, k)
+        advise_on_top(ranked, labels, is_target, k, options)
+    warn_if_unjudged("y", labels, options)
     if depth is None:
         warn(found.guarantee)
+    elif options.confidence is None and found.missing > (1 - recall) / 2:
+        # The mean is over all calibrations, and those that find no depth count as missing nothing.
+        warn(
+            f"The lists lack {found.missing:.1%} of the targets at any depth, which is most of what this "
+            "recall lets go. If the true share is higher, no depth is enough, and finding one may be luck. "
+            "For a promise that rules that out, pass confidence=0.9."
+        )
     return found

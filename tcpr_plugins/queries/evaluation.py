@@ -1,12 +1,17 @@
 """How the intervals of new queries fared. Each query counts once, as it does in the guarantee."""
 
-from collections.abc import Hashable, Mapping, Sequence
+import math
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from tcpr_plugins.base.arrays import IntArray
-from tcpr_plugins.core.query_ranks import RankedQueries
+from tcpr_plugins.core.ranks import Cuts
 from tcpr_plugins.options import Options
 from tcpr_plugins.queries.cutoffs import band_bounds, band_cutoffs
+from tcpr_plugins.queries.labelled import LabelledQueries
+from tcpr_plugins.queries.targets import are_relevant
 from tcpr_plugins.results.evaluation import Evaluation, query_means
 
 
@@ -15,10 +20,12 @@ class QueryEvaluation(Evaluation):
     """An `Evaluation` whose figures are means over queries. A slice counts those with an item in it.
 
     The oracle behind `oracle_ratio` knows these queries' labels, and takes the smallest threshold that
-    meets the levels on them.
+    meets the levels on them, so the ratio can be below 1. After a calibration with `relevant`, every FCP is
+    that of the relevant items, over the queries that have any (NaN if none has). The lengths, `rank_error`
+    and `by_label` are still of all the items.
 
     Attributes:
-        query_fcp: Each query's FCP, by id.
+        query_fcp: Each query's FCP, by id. Groups are numbered from 0.
         within_alpha: The share of queries whose FCP is at most alpha: what `confidence` bounds.
         pooled_fcp: The share of all items that are missed. Long queries weigh more; nothing bounds it.
 
@@ -34,29 +41,45 @@ class QueryEvaluation(Evaluation):
     def __repr__(self) -> str:
         return (
             f"Query{super().__repr__()}\n  {self.within_alpha:.1%} of {len(self.query_fcp):,} queries are "
-            f"within alpha; {self.pooled_fcp:.1%} of all items are missed"
+            f"within alpha; {self.pooled_fcp:.1%} of the items are missed"
         )
 
 
 def evaluate_queries(
-    queries: RankedQueries,
-    ids: Sequence[Hashable],
+    rows: LabelledQueries,
     true_ranks: IntArray,
     bounds: tuple[IntArray, IntArray],
     options: Options,
-    cuts: tuple[float, ...],
+    relevant: float | None,
+    cuts: Cuts,
 ) -> QueryEvaluation:
     """Measure intervals against true ranks, both by position."""
+    ranked, labels, queries = rows
+    counted = are_relevant(labels, relevant, options)
+    hindsight, _ = band_cutoffs(ranked, true_ranks, counted, options, unseen=0)
+    best_lower, best_upper = band_bounds(ranked, hindsight, options)
+    measured = Evaluation.measure(
+        true_ranks,
+        ranked.predicted_ranks,
+        bounds,
+        ranked.size_at,
+        best_upper - best_lower + 1,
+        cuts,
+        ranked.query_at,
+        labels=0 - labels if options.y_is_rank else labels,
+        counted=counted if relevant is not None and counted.any() else None,
+    )
+    if not counted.any():
+        unknown = dict.fromkeys(("fcp", "oracle_ratio", "within_alpha", "pooled_fcp"), math.nan)
+        return QueryEvaluation(**{**measured, **unknown, "slices": ()}, query_fcp={})
     lower, upper = bounds
-    best_lower, best_upper = band_bounds(queries, band_cutoffs(queries, true_ranks, options, 0)[0], options)
-    oracle_lengths, codes = best_upper - best_lower + 1, queries.query_at
-    missed = (true_ranks < lower) | (true_ranks > upper)
+    missed, codes = ((true_ranks < lower) | (true_ranks > upper))[counted], ranked.query_at[counted]
     fcps = query_means(missed, codes)
     return QueryEvaluation(
-        **Evaluation.measure(
-            true_ranks, queries.predicted_ranks, bounds, queries.size_at, oracle_lengths, cuts, codes
+        **measured,
+        query_fcp=dict(
+            zip(queries.ids[np.flatnonzero(np.bincount(codes))].tolist(), fcps.tolist(), strict=True)
         ),
-        query_fcp=dict(zip(ids, fcps.tolist(), strict=True)),
         within_alpha=float((fcps <= options.alpha).mean()),
         pooled_fcp=float(missed.mean()),
     )

@@ -1,6 +1,6 @@
 """Fully labelled queries, from a caller's scores or model, checked and laid out in predicted order."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,12 +11,11 @@ from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.streams import CALIBRATION
 from tcpr_plugins.core.query_ranks import RankedQueries
 from tcpr_plugins.inputs.query_ids import QueryIds, as_queries
-from tcpr_plugins.inputs.rows import count_rows
+from tcpr_plugins.inputs.rows import count_rows, warn_if_any_misaligned
 from tcpr_plugins.options import Options, as_labels
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.scoring import score_queries
-from tcpr_plugins.queries.advice import advise_on_order
 
 
 class LabelledQueries(NamedTuple):
@@ -26,11 +25,21 @@ class LabelledQueries(NamedTuple):
     labels: FloatArray
     queries: QueryIds
 
+    @classmethod
+    def of(cls, scores: FloatArray, labels: FloatArray, queries: QueryIds) -> Self:
+        """Lay out checked rows."""
+        ranked = RankedQueries.sort(scores, queries.codes)
+        return cls(ranked, labels[ranked.rows], queries)
+
 
 def query_scores(scores: Scores, *, unlisted: bool = False) -> FloatArray:
     """Check scores. With `unlisted`, minus infinity may mark an item that the model's list lacks."""
     array = as_vector("scores", scores)
-    if array.dtype.kind != "f" or not (is_unlisted := array == -np.inf).any():
+    if array.dtype.kind == "O" and all(isinstance(value, int | float) for value in array):
+        is_unlisted = array == -np.inf
+    else:
+        is_unlisted = np.isneginf(array) if array.dtype.kind == "f" else np.zeros(1, np.bool_)
+    if not is_unlisted.any():
         return as_scores("scores", array)
     if not unlisted:
         raise InputError(
@@ -47,8 +56,8 @@ def given_scores(
     """Lay out rows whose scores the caller has."""
     values, labels = query_scores(scores, unlisted=unlisted), as_labels("y", y, options)
     check_same_length("scores", values.size, "y", labels.size)
-    advise_on_order("scores", scores, y=y, qid=qid)
-    return _laid_out(values, labels, as_queries(qid, group, "scores", values.size))
+    warn_if_any_misaligned(scores=scores, y=y, qid=qid)
+    return LabelledQueries.of(values, labels, as_queries(qid, group, "scores", values.size))
 
 
 def scored_by(
@@ -58,13 +67,8 @@ def scored_by(
     labels = as_labels("y", y, options)
     if rows := count_rows(X):
         check_same_length("X", rows, "y", labels.size)
-    advise_on_order("X", X, y=y, qid=qid)
+    warn_if_any_misaligned(X=X, y=y, qid=qid)
     algorithm = value_algorithm(model)
     scores, queries = score_queries(algorithm, X, qid, group, options.seed, CALIBRATION)
     check_same_length("X", scores.size, "y", labels.size)
-    return algorithm, _laid_out(scores, labels, queries)
-
-
-def _laid_out(scores: FloatArray, labels: FloatArray, queries: QueryIds) -> LabelledQueries:
-    ranked = RankedQueries.sort(scores, queries.codes)
-    return LabelledQueries(ranked, labels[ranked.rows], queries)
+    return algorithm, LabelledQueries.of(scores, labels, queries)

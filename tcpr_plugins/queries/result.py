@@ -13,39 +13,21 @@ from tcpr_plugins.base.aliases import Labels
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
 from tcpr_plugins.base.checks import check_same_length
 from tcpr_plugins.base.streams import NEW
-from tcpr_plugins.core.query_ranks import RankedQueries
+from tcpr_plugins.core.ranks import Cuts
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.options import QUERY_OPTIONS, Options, as_labels, check_bands
+from tcpr_plugins.inputs.rows import warn_if_misaligned
+from tcpr_plugins.options import Options, as_labels
 from tcpr_plugins.queries.evaluation import QueryEvaluation, evaluate_queries
-from tcpr_plugins.results.evaluation import DEFAULT_SLICES
+from tcpr_plugins.queries.labelled import LabelledQueries
+from tcpr_plugins.queries.promise import calibration_content, query_guarantee
+from tcpr_plugins.queries.targets import check_relevant
 from tcpr_plugins.results.intervals import Intervals
-from tcpr_plugins.results.wording import percent
+from tcpr_plugins.results.slices import cuts_in_words, slice_cuts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLUMNS = ("lower", "upper", "predicted_rank", "scores")
-
-
-def calibration_content(options: Options, calibration_queries: int) -> dict[str, Any]:
-    """Return what the stored forms of a calibrator and of its intervals share."""
-    stored = {name: getattr(options, name) for name in QUERY_OPTIONS}
-    return {"options": stored, "calibration_queries": calibration_queries}
-
-
-def query_guarantee(options: Options) -> str:
-    """State the guarantee for a new query."""
-    chance = (
-        "On average over new queries"
-        if options.confidence is None
-        else f"With probability at least {percent(options.confidence)} for each new query"
-    )
-    scope = " in each band (taken on its own, where the query has any)" if options.bands else ""
-    return (
-        f"{chance}, at least {percent(1 - options.alpha)} of the query's items{scope} have their true rank "
-        "within the query inside their interval, provided new and calibration queries are drawn alike and "
-        "the model never trained on either."
-    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,6 +43,7 @@ class QueryIntervals(Intervals):
         upper: The worst.
         predicted_rank: Each item's rank by score; ties share their mean rank.
         scores: The model's score for each item.
+        relevant: The least label of the items that the promise is about, or None for all items.
 
     >>> calibrator = tcpr.QueryCalibrator.from_scores(range(30), range(30), group=[3] * 10)
     >>> calibrator.predict_from_scores([0.2, 0.9], group=[2]).lower.tolist()
@@ -75,8 +58,9 @@ class QueryIntervals(Intervals):
     scores: FloatArray
     _queries: QueryIds
     _index: Any
+    relevant: float | None = None
 
-    _KIND, _VERSION = "query_intervals", 1
+    _KIND, _VERSION = "query_intervals", 2
 
     def __post_init__(self) -> None:
         for array in (self.lower, self.upper, self.predicted_rank, self.scores):
@@ -88,6 +72,11 @@ class QueryIntervals(Intervals):
         return frozen(self._queries.sizes[self._queries.codes])
 
     @property
+    def bands(self) -> Cuts:
+        """The cuts between the bands, as given or chosen. Empty if there are none."""
+        return self._cuts
+
+    @property
     def relative_length(self) -> float:
         """The mean number of ranks in an interval over the size of its query, each query counting once."""
         return float(((self.upper - self.lower + 1) / self.pool_size**2).sum() / len(self._queries.ids))
@@ -95,34 +84,43 @@ class QueryIntervals(Intervals):
     @property
     def guarantee(self) -> str:
         """What the intervals promise, in one sentence."""
-        return query_guarantee(self.options)
+        return query_guarantee(self.options, self.relevant)
 
     def true_ranks(self, y: Labels) -> IntArray:
         """Return the ranks that `evaluate` takes for the truth, with ties ordered as in calibration."""
-        ranked, ranks = self._truth(y)
-        return ranked.by_row(ranks)
+        rows, ranks = self._truth(y)
+        return rows.ranked.by_row(ranks)
 
     def evaluate(self, y: Labels, *, slices: Sequence[float] | None = None) -> QueryEvaluation:
         """Measure the intervals against the items' labels, each query counting once.
 
         Args:
             y: The labels, running the same way as in calibration.
-            slices: Where to cut each query's predicted list. By default at the bands, or at 1%, 10% and 50%.
+            slices: Where to cut each query's predicted list, at ranks or at shares as for `bands`. By default
+                at the bands, or at ranks 3, 10, 30, 100 and so on.
         """
-        cuts = None if slices is None else check_bands(slices)
-        return self._measure(*self._truth(y), cuts)
+        return self._measure(*self._truth(y), slices)
 
-    def plot(self, y: Labels | None = None, *, ax: Axes | None = None) -> Axes:
-        """Draw the intervals against predicted rank; with labels, true ranks and coverage by slice too."""
+    def plot(
+        self, y: Labels | None = None, *, ax: Axes | None = None, log: bool = False, title: str | None = None
+    ) -> Axes:
+        """Draw the intervals against predicted rank; with labels, true ranks and coverage by slice too.
+
+        Args:
+            y: The labels, as for `evaluate`.
+            ax: The Matplotlib axes to draw on. By default a new figure's.
+            log: Make both axes logarithmic, which shows the head of the lists.
+            title: The words above the plot.
+        """
         if y is None:
-            return self._plot(None, None, ax)
-        ranked, ranks = self._truth(y)
-        return self._plot(ranked.by_row(ranks), self._measure(ranked, ranks), ax)
+            return self._plot(None, None, ax, log=log, title=title)
+        rows, ranks = self._truth(y)
+        return self._plot(rows.ranked.by_row(ranks), self._measure(rows, ranks), ax, log=log, title=title)
 
     def _content(self) -> dict[str, Any]:
         columns = {name: getattr(self, name) for name in _COLUMNS}
         rows = {"ids": self._queries.names, "codes": self._queries.codes, "index": self._index}
-        return calibration_content(self.options, self.calibration_queries) | columns | rows
+        return calibration_content(self.options, self.calibration_queries, self.relevant) | columns | rows
 
     @classmethod
     def _from_content(cls, content: dict[str, Any], version: int) -> Self:
@@ -137,6 +135,7 @@ class QueryIntervals(Intervals):
             **{name: content[name] for name in _COLUMNS},
             _queries=queries,
             _index=content["index"],
+            relevant=check_relevant(content["relevant"]) if version > 1 else None,
         )
 
     @classmethod
@@ -151,21 +150,23 @@ class QueryIntervals(Intervals):
             f"{self.calibration_queries:,} calibration queries"
         )
         settings = f"Mean relative length {self.relative_length:.3f} (score {self.options.score})."
-        return title, [self.guarantee, settings]
+        bands = [f"Bands end at {cuts_in_words(self.bands)}."] if self.bands else []
+        return title, [self.guarantee, settings, *bands]
 
     def _row_queries(self) -> QueryIds:
         return self._queries
 
     def _measure(
-        self, ranked: RankedQueries, ranks: IntArray, cuts: tuple[float, ...] | None = None
+        self, rows: LabelledQueries, ranks: IntArray, slices: Sequence[float] | None = None
     ) -> QueryEvaluation:
-        bounds = self.lower[ranked.rows], self.upper[ranked.rows]
-        cuts = cuts or self.options.bands or DEFAULT_SLICES
-        return evaluate_queries(ranked, self._queries.names, ranks, bounds, self.options, cuts)
+        cuts = slice_cuts(slices, self._cuts, of_queries=True)
+        bounds = self.lower[rows.ranked.rows], self.upper[rows.ranked.rows]
+        return evaluate_queries(rows, ranks, bounds, self.options, self.relevant, cuts)
 
-    def _truth(self, y: Labels) -> tuple[RankedQueries, IntArray]:
+    def _truth(self, y: Labels) -> tuple[LabelledQueries, IntArray]:
         labels = as_labels("y", y, self.options)
         check_same_length("y", labels.size, "the result", len(self))
-        ranked = RankedQueries.sort(self.scores, self._queries.codes)
-        order = ranked.true_order(labels[ranked.rows], self.options.ties, self.options.seed, NEW)
-        return ranked, ranked.ranks_in(order)
+        warn_if_misaligned("X", self._index, "y", y)
+        rows = LabelledQueries.of(self.scores, labels, self._queries)
+        order = rows.ranked.true_order(rows.labels, self.options.ties, self.options.seed, NEW)
+        return rows, rows.ranked.ranks_in(order)

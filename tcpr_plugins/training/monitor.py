@@ -18,11 +18,10 @@ from tcpr_plugins.base.errors import InputError, collected_warnings, warn
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.inputs.query_ids import as_query_ids, encode_queries
-from tcpr_plugins.inputs.rows import count_rows, row_index, warn_if_misaligned
-from tcpr_plugins.options import Options, check_options
+from tcpr_plugins.inputs.rows import count_rows, row_index, warn_if_any_misaligned, warn_if_misaligned
+from tcpr_plugins.options import LOOSE_LEVELS, Options, check_options
 from tcpr_plugins.pool.calls import from_scores
 from tcpr_plugins.pool.result import RankIntervals
-from tcpr_plugins.queries.advice import advise_on_order
 from tcpr_plugins.queries.calibrator import QueryCalibrator
 from tcpr_plugins.queries.depth import RerankDepth
 from tcpr_plugins.queries.result import QueryIntervals
@@ -138,8 +137,8 @@ class Monitor:
         self._qid_test = (
             None if qid_test is None else _per_row(as_query_ids, "qid_test", qid_test, "X_test", m)
         )
-        advise_on_order("X_cal", X_cal, y_cal=y_cal, qid_cal=qid_cal)
-        advise_on_order("X_test", X_test, y_test=y_test, qid_test=qid_test)
+        warn_if_any_misaligned(X_cal=X_cal, y_cal=y_cal, qid_cal=qid_cal)
+        warn_if_any_misaligned(X_test=X_test, y_test=y_test, qid_test=qid_test)
         self._cal_index = row_index(X_cal)
         self._new_queries = _are_new_queries(self._qid_cal, self._qid_test, new_queries)
         # A rehearsal on noise, so that whatever calibration would refuse is refused before any training.
@@ -225,12 +224,14 @@ class Monitor:
         check_same_length("test_scores", test.size, "X_test", self._sizes[1])
         intervals = depth = None
         with collected_warnings() as advice:
-            warn_if_misaligned("X_cal", _indexed(cal, self._cal_index), "cal_scores", cal_scores)
-            warn_if_misaligned("X_test", _indexed(test, self._index), "test_scores", test_scores)
+            warn_if_misaligned("X_cal", self._cal_index, "cal_scores", cal_scores)
+            warn_if_misaligned("X_test", self._index, "test_scores", test_scores)
             if all(scores.dtype.kind != "f" or np.isfinite(scores).all() for scores in (cal, test)):
                 self.intervals = intervals = self._calibrate(cal, test)
                 depth = self._certify_depth(cal, test)
         for message in advice:
+            if message.startswith(LOOSE_LEVELS):  # The constructor has said it.
+                continue
             # Once a run: the same advice at every epoch, with other counts in it, would bury the log.
             if (gist := re.sub(r"\d[\d,.]*", "", message)) not in self._advice_given:
                 self._advice_given.add(gist)
@@ -269,7 +270,10 @@ class Monitor:
         return self.rerank_depth.depth
 
     def _calibrate(self, cal: Any, test: Any) -> RankIntervals | QueryIntervals:
-        test = _indexed(test, self._index)
+        if self._index is not None:
+            import pandas as pd
+
+            test = pd.Series(test, index=self._index)
         if self._new_queries:
             calibrated = QueryCalibrator.from_scores(cal, self._y_cal, qid=self._qid_cal, **self._keywords)
             return calibrated.predict_from_scores(test, qid=self._qid_test)
@@ -295,14 +299,6 @@ class Monitor:
             intervals.save(self._folder / f"{name}.npz")
         except (OSError, InputError) as error:
             warn(f"The intervals could not be saved in {str(self._folder)!r}, but training goes on: {error}")
-
-
-def _indexed(values: Any, index: Any) -> Any:
-    if index is None:
-        return values
-    import pandas as pd
-
-    return pd.Series(values, index=index)
 
 
 def _count(name: str, X: Rows) -> int:

@@ -128,8 +128,8 @@ def test_the_version_1_result_opens():
 @pytest.mark.parametrize(
     ("kind", "version", "change", "message"),
     [
-        ("query_calibrator", 2, {}, "Upgrade"),
-        ("query_intervals", 2, {}, "Upgrade"),
+        ("query_calibrator", 99, {}, "Upgrade"),
+        ("query_intervals", 99, {}, "Upgrade"),
         ("query_calibrator", 1, {"cutoffs": []}, "one cutoff for each band"),
         ("query_calibrator", 1, {"cutoffs": [{"threshold": -1, "depth": 1}] * 2}, "out of range"),
         ("query_calibrator", 1, {"cutoffs": [{"threshold": 1, "depth": np.nan}] * 2}, "out of range"),
