@@ -58,6 +58,7 @@ from tcpr_plugins.queries.depth import RerankDepth, rerank_depth
 from tcpr_plugins.queries.depth_evaluation import DepthEvaluation
 from tcpr_plugins.queries.evaluation import QueryEvaluation
 from tcpr_plugins.queries.result import QueryIntervals
+from tcpr_plugins.queries.runs import read_trec
 from tcpr_plugins.results.evaluation import Evaluation, SliceCoverage
 from tcpr_plugins.teacher.draw import sample_positions
 from tcpr_plugins.training.monitor import Monitor
@@ -119,6 +120,7 @@ __all__ = [
     "plugin_manager",
     "rank_intervals",
     "read_model_file",
+    "read_trec",
     "rerank_depth",
     "same_column_order",
     "sample_positions",
