@@ -10,7 +10,7 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.core.ranks import Cuts, in_ranks
 from tcpr_plugins.results.evaluation import Evaluation
-from tcpr_plugins.results.plot_style import BLUE, GREY, RED, tidy
+from tcpr_plugins.results.plot_style import BLUE, GREY, PALE_BLUE, RED, tidy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +45,9 @@ def plot_intervals(
         at, low, high = spans.T
         ax.fill_between(at, low, high, step="mid", color=BLUE, alpha=0.25, linewidth=0, label="interval")
     else:
-        ax.vlines(*spans.T, color=BLUE, alpha=0.3 if distinct == len(spans) else 0.1, lw=3, label="interval")
+        # However many bars overlap, they stay pale, and beneath the true ranks.
+        alpha = 1.0 if distinct == len(spans) else 0.4
+        ax.vlines(*spans.T, color=PALE_BLUE, alpha=alpha, lw=3, zorder=0, label="interval")
     diagonal = [1 if log else 0, extent]
     ax.plot(diagonal, diagonal, color=BLUE, linewidth=0.8, label="predicted rank")
     if in_ranks(bands) or one_size or not ranked:  # Otherwise a share is at another rank in each pool.
@@ -54,12 +56,15 @@ def plot_intervals(
     if true_ranks is not None:
         truth = true_ranks[rows] / scale
         missed = (truth < lower) | (truth > upper)
-        area = float(np.clip(12_000 / rows.size, 1.5, 14))
+        # A logarithmic axis leaves more room for each mark at the head.
+        crowding = rows.size * (x / x.max()) * 4 if log else np.full(rows.size, rows.size)
+        area = np.clip(12_000 / crowding, 1.5, 14)
         for part, colour, label in (
             (~missed, GREY, "true rank, inside"),
             (missed, RED, "true rank, outside"),
         ):
-            ax.scatter(x[part], truth[part], s=area, color=colour, linewidths=0, label=label, rasterized=True)
+            dots = x[part], truth[part], area[part]
+            ax.scatter(*dots, color=colour, linewidths=0, label=label, rasterized=True)
 
     unit = "1 is the best" if ranked else "share of the query, best first"
     ax.set(xlabel=f"Predicted rank ({unit})", ylabel="True rank")
@@ -68,11 +73,16 @@ def plot_intervals(
         ax.set(xscale="log", yscale="log")
         for axis in (ax.xaxis, ax.yaxis):
             axis.set_major_formatter("{x:,.0f}")
+            axis.set_minor_formatter(_minor_label if extent < 100 else "")
     ax.set(xlim=limits, ylim=limits)
     legend = ax.legend(loc="upper left", fontsize="small", framealpha=0.85, edgecolor="none")
     for handle in legend.legend_handles[2:]:
         handle.set_sizes([16])  # type: ignore[union-attr]
     tidy(ax)
+
+
+def _minor_label(rank: float, position: int) -> str:
+    return f"{rank:g}" if rank in (2, 5, 20, 50) else ""
 
 
 def _drawn_rows(predicted: FloatArray, log: bool) -> IntArray:

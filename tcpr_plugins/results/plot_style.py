@@ -9,6 +9,7 @@ if TYPE_CHECKING:
 
 # From the Okabe-Ito palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D55E00", "#555555"
+PALE_BLUE = "#BFDCEC"
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
