@@ -100,5 +100,5 @@ def _present(hook: str) -> str:
     failed = "".join(f" Plugin {name!r} failed to load: {cause}." for name, cause in failed_plugins().items())
     return (
         f"Adapters present: {', '.join(names) or 'none'}.{failed} Each framework is an extra to install: "
-        "tcpr-plugins[lightgbm], [xgboost], [xgboost-cpu], [lightning] or [sklearn]."
+        "tcpr-plugins[lightgbm], [xgboost], [xgboost-cpu], [lightning], [sentence-transformers] or [sklearn]."
     )
