@@ -1,7 +1,8 @@
 """Rank intervals while a LightGBM model trains."""
 
+import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import lightgbm
 import numpy as np
@@ -10,6 +11,8 @@ import tcpr_plugins as tcpr
 from tcpr_lightgbm.scoring import check_single_output, is_dart, prepare
 
 _THREAD_ALIASES = ("num_threads", "num_thread", "nthread", "nthreads", "n_jobs")
+_LENGTH = "tcpr_relative_length"
+_made_so_far = itertools.count(1)
 
 
 @tcpr.shows_options(tcpr.Monitor)
@@ -24,6 +27,7 @@ class RankIntervalCallback(tcpr.Monitor):
         period: The number of rounds between reports.
         join_early_stopping: Add the relative length to LightGBM's evaluation results, which its early
             stopping watches. It is then computed every round, since patience is counted in rounds.
+            Of two callbacks that join, the one made second is named "tcpr_relative_length_2" there.
         init_score: A function from rows to their initial scores, if the model is trained on top of some.
         verbose: Print a line for each report.
 
@@ -52,6 +56,8 @@ class RankIntervalCallback(tcpr.Monitor):
         qid_cal: tcpr.Ids | None = None,
         qid_test: tcpr.Ids | None = None,
         new_queries: bool | None = None,
+        top_k: int | None = None,
+        recall: float = 0.9,
         folder: tcpr.FilePath | None = None,
         alpha: float = 0.1,
         confidence: float | None = None,
@@ -69,13 +75,19 @@ class RankIntervalCallback(tcpr.Monitor):
         if init_score is not None and not callable(init_score):
             raise tcpr.InputError("init_score must be a function from rows to their initial scores.")
         super().__init__(X_cal, y_cal, X_test, **tcpr.keywords_for(tcpr.Monitor, locals()))
-        self.order = 5  # Ahead of logging (10), recording (20) and early stopping (30), which would skip us.
+        # Ahead of logging (10), recording (20) and early stopping (30), which would skip us. LightGBM runs
+        # callbacks of equal order at random, so each of ours comes after those made before it.
+        self.order = 6 - 1 / next(_made_so_far)
         self._period, self._join = period, join_early_stopping
         self._rows = {"X_cal": X_cal, "X_test": tcpr.same_column_order(X_cal, X_test)}
         self._offsets = [
             0.0 if init_score is None else tcpr.ValueAlgorithm(init_score, "init_score")(X)
             for X in self._rows.values()
         ]
+
+    def set_rows(self, *rows: Any, **options: Any) -> NoReturn:
+        """Refuse: this callback scores the rows that it was made with."""
+        raise tcpr.InputError("set_rows: this callback keeps its rows. Make another one for other rows.")
 
     def __call__(self, env: lightgbm.callback.CallbackEnv) -> None:
         booster = env.model
@@ -92,7 +104,7 @@ class RankIntervalCallback(tcpr.Monitor):
         elif self._join:
             figures = self.measure(*self._scores(booster, env.params))
         if self._join:
-            _add_result(env.evaluation_result_list, figures["tcpr_relative_length"])
+            _add_result(env.evaluation_result_list, figures[_LENGTH])
 
     def _start(self, booster: lightgbm.Booster) -> None:
         self.reset()
@@ -121,7 +133,11 @@ class RankIntervalCallback(tcpr.Monitor):
 
 
 def _add_result(results: Any, length: float) -> None:
+    metrics = {result[1] for result in results}
+    earlier = sum(metric.startswith(_LENGTH) for metric in metrics)
+    name = f"{_LENGTH}_{earlier + 1}" if earlier else _LENGTH
     # Early stopping expects as many results for each metric as there are data sets, and fails on fewer.
-    for copy in range(len({result[0] for result in results}) or 1):
-        fields = (f"tcpr_{copy + 1}" if copy else "tcpr", "tcpr_relative_length", length, False)
+    data_sets = len(results) // len(metrics) if results else 1
+    for copy in range(data_sets):
+        fields = (f"tcpr_{copy + 1}" if copy else "tcpr", name, length, False)
         results.append(lightgbm.EvalResult(*fields) if hasattr(lightgbm, "EvalResult") else fields)

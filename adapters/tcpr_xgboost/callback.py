@@ -1,14 +1,17 @@
 """Rank intervals while an XGBoost model trains."""
 
+import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import xgboost
 
 import tcpr_plugins as tcpr
 from tcpr_xgboost.scoring import check_single_output, make_dmatrix
+
+_LENGTH = "tcpr_relative_length"
 
 
 @tcpr.shows_options(tcpr.Monitor)
@@ -23,7 +26,8 @@ class RankIntervalCallback(tcpr.Monitor, xgboost.callback.TrainingCallback):
         period: The number of rounds between reports.
         join_early_stopping: Add the relative length to XGBoost's evaluation log, where early stopping
             watches the last entry. It is then computed every round, since patience is counted in rounds.
-        missing: The value that marks a gap, as in training. A callback cannot see the wrapper's.
+            Of two callbacks that join, the one listed second is named "tcpr_relative_length_2" there.
+        missing: The value that marks a gap, as in training. Left as NaN, it is the wrapper's, if any.
         base_margin: A function from rows to their base margins, if the model is trained on top of some.
         verbose: Print a line for each report.
 
@@ -53,6 +57,8 @@ class RankIntervalCallback(tcpr.Monitor, xgboost.callback.TrainingCallback):
         qid_cal: tcpr.Ids | None = None,
         qid_test: tcpr.Ids | None = None,
         new_queries: bool | None = None,
+        top_k: int | None = None,
+        recall: float = 0.9,
         folder: tcpr.FilePath | None = None,
         alpha: float = 0.1,
         confidence: float | None = None,
@@ -85,6 +91,10 @@ class RankIntervalCallback(tcpr.Monitor, xgboost.callback.TrainingCallback):
         }
         self._matrices: list[xgboost.DMatrix] = []
 
+    def set_rows(self, *rows: Any, **options: Any) -> NoReturn:
+        """Refuse: this callback scores the rows that it was made with."""
+        raise tcpr.InputError("set_rows: this callback keeps its rows. Make another one for other rows.")
+
     def before_training(self, model: Any) -> Any:
         if not isinstance(model, xgboost.Booster):
             raise tcpr.InputError(
@@ -98,14 +108,15 @@ class RankIntervalCallback(tcpr.Monitor, xgboost.callback.TrainingCallback):
     def after_iteration(self, model: Any, epoch: int, evals_log: Any) -> bool:
         if not self._matrices:
             self._start(model)
+            earlier = len(evals_log.get("tcpr", ()))
+            self._metric = f"{_LENGTH}_{earlier + 1}" if earlier else _LENGTH
         rounds = model.num_boosted_rounds()  # `epoch` starts again from 0 when training is continued.
         if rounds % self._period == 0:
             figures = self.update(*self._scores(model), round=rounds)
         elif self._join:
             figures = self.measure(*self._scores(model))
         if self._join:
-            lengths = evals_log.setdefault("tcpr", {}).setdefault("tcpr_relative_length", [])
-            lengths.append(figures["tcpr_relative_length"])
+            evals_log.setdefault("tcpr", {}).setdefault(self._metric, []).append(figures[_LENGTH])
         return False
 
     def after_training(self, model: Any) -> Any:
@@ -122,16 +133,51 @@ class RankIntervalCallback(tcpr.Monitor, xgboost.callback.TrainingCallback):
 
     def __getstate__(self) -> dict[str, Any]:
         # A wrapper is pickled with its callbacks, and a DMatrix cannot be.
-        return {**vars(self), "_matrices": []}
+        rows = {
+            name: _taken_apart(X) if isinstance(X, xgboost.DMatrix) else X for name, X in self._rows.items()
+        }
+        were_matrices = [name for name in rows if rows[name] is not self._rows[name]]
+        return {**vars(self), "_matrices": [], "_rows": rows, "_were_matrices": were_matrices}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name in vars(self).pop("_were_matrices", ()):
+            self._rows[name] = xgboost.DMatrix(**self._rows[name], enable_categorical=True)
 
     def _start(self, booster: xgboost.Booster) -> None:
         check_single_output(booster)
+        missing = _missing_of_wrapper(self) if math.isnan(self._missing) else self._missing
         for name, X in self._rows.items():
             with tcpr.blaming(name):
-                self._matrices.append(make_dmatrix(booster, X, self._missing))
+                self._matrices.append(make_dmatrix(booster, X, missing))
             if name in self._margins:
                 self._matrices[-1].set_base_margin(self._margins[name])
 
     def _scores(self, booster: xgboost.Booster) -> list[Any]:
         # For a DMatrix that it has seen, XGBoost adds only the new trees, and knows when dart forbids that.
         return [booster.predict(each, output_margin=True, validate_features=False) for each in self._matrices]
+
+
+def _missing_of_wrapper(callback: RankIntervalCallback) -> float:
+    """Return `missing` of the wrapper that is being fitted with `callback`, or NaN if there is none.
+
+    XGBoost hands a callback the booster alone, which does not know it, so the wrapper is sought on the stack.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        caller = frame.f_locals.get("self") if frame.f_code.co_name == "fit" else None
+        if isinstance(caller, xgboost.XGBModel) and callback in (caller.callbacks or ()):
+            return math.nan if caller.missing is None else float(caller.missing)
+        frame = frame.f_back
+    return math.nan
+
+
+def _taken_apart(matrix: xgboost.DMatrix) -> dict[str, Any]:
+    """Return the arguments that make `matrix` again, as far as its scores go."""
+    margins = matrix.get_base_margin()
+    return {
+        "data": matrix.get_data(),
+        "base_margin": margins if margins.size else None,
+        "feature_names": matrix.feature_names,
+        "feature_types": matrix.feature_types,
+    }

@@ -167,6 +167,71 @@ def test_bad_input(library):
         library.train(1, library.Callback(*POOL.labelled), y=GRADES, **library.classes)
 
 
+@both
+def test_the_rerank_depth_and_bands_at_the_head_are_those_of_the_final_model(library):
+    ids = {"qid_cal": np.arange(150) // 10, "qid_test": 100 + np.arange(201) // 10}
+    for bands in ((3,), "auto"):
+        callback = library.Callback(*POOL.labelled, **ids, top_k=2, recall=0.8, bands=bands, alpha=0.3)
+        model = library.train(10, callback)
+        found = tcpr.rerank_depth(model, POOL.X_cal, POOL.y_cal, qid=ids["qid_cal"], k=2, recall=0.8)
+        assert callback.history[-1]["tcpr_depth"] == callback.rerank_depth.depth == found.depth < 10
+        calibrated = tcpr.calibrate_queries(
+            model, POOL.X_cal, POOL.y_cal, qid=ids["qid_cal"], bands=bands, alpha=0.3
+        )
+        assert_same_intervals(callback.intervals, calibrated.predict(POOL.X_test, qid=ids["qid_test"]))
+
+
+@both
+@pytest.mark.parametrize("bands", [(100,), "auto"], ids=str)
+def test_a_pool_takes_bands_in_ranks(library, bands):
+    callback = library.Callback(*POOL.labelled, bands=bands)
+    assert_describes(callback, library.train(10, callback), bands=bands)
+
+
+@both
+@pytest.mark.parametrize("sets", [0, 1, 2])
+def test_two_joined_callbacks_keep_a_series_each(library, sets):
+    pair = [
+        library.Callback(*POOL.unlabelled, period=1, alpha=a, join_early_stopping=True) for a in (0.1, 0.3)
+    ]
+    log = {}
+    if library is LIGHTGBM:
+        stop_lightgbm(*pair, lgb.record_evaluation(log), sets=sets)
+    else:
+        rows = xgb.DMatrix(POOL.X_train, POOL.y_train)
+        evals = [(rows, f"set{number}") for number in range(sets)]
+        xgb.train(XGB, rows, 5, evals=evals, callbacks=pair, evals_result=log, verbose_eval=False)
+    first, second = ([entry["tcpr_relative_length"] for entry in each.history] for each in pair)
+    assert log["tcpr"] == {"tcpr_relative_length": first, "tcpr_relative_length_2": second}
+    assert first != second
+
+
+@both
+def test_labels_cannot_be_swapped_under_the_rows(library):
+    with pytest.raises(tcpr.InputError, match="keeps its rows"):
+        library.Callback(*POOL.labelled).set_rows(POOL.X_cal[::-1], POOL.y_cal[::-1], POOL.X_test)
+
+
+def test_xgboost_reads_gaps_as_the_wrapper_does():
+    X_train, X_cal, X_test = (np.where(X > 1, -999, X) for X in (POOL.X_train, POOL.X_cal, POOL.X_test))
+    callback = XGBOOST.Callback(X_cal, POOL.y_cal, X_test)
+    ranker = xgb.XGBRanker(n_estimators=10, n_jobs=1, missing=-999, callbacks=[callback])
+    assert_describes(callback, ranker.fit(X_train, GRADES, group=[128, 128]), (X_cal, POOL.y_cal, X_test))
+
+
+def test_a_wrapper_whose_callback_holds_matrices_pickles_and_trains_again():
+    cal, test = (
+        xgb.DMatrix(np.where(X > 1, np.nan, X.round()), base_margin=X[:, 0])
+        for X in (POOL.X_cal, POOL.X_test)
+    )
+    model = xgb.XGBRegressor(n_estimators=10, n_jobs=1, callbacks=[XGBOOST.Callback(cal, POOL.y_cal, test)])
+    copy = pickle.loads(pickle.dumps(model.fit(POOL.X_train, POOL.y_train)))
+    assert copy.callbacks[0].history == model.callbacks[0].history
+    for again in (copy, clone(model)):
+        again.fit(POOL.X_train, -(POOL.y_train**2) + POOL.y_train * 3)
+        assert_describes(again.callbacks[0], again, (cal, POOL.y_cal, test))
+
+
 def test_an_older_xgboost_that_keeps_callbacks_in_a_set_runs_ours_before_later_ones():
     callback = XGBOOST.Callback(*POOL.unlabelled)
     others = [xgb.callback.EarlyStopping(rounds=1) for _ in range(40)]
