@@ -16,6 +16,7 @@ _Fields = dict[str, str]
 _INTEGERS = re.compile(r" *+(?:-?[0-9]{1,10}+(?: ++|$))*+")
 _REALS = re.compile(r" *+(?:-?(?:[0-9]++(?:\.[0-9]++)?(?:e[-+]?[0-9]{1,3})?|inf|nan)(?: ++|$))*+")
 _KEPT_PARAMETER = re.compile(r"\[boosting: [a-z]+\]|\[categorical_feature: [0-9]+(,[0-9]+)*\]")
+_FOLDS_SIGNATURE = rb'\s*\{\s*"boosters"\s*:\s*\[\s*"tree'
 _CATEGORIES = "pandas_categorical:"
 _TREE_FIELDS = {
     *("Tree", "num_leaves", "num_cat", "shrinkage", "cat_boundaries", "cat_threshold"),
@@ -29,6 +30,12 @@ def read_booster(path: Path) -> Any | None:
     """Return the booster saved at `path`, or None if the file is not LightGBM's."""
     content = tcpr.read_model_file(path, rb"\s*tree[ \t]*[\r\n]")
     if content is None:
+        if tcpr.read_model_file(path, _FOLDS_SIGNATURE) is not None:
+            raise tcpr.InputError(
+                f"model: {str(path)!r} is a CVBooster, which holds a model for each fold. Load it with "
+                "lightgbm.CVBooster(model_file=...), and pass one of its boosters or a function that "
+                "averages their scores."
+            )
         return None
     try:
         import lightgbm

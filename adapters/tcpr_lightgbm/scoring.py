@@ -105,7 +105,7 @@ def prepare(booster: Any, X: Any) -> Any:
     features = tcpr.as_features(tcpr.align_columns(X, names, width, spelling=_stored_name))
     categories = booster.pandas_categorical or []
     if tcpr.is_instance(features, "pandas", "DataFrame"):
-        return _with_categories(features, categories)
+        return _with_categories(booster, features)
     if any(list(labels) != list(range(len(labels))) for labels in categories):
         raise tcpr.InputError(
             "X: the model was trained on a frame with categorical columns, and an array does not say which "
@@ -175,10 +175,14 @@ def _placed_categories(booster: Any) -> dict[int, list[Any]]:
     """Map column positions to labels. An ordered categorical leaves no trace of its position: then none."""
     if not booster.pandas_categorical:
         return {}
-    positions = sorted(map(int, re.findall(r"\d+", _saved_parameter(booster, "categorical_feature"))))
+    positions = _declared_categorical(booster)
     if len(positions) != len(booster.pandas_categorical):
         return {}
     return dict(zip(positions, booster.pandas_categorical, strict=True))
+
+
+def _declared_categorical(booster: Any) -> list[int]:
+    return sorted(map(int, re.findall(r"\d+", _saved_parameter(booster, "categorical_feature"))))
 
 
 def _saved_parameter(booster: Any, name: str) -> str:
@@ -195,9 +199,16 @@ def _stored_name(column: Any) -> str:
     return str(column).replace(" ", "_")
 
 
-def _with_categories(frame: Any, categories: list[list[Any]]) -> Any:
+def _with_categories(booster: Any, frame: Any) -> Any:
     """Give the columns of labels the categories of training, which LightGBM pairs with them in order."""
+    categories = booster.pandas_categorical or []
     labelled = [position for position, dtype in enumerate(frame.dtypes) if dtype.kind not in "biuf"]
+    if len(labelled) < len(categories):
+        # A column with no value at all, as in a small batch, arrives as floats whatever it stands for.
+        blank = [
+            position for position in _declared_categorical(booster) if frame.iloc[:, position].isna().all()
+        ]
+        labelled = sorted({*labelled, *blank})
     if len(labelled) != len(categories):
         raise tcpr.InputError(
             f"X has {len(labelled)} categorical or text column(s) {list(frame.columns[labelled])}, but the "

@@ -42,10 +42,12 @@ def call_aligned(call: Callable[[Any], Any], model: Any, X: Any, *, reads_others
             return call_with(known + others)
     try:
         aligned = tcpr.align_columns(X, names, width, spelling=spelling)
-    except tcpr.InputError:
+    except tcpr.InputError as lack:
+        if not 0 < len(known) < len(stored):
+            raise
         # A step that selects columns does not need all that were in the training frame, such as the label.
-        if 0 < len(known) < len(stored):
-            with suppress(Exception):  # It did need them, which our error says best.
-                return call_with(known)
-        raise
+        try:
+            return call_with(known)
+        except Exception as error:
+            raise tcpr.InputError(f"{lack} Tried without them, it failed: {error}") from error
     return call(aligned)

@@ -72,6 +72,8 @@ def _name(code: Any) -> str:
 def _read_object(value: Any) -> Any:
     if hasattr(value, "get_params") and tcpr.overridden_methods(value, "sklearn"):
         raise _UnreadableError
+    if hasattr(value, "build_analyzer") and value.input != "content":  # It reads files that X only names.
+        raise _UnreadableError
     if tcpr.is_instance(value, "sklearn.model_selection._search", "BaseSearchCV"):
         return _read(getattr(value, "best_estimator_", None))
     if isinstance(value, Mapping):

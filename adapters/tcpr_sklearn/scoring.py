@@ -123,8 +123,7 @@ def _pipeline_algorithm(pipeline: Any, options: Mapping[str, Any]) -> tcpr.Value
     if not steps:
         raise tcpr.InputError("model: this Pipeline has no steps. End it with a fitted model.")
     last = tcpr.value_algorithm(steps[-1], **options)
-    # The samplers of imbalanced-learn act in training only.
-    transformers = tuple(step for step in steps[:-1] if not hasattr(step, "fit_resample"))
+    transformers = tuple(step for step in steps[:-1] if not _is_sampler(step))
     if not transformers:
         return last
     width, names = columns_of(transformers[0])
@@ -140,6 +139,11 @@ def _pipeline_algorithm(pipeline: Any, options: Mapping[str, Any]) -> tcpr.Value
         fingerprint=partial(_pipeline_fingerprint, transformers, last),
         recipe=partial(tcpr.value_algorithm, adapted),
     )
+
+
+def _is_sampler(step: Any) -> bool:
+    """The samplers of imbalanced-learn act in training only."""
+    return hasattr(step, "fit_resample") and not hasattr(step, "transform")
 
 
 def _pipeline_of(steps: list[Any]) -> Any:
@@ -218,5 +222,5 @@ def _as_input_error(estimator: Any) -> Iterator[None]:
         yield
     except tcpr.InputError:
         raise
-    except ValueError as error:
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
         raise tcpr.InputError(f"X: {type(estimator).__name__} cannot take these rows: {error}") from error

@@ -4,15 +4,15 @@ XGBoost can do this itself from 3.1 on, but 3.2 reads an unseen label as the nex
 refuses integer labels of another width and columns that are empty. So it is only ever given codes.
 """
 
-from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
+from tcpr_xgboost.garbled import Labels, are_garbled, as_stored_from_pandas, beyond_ascii, recovered
 
-Labels = list[bytes | int]
+_SAME_CATEGORIES = "Give the column exactly the training frame's categories, in the same order."
 
 
 def recorded_labels(holder: Any) -> dict[int, Labels]:
@@ -33,7 +33,7 @@ def readable_labels(booster: Any) -> dict[int, list[str | int]]:
     return {
         position: [label.decode() if isinstance(label, bytes) else label for label in labels]
         for position, labels in recorded_labels(booster).items()
-        if _are_intact(labels)
+        if not are_garbled(labels)
     }
 
 
@@ -70,9 +70,26 @@ def check_dmatrix_labels(booster: Any, matrix: Any) -> None:
                 f"X is a DMatrix whose column {position} has bare codes or labels that the model never saw. "
                 "Build it from a frame with the categories of training, or pass the frame itself."
             )
+        if beyond_ascii(labels):
+            _check_pieces(position, labels, given[position])
     may_have_labels = given if hasattr(matrix, "get_categories") else "c" in (matrix.feature_types or ())
     if may_have_labels and not recorded:
         _warn_of_raw_codes()
+
+
+def _check_pieces(position: int, labels: Labels, given: Labels) -> None:
+    """A DMatrix garbles its own labels too, and XGBoost then matches pieces with pieces."""
+    if given == labels:
+        _warn_if_order_is_unknown(str(position), labels, used=len(labels))
+    elif are_garbled(labels) or are_garbled(given):
+        raise tcpr.InputError(
+            f"X: XGBoost stored the non-ASCII labels of column {position} garbled. {_SAME_CATEGORIES}"
+        )
+    else:
+        tcpr.warn(
+            f"XGBoost garbles non-ASCII labels from pandas, so it may mismatch those of column {position}. "
+            "Pass the frame in place of the DMatrix."
+        )
 
 
 def _warn_of_raw_codes() -> None:
@@ -90,36 +107,39 @@ def _recoded(column: Any, labels: Labels) -> NDArray[np.float64]:
         )
     column = column.astype("category")
     own = [label.encode() if isinstance(label, str) else label for label in column.cat.categories]
-    if _as_stored_from_pandas(own) == labels:
+    if as_stored_from_pandas(own) == labels:
+        if own != labels:
+            _warn_if_order_is_unknown(repr(column.name), labels, used=int(column.cat.codes.max()) + 1)
         return _own_codes(column)
-    if not _are_intact(labels):
-        raise tcpr.InputError(
-            f"X: XGBoost stored the non-ASCII labels of column {column.name!r} garbled, so they cannot be "
-            "matched. Give the column exactly the training frame's categories, in the same order."
-        )
-    code_of = {label: code for code, label in enumerate(labels)}
+    garbled = are_garbled(labels, own)
+    code_of = {label: code for code, label in enumerate(recovered(labels) if garbled else labels)}
     # The last entry serves pandas' code for a gap, -1.
     codes = np.array([*(code_of.get(label, np.nan) for label in own), np.nan])[column.cat.codes.to_numpy()]
-    if len(unseen := column[np.isnan(codes) & column.notna().to_numpy()]):
+    if len(unseen := column[np.isnan(codes) & column.notna().to_numpy()]) == 0:
+        return np.asarray(codes)
+    example = unseen.iloc[0]
+    if garbled:
         raise tcpr.InputError(
-            f"X: column {column.name!r} has {len(unseen):,} label(s) that the model never saw, such as "
-            f"{unseen.iloc[0]!r}. Mend them, or set them to missing."
+            f"X: XGBoost stored the non-ASCII labels of column {column.name!r} garbled, so "
+            f"{example!r} cannot be matched. {_SAME_CATEGORIES}"
         )
-    return np.asarray(codes)
+    hint = f" If it did, XGBoost stored them garbled. {_SAME_CATEGORIES}" if beyond_ascii(labels) else ""
+    raise tcpr.InputError(
+        f"X: column {column.name!r} has {len(unseen):,} label(s) that the model never saw, such as "
+        f"{example!r}. Mend them, or set them to missing.{hint}"
+    )
+
+
+def _warn_if_order_is_unknown(column: str, labels: Labels, used: int) -> None:
+    """The first `used` categories occur in the rows. A single lost label has no other to swap with."""
+    known = len(recovered(labels))
+    if used > known and len(labels) - known > 1:
+        tcpr.warn(
+            f"XGBoost garbles non-ASCII labels from pandas, so {len(labels) - known:,} of those in column "
+            f"{column} cannot be verified. The scores are right only if X has the training frame's "
+            "categories, in the same order. Labels in ASCII, or training on a polars frame, avoid this."
+        )
 
 
 def _own_codes(column: Any) -> NDArray[np.float64]:
     return np.where(column.isna(), np.nan, column.cat.codes)
-
-
-def _as_stored_from_pandas(labels: list[Any]) -> list[Any]:
-    """XGBoost 3.2 joins pandas' labels as bytes, but cuts them apart by their lengths in characters."""
-    if not all(isinstance(label, bytes) for label in labels):
-        return labels
-    joined, cuts = b"".join(labels), accumulate((len(label.decode()) for label in labels), initial=0)
-    return [joined[start:stop] for start, stop in pairwise(cuts)]
-
-
-def _are_intact(labels: Labels) -> bool:
-    texts = [label for label in labels if isinstance(label, bytes)]
-    return len(set(labels)) == len(labels) and all(t.decode(errors="ignore").encode() == t for t in texts)

@@ -4,6 +4,7 @@ XGBoost follows the indices in a file unchecked, and a wrong one kills the proce
 """
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,8 @@ def read_booster(path: Path) -> Any | None:
         _check_model(document)
         if not binary and b"\\u" in content:  # XGBoost would keep such escapes in a column's name.
             content = json.dumps(document, ensure_ascii=False).encode()
+        if tuple(map(int, xgboost.__version__.split(".")[:2])) < (3, 1):
+            content = _with_bare_base_score(content)
         # From memory, because given a path XGBoost goes by the suffix.
         booster = xgboost.Booster(model_file=bytearray(content.lstrip()))
         booster.save_config()  # XGBoost reads the parameters only on first use.
@@ -47,6 +50,12 @@ def read_booster(path: Path) -> Any | None:
             f"model: the XGBoost file {str(path)!r} is truncated or damaged: {reason}. Copy or save it again."
         ) from error
     return booster
+
+
+def _with_bare_base_score(content: bytes) -> bytes:
+    """From 3.1 on the base score is a list, "[5E1]", which earlier versions silently replace by 0.5."""
+    # Zeros take the brackets' place, because UBJSON records the text's length.
+    return re.sub(rb"(?s)(base_score.{1,12}?)\[(-?)([0-9][-+.0-9Ee]*)\]", rb"\1\g<2>00\3", content)
 
 
 def _check_model(document: Any) -> None:

@@ -67,7 +67,8 @@ def _plain_column(column: Any) -> Any:
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
     present = column.dropna()
-    if len(present) and pd.api.types.infer_dtype(present) == "string":
+    # With no value to go by, the dtype decides.
+    if pd.api.types.infer_dtype(present) == "string" or _is_text_type(column.dtype):
         return column.array
     if all(
         isinstance(value, numbers.Number | np.bool_) and not isinstance(value, complex) for value in present
@@ -77,6 +78,10 @@ def _plain_column(column: Any) -> Any:
         f"X: column {column.name!r} ({column.dtype}) holds neither numbers alone nor labels alone. "
         "Convert it as you did for training."
     )
+
+
+def _is_text_type(dtype: Any) -> bool:
+    return not isinstance(dtype, np.dtype) and dtype.type is str
 
 
 def _as_csr(X: Rows) -> Any:

@@ -195,9 +195,17 @@ def test_a_model_with_categories_conforms_and_lists_them(labelled, tmp_path):
         }
 
 
-def test_a_batch_may_have_no_label_at_all(labelled):
+@pytest.mark.parametrize("dtype", ["category", "string", "string[pyarrow]", object, float])
+def test_a_batch_may_have_no_label_at_all(labelled, dtype, tmp_path):
     gaps = LABELLED.assign(shop=LABELLED["shop"].where(np.arange(ROWS) >= 5))
-    assert_array_equal(score(labelled, gaps[:5]), labelled.predict(gaps)[:5])
+    batch = gaps[:5].assign(shop=pd.Series([None] * 5, dtype=dtype))
+    for model in (labelled, saved(labelled, tmp_path)):
+        assert_array_equal(score(model, batch), labelled.predict(gaps)[:5])
+
+
+def test_a_blank_column_does_not_hide_codes_in_place_of_labels(labelled):
+    with pytest.raises(tcpr.InputError, match="categor"):
+        score(labelled, LABELLED.assign(clicks=np.nan, shop=LABELLED["shop"].cat.codes))
 
 
 def test_numbers_in_place_of_categories_are_refused(labelled):

@@ -139,6 +139,12 @@ class Subclassed(Ridge):
     pass
 
 
+def test_nothing_vouches_for_files_that_the_rows_only_name(tmp_path):
+    (tmp_path / "text").write_text("some words")
+    model = make_pipeline(TfidfVectorizer(input="filename"), Ridge()).fit([tmp_path / "text"] * 2, [0, 1])
+    assert digest(model) is None
+
+
 def test_nothing_vouches_for_the_user_s_own_code(monkeypatch):
     patched = Ridge().fit(ARRAY, Y)
     patched.predict = itemgetter((slice(None), 0))

@@ -109,6 +109,22 @@ def test_what_cannot_be_scored_is_refused():
         tcpr.value_algorithm(algorithm.function.booster, init_score=len, output="prediction")
 
 
+def test_a_file_of_folds_is_refused_as_such(tmp_path):
+    rows = lightgbm.Dataset(ARRAY, GRADES)
+    folds = lightgbm.cv({"verbose": -1}, rows, 2, nfold=2, return_cvbooster=True)["cvbooster"]
+    folds.save_model(tmp_path / "folds.txt")
+    with pytest.raises(tcpr.InputError, match="a model for each fold"):
+        tcpr.value_algorithm(tmp_path / "folds.txt")
+
+
+def test_a_wrapper_s_early_stopping_of_predictions_is_kept():
+    cut_short = {"pred_early_stop": True, "pred_early_stop_freq": 1, "pred_early_stop_margin": 0.5}
+    model = lightgbm_model("Classifier", **cut_short).fit(ARRAY, GRADES > 0)
+    expected = model.predict(ARRAY, raw_score=True)
+    assert np.abs(expected - model.booster_.predict(ARRAY, raw_score=True)).max() > 0.1
+    tcpr.check_adapter(model, ARRAY, expected)
+
+
 @pytest.mark.parametrize("alias", ["boosting", "boosting_type", "boost"])
 def test_dart_is_known_by_every_alias(alias):
     assert is_dart({alias: "DART"})

@@ -1,4 +1,7 @@
 import json
+import re
+from functools import partial
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -147,6 +150,58 @@ def test_labels_beyond_ascii_are_matched_or_refused():
         assert "garbled" in str(error)  # noqa: PT017
     else:
         assert_array_equal(scores, model.predict(frame)[rows])
+
+
+SCRIPTS = [
+    ["北京", "大阪", "東京"],
+    ["北京市", "大阪府", "東京都"],
+    ["Киев", "Омск", "Сочи"],
+    ["Genève", "Köln", "Ulm"],
+    ["Bern", "Zürich", "Genève"],
+    ["éa", "b", "c"],
+    ["🙂", "🙁", "😐"],
+]
+
+
+@pytest.mark.parametrize("labels", SCRIPTS, ids=lambda labels: labels[0].encode().hex())
+def test_a_label_in_any_script_is_never_silently_scored_as_another(labels):
+    frame = LABELLED.assign(shop=LABELLED["shop"].cat.rename_categories(labels))
+    model = fit_labelled(xgboost_model, frame)
+    codes = frame.apply(lambda column: column.cat.codes if column.dtype == "category" else column)
+    expected = model.get_booster().inplace_predict(codes.to_numpy(), validate_features=False)
+    for order in permutations(labels):
+        for convert in (pd.DataFrame, partial(xgboost.DMatrix, enable_categorical=True)):
+            X = convert(frame.assign(shop=frame["shop"].cat.reorder_categories(order)))
+            try:
+                with tcpr.collected_warnings() as advice:
+                    scores = tcpr.value_algorithm(model)(X)
+            except tcpr.InputError:
+                assert list(order) != labels
+                continue
+            assert np.array_equal(scores, expected) or (advice and list(order) != labels)
+
+
+def test_labels_that_survive_garbling_are_matched_from_text():
+    frame = LABELLED.assign(shop=LABELLED["shop"].cat.rename_categories(["Genève", "Köln", "Winterthur"]))
+    model, rows = fit_labelled(xgboost_model, frame), (frame["shop"] != "Winterthur").to_numpy()
+    scores = tcpr.value_algorithm(model)(frame[rows].astype({"shop": str}))
+    assert_array_equal(scores, model.predict(frame)[rows])
+
+
+@pytest.mark.parametrize("suffix", [".json", ".ubj"])
+@pytest.mark.parametrize("shift", [50, -0.001])
+def test_a_base_score_written_as_a_list_is_kept_for_older_versions(suffix, shift, tmp_path, monkeypatch):
+    model = xgboost_model(base_score=shift).fit(ARRAY, Y)
+    path = saved(model, tmp_path, suffix)
+    if suffix == ".json":
+        path.write_text(re.sub(r'(?<="base_score":")([^"[]+)', r"[\1]", path.read_text()))
+    loaded, booster = [], xgboost.Booster
+    monkeypatch.setattr(xgboost, "__version__", "2.1.1")
+    monkeypatch.setattr(
+        xgboost, "Booster", lambda model_file: loaded.append(model_file) or booster(model_file=model_file)
+    )
+    assert_array_equal(tcpr.load_model(path).inplace_predict(ARRAY), model.predict(ARRAY))
+    assert not re.search(rb"(?s)base_score.{1,12}\[", loaded[0])
 
 
 def test_a_model_trained_on_polars_categories():
