@@ -1,11 +1,6 @@
 """What a cache must have in common with a call before its scores may be used."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
-
-from tcpr_plugins.plugins.algorithms import ValueAlgorithm
-from tcpr_plugins.teacher.fingerprint import fingerprint
 
 FORMAT_VERSION = 2
 
@@ -81,21 +76,3 @@ class Identity:
         if self.teacher_content and stored.teacher_content:
             return self.teacher_content == stored.teacher_content
         return None
-
-
-def teacher_fingerprint(algorithm: ValueAlgorithm) -> str | None:
-    """Return the digest of what the adapter says decides the scores, or None if it cannot be read whole."""
-    content = algorithm.fingerprint() if algorithm.fingerprint else None
-    try:
-        if content is None or _holds_code(content):
-            return None
-        return fingerprint([content, algorithm.returns_ranks, algorithm.pool_level])
-    except (TypeError, RecursionError):
-        return None
-
-
-def _holds_code(content: Any) -> bool:
-    """A function has only its name to be known by, and all lambdas share one."""
-    if isinstance(content, Mapping):
-        content = list(content.values())
-    return any(map(_holds_code, content)) if isinstance(content, list | tuple) else callable(content)

@@ -11,14 +11,15 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
 from tcpr_plugins.base.errors import InputError, blaming, warn
 from tcpr_plugins.base.progress import progress
+from tcpr_plugins.inputs.fingerprint import fingerprint
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.inputs.rows import take_rows
 from tcpr_plugins.plugins.algorithms import raw_output
+from tcpr_plugins.plugins.identity import teacher_fingerprint
 from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.teacher.cache import Cache, Transaction
-from tcpr_plugins.teacher.fingerprint import fingerprint
 from tcpr_plugins.teacher.held_models import has_content, held_content, version_1_read_whole
-from tcpr_plugins.teacher.identity import Identity, teacher_fingerprint
+from tcpr_plugins.teacher.identity import Identity
 from tcpr_plugins.teacher.spot_check import differing, rows_to_check
 
 

@@ -13,7 +13,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.teacher.fingerprint import fingerprint
+from tcpr_plugins.inputs.fingerprint import fingerprint
 from tests.adapters.models import lightgbm_model
 from tests.processes import run_code
 

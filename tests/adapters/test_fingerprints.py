@@ -27,7 +27,7 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, SplineTran
 from sklearn.svm import SVR
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.teacher.fingerprint import fingerprint
+from tcpr_plugins.inputs.fingerprint import fingerprint
 from tests.adapters.models import (
     ARRAY,
     FRAME,

@@ -2,8 +2,8 @@ import pytest
 import torch
 from torch import nn
 
+from tcpr_plugins.inputs.fingerprint import fingerprint
 from tcpr_plugins.plugins.weights import module_weights
-from tcpr_plugins.teacher.fingerprint import fingerprint
 
 
 def digest(module):

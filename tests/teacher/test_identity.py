@@ -24,9 +24,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.teacher.fingerprint import fingerprint
+from tcpr_plugins.inputs.fingerprint import fingerprint
+from tcpr_plugins.plugins.identity import teacher_fingerprint
 from tcpr_plugins.teacher.held_models import held_content
-from tcpr_plugins.teacher.identity import teacher_fingerprint
 from tests.teacher.teachers import TRUTH, X
 
 
