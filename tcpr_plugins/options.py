@@ -38,17 +38,18 @@ class Options:
         alpha: The share of new items whose interval may miss: the false coverage proportion (FCP).
             For 90% coverage it is 0.1; above 0.5 it gets a warning.
         confidence: None promises E[FCP] <= alpha; a number promises P(FCP <= alpha) >= confidence.
-        method: "adaptive", or "paper" for the published method unchanged.
-        score: The conformity score: "rank" (or "RA"), "value" (or "VA"), or a plugin's.
+        method: "adaptive" narrows the intervals by the model's own ranks; "paper" is the published method.
+        score: The error measure (conformity score): "rank" (the paper's "RA"), "value" ("VA"), or a plugin's.
         envelope: "exact", "quantile", "linear", "theoretical", or a plugin's.
-        delta: The envelope's failure probability. None chooses it from the levels and sizes.
+        delta: The envelope's failure probability: below `alpha`, or with `confidence` below 1 - confidence.
+            None chooses it from the levels and sizes.
         ties: Tied labels are ordered as the "model" orders them, at "random", or "raise" an error.
         y_is_rank: The labels are ranks, 1 the best.
         bands: Where to cut the predicted list, so that each band gets its own guarantee and width. Integers
             are ranks, as in (10, 100), and floats are shares, as in (0.02, 0.1). "auto" cuts a pool at ranks
             that triple, from the shortest head that its sample can certify, and new queries at 3, 10, 30,
             100 and so on.
-        seed: For tie-breaking and simulation.
+        seed: For tie-breaking and simulation. The same input and seed give the same output.
         simulations: The number of paths behind a simulated envelope.
 
     >>> tcpr.Options(score="VA", bands=[0.1]) == tcpr.Options(score="value", bands=(0.1,))

@@ -12,7 +12,7 @@ from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray, chunks
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.jit import kernel
 from tcpr_plugins.base.streams import random_stream
-from tcpr_plugins.core.sorting import edges_below, sort_with_order, unsorted
+from tcpr_plugins.core.sorting import descending_within, edges_below, sort_with_order, unsorted
 
 #: Increasing points of a predicted list: all ranks, which are ints from 1, or all shares, which are below 1.
 Cuts = tuple[float, ...]
@@ -88,7 +88,7 @@ def pool_keyed_order(cal_ranks: IntArray, test_scores: FloatArray, seed: int, po
     n, m = cal_ranks.size, test_scores.size
     if _has_ties(test_scores):
         shuffled = random_stream(seed, "test score ties", pool).permutation(m)
-        best_first = shuffled.take(sort_with_order(-test_scores.take(shuffled))[1])
+        best_first = descending_within(test_scores, shuffled)
     else:
         best_first = sort_with_order(test_scores)[1][::-1]
     is_test = np.ones(n + m, np.bool_)
@@ -119,7 +119,7 @@ def ranks_by_label(
         among_ties = sort_with_order(random_stream(seed, "label ties", pool).random(labels.size))[1]
     else:
         among_ties = keyed_order()
-    return ranks_in(among_ties.take(sort_with_order(-labels.take(among_ties))[1]))
+    return ranks_in(descending_within(labels, among_ties))
 
 
 def ranks_in(order: IntArray) -> IntArray:

@@ -46,6 +46,16 @@ def sort_with_order(values: FloatArray) -> tuple[FloatArray, IntArray]:
     return ascending, order
 
 
+def descending_within(values: FloatArray, order: IntArray) -> IntArray:
+    """List the positions from the highest value to the lowest, with ties as they come in `order`."""
+    if values.size >= _FEW and (np.floor(values[:_FEW]) == values[:_FEW]).all():
+        with np.errstate(invalid="ignore"):
+            grades = values.astype(np.int8)
+        if (grades == values).all():  # NumPy sorts bytes by counting.
+            return order.take(np.argsort(~grades.take(order), kind="stable"))
+    return order.take(sort_with_order(-values.take(order))[1])
+
+
 def unsorted(values: NDArray[_Scalar], order: IntArray) -> NDArray[_Scalar]:
     """Undo `values = original[order]`."""
     original = np.empty_like(values)

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.core.ranks import Cuts, slice_of
-from tcpr_plugins.core.sorting import edges_below
 from tcpr_plugins.results.slices import slice_edges, slice_name
 
 if TYPE_CHECKING:
@@ -98,10 +97,11 @@ class Evaluation(Mapping[str, Any]):
         slice_numbers, edges = slice_of(predicted_ranks, sizes, cuts), slice_edges(cuts, int(sizes.max()))
         slices = []
         promised = slice(None) if counted is None else np.flatnonzero(counted)
-        for number in np.flatnonzero(np.bincount(slice_numbers[promised])):
+        for number in range(len(cuts) + 1):
             rows = np.flatnonzero(slice_numbers == number)
-            means = mean(missed, rows if counted is None else rows[counted[rows]]), mean(lengths, rows)
-            slices.append(SliceCoverage(edges[number], edges[number + 1], rows.size, *means))
+            if (own := rows if counted is None else rows[counted[rows]]).size:
+                means = mean(missed, own), mean(lengths, rows)
+                slices.append(SliceCoverage(edges[number], edges[number + 1], rows.size, *means))
         relative_length = mean(lengths)
         return cls(
             fcp=mean(missed, promised),
@@ -159,9 +159,10 @@ def _missed_by_grade(missed: BoolArray, labels: FloatArray) -> dict[float, float
     grades = grades_of(labels)
     if grades is None:
         return {}
-    shares = query_means(missed, edges_below(grades, labels))
+    members = (labels == grade for grade in grades)
+    shares = [np.count_nonzero(missed & rows) / np.count_nonzero(rows) for rows in members]
     names = [int(grade) if grade.is_integer() else grade for grade in grades.tolist()]
-    return dict(zip(names, shares.tolist(), strict=True))
+    return dict(zip(names, map(float, shares), strict=True))
 
 
 def query_means(values: NDArray[Any], codes: IntArray) -> FloatArray:

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 
-from tcpr_plugins.core.sorting import edges_below, sort_with_order, unsorted
+from tcpr_plugins.core.sorting import descending_within, edges_below, sort_with_order, unsorted
 
 HUGE, TINY = np.finfo(float).max, 5e-324
 SHAPES = {
     "normal": lambda x: x,
     "grades": np.round,  # With both zeros.
+    "bytes": lambda x: np.clip(np.round(60 * x), -128, 127),
+    "whole but wider than a byte": lambda x: np.round(100 * x),
     "float32": lambda x: x.astype(np.float32).astype(float),
     "constant": np.ones_like,
     "narrow": lambda x: 1 + x * 1e-13,
@@ -25,6 +27,8 @@ def test_the_order_is_numpys_stable_one(shape, size):
     ascending, order = sort_with_order(values)
     assert np.array_equal(order, np.argsort(values, kind="stable"))
     assert np.array_equal(unsorted(ascending, order), values)
+    among_ties = np.random.default_rng(1).permutation(size)
+    assert np.array_equal(descending_within(values, among_ties), np.lexsort((among_ties.argsort(), -values)))
 
 
 @pytest.mark.parametrize("count", [0, 1, 16, 300])
