@@ -1,9 +1,11 @@
-"""Speed and memory of the core, as ratios within this run. Kernels are compiled; no envelope is cached."""
+"""Speed and memory, as ratios within this run. Each job starts with no envelope or constant cached."""
 
 import argparse
 import functools
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
@@ -13,8 +15,6 @@ import numpy as np
 from scipy import stats
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.core.levels import default_delta, order_statistic
-from tcpr_plugins.plugins.envelopes import clear_envelope_cache
 
 N, M, SIMULATIONS = 2_000, 8_000, 100_000
 FIRST_CALL = """
@@ -25,20 +25,42 @@ tcpr.from_scores(scores[:2000], scores[:2000], scores[2000:])
 
 
 def forget() -> None:
-    clear_envelope_cache()
-    default_delta.cache_clear()
-    order_statistic.cache_clear()
+    """Empty the caches of the mathematics, as in a new process."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith(("tcpr_plugins.core.", "tcpr_plugins.pool.", "tcpr_plugins.plugins.envelopes")):
+            for value in vars(module).values():
+                if getattr(value, "__module__", None) == name and hasattr(value, "cache_clear"):
+                    value.cache_clear()
+
+
+def cpu_time() -> float:
+    spent = os.times()
+    return time.process_time() + spent.children_user + spent.children_system
+
+
+clock: Callable[[], float] = time.perf_counter
 
 
 def seconds(job: Callable[[], Any], repeats: int = 3) -> float:
     """Return the quickest of a few runs."""
-    times = []
-    for _ in range(repeats):
+    return side_by_side(job, repeats=repeats)[0]
+
+
+def side_by_side(*jobs: Callable[[], Any], repeats: int = 3) -> list[float]:
+    """Return each job's quickest run. They take turns, so that a slow spell falls on all alike."""
+    times = np.empty((repeats, len(jobs)))
+    for turn, number in np.ndindex(times.shape):
         forget()
-        start = time.perf_counter()
-        job()
-        times.append(time.perf_counter() - start)
-    return min(times)
+        start = clock()
+        jobs[number]()
+        times[turn, number] = clock() - start
+    return times.min(axis=0).tolist()
+
+
+def noisy_pool(size: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=size)
+    return truth + 0.3 * rng.normal(size=size), truth
 
 
 def peak_bytes(job: Callable[[], Any]) -> int:
@@ -51,8 +73,8 @@ def peak_bytes(job: Callable[[], Any]) -> int:
     return peak
 
 
-def row(job: str, measured: str, ratio: str = "", target: str = "") -> None:
-    print(f"| {job} | {measured} | {ratio} | {target} |", flush=True)
+def row(job: str, measured: str, ratio: str = "") -> None:
+    print(f"| {job} | {measured} | {ratio} |", flush=True)
 
 
 def algorithm_1(runs: int) -> None:
@@ -65,7 +87,7 @@ def envelopes(baseline_runs: int) -> None:
     baseline = seconds(lambda: algorithm_1(baseline_runs), repeats=1) * SIMULATIONS / baseline_runs
     row("baseline: Algorithm 1 in NumPy, 100,000 times", f"{baseline:.1f} s")
     exact = seconds(lambda: tcpr.envelope(N, M), repeats=20)
-    row("exact envelope", f"{1000 * exact:.2f} ms", f"{baseline / exact:,.0f} times faster", "2,000")
+    row("exact envelope", f"{1000 * exact:.2f} ms", f"{baseline / exact:,.0f} times faster")
 
     # Shifted so that SciPy sweeps a band of about the same level.
     first, second = np.linspace(0, 1, N), np.linspace(0, 1, M) + 0.0375
@@ -74,53 +96,91 @@ def envelopes(baseline_runs: int) -> None:
 
     quantile = functools.partial(tcpr.envelope, N, M, kind="quantile", simulations=SIMULATIONS)
     took, peak = seconds(quantile), peak_bytes(quantile)
-    row("simulated quantile envelope", f"{took:.2f} s", f"{baseline / took:.0f} times faster", "15")
-    row("its extra memory", f"{peak / 1e6:.0f} MB", target="200 MB")
+    row("simulated quantile envelope", f"{took:.2f} s", f"{baseline / took:.0f} times faster")
+    row("its extra memory", f"{peak / 1e6:.0f} MB")
 
 
 def pools() -> None:
-    rng = np.random.default_rng(0)
-    truth = rng.normal(size=10_000_000)
-    scores = truth + 0.3 * rng.normal(size=truth.size)
+    scores, truth = noisy_pool(10_000_000)
 
     def call(size: int, n: int, **options: Any) -> Callable[[], Any]:
         return lambda: tcpr.from_scores(scores[:n], truth[:n], scores[n:size], **options)
 
     size, n = scores.size, 10_000
-    sort, whole = seconds(lambda: np.argsort(scores)), seconds(call(size, n))
+    sort, whole, value = side_by_side(lambda: np.argsort(scores), call(size, n), call(size, n, score="value"))
     row("`np.argsort`, 10 million scores", f"{sort:.2f} s")
-    row("`from_scores`, 10 million items, n = 10,000", f"{whole:.2f} s", f"{whole / sort:.1f} argsorts", "3")
-    row("its peak memory", f"{peak_bytes(call(size, n)) / size:.0f} bytes an item", target="80")
-    value = seconds(call(size, n, score="value"))
-    row('the same with `score="value"`', f"{value:.2f} s", f"{value / sort:.1f} argsorts")
+    row("`from_scores`, 10 million items, n = 10,000", f"{whole:.2f} s", f"{whole / sort:.2f} argsorts")
+    row("its peak memory", f"{peak_bytes(call(size, n)) / size:.0f} bytes an item")
+    row('the same with `score="value"`', f"{value:.2f} s", f"{value / sort:.2f} argsorts")
+    row("its peak memory", f"{peak_bytes(call(size, n, score='value')) / size:.0f} bytes an item")
     tenth = seconds(call(size // 10, n))
     for job, before, after in (
         ("1 to 10 million items", tenth, whole),
         ("n from 10,000 to 100,000, 10 million items", whole, seconds(call(size, 10 * n))),
         ("n from 10,000 to 100,000, 1 million items", tenth, seconds(call(size // 10, 10 * n))),
     ):
-        row(job, f"{before:.2f} to {after:.2f} s", f"{after / before:.1f} times", "15")
+        row(job, f"{before:.2f} to {after:.2f} s", f"{after / before:.1f} times")
+
+
+def evaluation() -> None:
+    (scores, truth), n = noisy_pool(2_000_000), 10_000
+    for job, given, labels in (
+        ("`evaluate`, 2 million items", scores, truth),
+        ("the same with 5 grades and float32 scores", scores.astype("f4"), np.digitize(truth, [0, 1, 2, 3])),
+    ):
+        result = tcpr.from_scores(given[:n], labels[:n], given[n:])
+        evaluate = functools.partial(result.evaluate, labels[n:])
+        sort, took = side_by_side(lambda: np.argsort(scores), evaluate, repeats=5)
+        row(job, f"{took:.2f} s", f"{took / sort:.1f} argsorts")
+
+
+def partly_judged_queries() -> None:
+    rng = np.random.default_rng(1)
+    qid = np.repeat(np.arange(1000), rng.integers(200, 1000, 1000, endpoint=True))
+    (scores, truth), judged = noisy_pool(qid.size), rng.random(qid.size) < 0.2
+    ids = {"qid_cal": qid[judged], "qid_test": qid[~judged]}
+    call = functools.partial(tcpr.from_scores, scores[judged], truth[judged], scores[~judged], **ids)
+    sort, took = side_by_side(lambda: np.lexsort((scores, qid)), call)
+    job = "1,000 queries of 200 to 1,000 items, a fifth of them judged"
+    row(job, f"{took:.2f} s", f"{took / sort:.1f} lexsorts")
 
 
 def new_process() -> None:
-    numpy_alone, imported, called = (
-        seconds(
-            functools.partial(subprocess.run, [sys.executable, "-c", f"import numpy\n{code}"], check=True)
+    def run(code: str, cache: str) -> None:
+        environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
+        subprocess.run([sys.executable, "-c", f"import numpy\n{code}"], env=environment, check=True)
+
+    with tempfile.TemporaryDirectory() as folder:
+        compiled = tempfile.mkdtemp(dir=folder)
+        run(FIRST_CALL, compiled)
+        numpy_alone, imported, called, first = side_by_side(
+            *(functools.partial(run, code, compiled) for code in ("", "import tcpr_plugins", FIRST_CALL)),
+            lambda: run(FIRST_CALL, tempfile.mkdtemp(dir=folder)),
         )
-        for code in ("", "import tcpr_plugins", FIRST_CALL)
-    )
     for job, took in (("import", imported), ("import and first call", called)):
         row(f"a new process: {job}", f"{took:.2f} s", f"{took / numpy_alone:.1f} times `import numpy`")
+    row("the same just after installing", f"{first:.2f} s", f"{first / called:.1f} times a later process's")
 
 
 def main() -> None:
+    global clock
+    parts: dict[str, Callable[[], None]] = {
+        "envelopes": lambda: envelopes(args.baseline_runs),
+        "queries": partly_judged_queries,
+        "evaluate": evaluation,
+        "pools": pools,
+        "process": new_process,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--baseline-runs", type=int, default=SIMULATIONS, help="run fewer, and scale up")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="the parts to run")
+    parser.add_argument("--cpu", action="store_true", help="count CPU time, for a busy machine")
     args = parser.parse_args()
-    print("\n| job | measured | ratio | target |\n|---|---|---|---|")
-    envelopes(args.baseline_runs)
-    pools()
-    new_process()
+    if args.cpu:
+        clock = cpu_time
+    print("\n| job | measured | ratio |\n|---|---|---|")
+    for name in args.only:
+        parts[name]()
 
 
 if __name__ == "__main__":
