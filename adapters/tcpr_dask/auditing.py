@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+import pandas as pd
+
 import tcpr_plugins as tcpr
 from tcpr_dask.intervals import Run, in_memory, rank_intervals, refuse_queries, row_algorithm
 from tcpr_dask.partitions import Partitions
@@ -18,6 +20,9 @@ def audit(
     confidence: float | None = 0.95,
     tolerance: float = 0.02,
     costs: Mapping[str, float] | None = None,
+    top_k: int | None = None,
+    recall: float = 0.9,
+    max_depth: int | None = None,
     keep: Sequence[str] = (),
     persist: bool = True,
     method: str = "adaptive",
@@ -57,10 +62,12 @@ def audit(
     pool = Partitions.of("X_test", tcpr.same_column_order(X_cal, X_test))
 
     def terms_for(n: int, m: int) -> tcpr.AuditTerms:
-        return tcpr.AuditTerms.parse(students, n + m, n, tolerance, costs, **options)
+        return tcpr.AuditTerms.parse(
+            students, n + m, n, tolerance, costs, top_k=top_k, recall=recall, max_depth=max_depth, **options
+        )
 
-    # The pool's size is not known before it is scored, and only the tolerance in ranks depends on it.
-    student_options = terms_for(1, 1).student_options
+    # The pool's size is not known before it is scored, and the students' levels do not depend on it.
+    student_options = terms_for(1, 1 if top_k is None else tcpr.check_integer("top_k", top_k)).student_options
     runs = {name: Run(row_algorithm(model), pool, keep, persist) for name, model in students.items()}
     rules, advice = {}, {}
     for name, run in runs.items():
@@ -70,9 +77,12 @@ def audit(
     (n, m), *others = {(rule.n, rule.m) for rule in rules.values()}
     if others:
         raise tcpr.InputError("X_test changed size between two students. Write it to Parquet and pass that.")
-    terms = terms_for(n, m)
+    with tcpr.collected_warnings():  # Any advice on the levels was given above.
+        terms = terms_for(n, m)
     results = [_result(name, runs[name], rule, terms) for name, rule in rules.items()]
-    return tcpr.Audit.conclude(terms, results, advice, y_cal)
+    blocks = {name: rule.calibration_blocks for name, rule in rules.items() if rule.calibration_blocks}
+    index = X_cal.index if isinstance(X_cal, pd.DataFrame | pd.Series) else None
+    return tcpr.Audit.conclude(terms, results, advice, y_cal, blocks=blocks, index=index)
 
 
 def _result(name: str, run: Run, rule: tcpr.IntervalRule, terms: tcpr.AuditTerms) -> tcpr.StudentAudit:

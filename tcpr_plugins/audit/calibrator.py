@@ -1,31 +1,34 @@
 """Can a cheap model stand in for an expensive one? A certified answer from a few calls to it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from tcpr_plugins.audit.notes import no_depth
 from tcpr_plugins.audit.reference import Reference
 from tcpr_plugins.audit.result import Audit
+from tcpr_plugins.audit.sampled_depth import sampled_depth
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.audit.wording import GIVEN
 from tcpr_plugins.base.aliases import Bands, GroupSizes, Ids, Model, Rows, Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
-from tcpr_plugins.base.checks import check_integer, check_same_length
+from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError, collected_warnings, warn
 from tcpr_plugins.base.progress import progress as progress_bar
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.inputs.query_ids import QueryIds, optional_queries
-from tcpr_plugins.inputs.rows import count_rows, row_index
+from tcpr_plugins.inputs.rows import warn_if_misaligned
 from tcpr_plugins.options import Options
 from tcpr_plugins.pool.advice import NOT_RANDOM
-from tcpr_plugins.teacher.checks import check_cache_use
+from tcpr_plugins.queries.depth import RerankDepth
+from tcpr_plugins.teacher.checks import check_cache_use, check_pool, check_teacher_name
 from tcpr_plugins.teacher.draw import check_whole_queries, draw
 from tcpr_plugins.teacher.paid_scores import Teacher, partial_scores
-from tcpr_plugins.teacher.students import Student, is_column
+from tcpr_plugins.teacher.students import Student, is_column, parse_students
 
 
 @shows_options()
@@ -75,7 +78,7 @@ class DistillationCalibrator:
     ) -> None:
         batch_size = check_integer("batch_size", batch_size)
         column = partial_scores("teacher", teacher) if is_column(teacher) else None
-        self._set_pool(X, column, row_index(teacher), seed, qid, group, teacher_name, progress)
+        self._set_pool(X, None if column is None else teacher, seed, qid, group, teacher_name, progress)
         verify = check_cache_use(cache, verify, column=column is not None)
         drawn = draw(self._size, budget, self._seed, self._queries)
         self._sampled, self._drew_sample = frozen(np.sort(drawn)), True
@@ -121,7 +124,7 @@ class DistillationCalibrator:
             A calibrator, ready to `audit`.
         """
         self, column = cls.__new__(cls), partial_scores("teacher_scores", teacher_scores, strict=True)
-        self._set_pool(X, column, row_index(teacher_scores), seed, qid, group, teacher_name, progress)
+        self._set_pool(X, teacher_scores, seed, qid, group, teacher_name, progress)
         self._sampled, self._drew_sample = frozen(np.flatnonzero(~np.isnan(column))), False
         if self._sampled.size == 0:
             raise InputError("teacher_scores is blank. Fill in the rows that sample_positions draws.")
@@ -152,7 +155,7 @@ class DistillationCalibrator:
             return frozen(self._teacher.scores(self._progress))
         return frozen(self._teacher)
 
-    @shows_options(Options)
+    @shows_options(AuditTerms.parse)
     def audit(
         self,
         students: Mapping[str, Model],
@@ -161,6 +164,9 @@ class DistillationCalibrator:
         tolerance: float = 0.02,
         *,
         costs: Mapping[str, float] | None = None,
+        top_k: int | None = None,
+        recall: float = 0.9,
+        max_depth: int | None = None,
         method: str = "adaptive",
         score: str = "rank",
         envelope: str = "exact",
@@ -171,7 +177,7 @@ class DistillationCalibrator:
         seed: int | None = None,
         simulations: int = 100_000,
     ) -> Audit:
-        """Certify how far each student's ranks are from the teacher's.
+        """Certify how far each student's ranks are from the teacher's and, with `top_k`, its depth.
 
         Args:
             students: By name. Each is a model that reads X, a pair `(model, its own view of X's rows)`,
@@ -193,29 +199,28 @@ class DistillationCalibrator:
             )
         options = keywords_for(Options, locals()) | {"seed": self._seed if seed is None else seed}
         counts = None if self._queries is None else self._queries.counts(self._sampled)
+        head: dict[str, Any] = {"top_k": top_k, "recall": recall, "max_depth": max_depth}
         terms = AuditTerms.parse(
-            students, self._size, self._sampled.size, tolerance, costs, counts, **options
+            students, self._size, self._sampled.size, tolerance, costs, counts, **head, **options
         )
-        parsed = [Student.parse(name, given, self._X, self._size) for name, given in students.items()]
+        parsed = parse_students(students, self._X, self._size, self._index)
+        if foreseen := no_depth(terms):
+            warn(foreseen)  # Before the teacher is paid.
         scored = []
         with progress_bar("Students", len(parsed), show=self._progress) as advance:
             for student in parsed:
                 scored.append(student.scored(self._size, self._queries, terms.options.seed))
                 advance(1)
 
-        index = self.unsampled if self._index is None else self._index[self.unsampled]
-        reference = Reference(terms, self._sampled, self.teacher_scores, self.unsampled, index, self._queries)
-        results, advice = [], {}
-        for student in scored:
-            with collected_warnings() as heard:
-                results.append(reference.certify(student))
-            # Of a sample drawn here, that warning could only be the check's rare false alarm.
-            advice[student.name] = [text for text in heard if not (self._drew_sample and NOT_RANDOM in text)]
-        codes = None if self._queries is None else self._queries.codes[self._sampled]
-        audit = Audit.conclude(terms, results, advice, reference.labels, codes)
+        labels = self.teacher_scores
+        with collected_warnings() as heard:
+            audit = self._certify(terms, scored, labels)
+        for message in heard:
+            if message != foreseen:
+                warn(message)
         if not isinstance(teacher := self._teacher, Teacher):
             return replace(audit, teacher=self._name or GIVEN)
-        recorded = teacher.record([(each.name, each.passed) for each in results])
+        recorded = teacher.record([(each.name, each.passed) for each in audit.students])
         for note in recorded:
             warn(note)
         return replace(
@@ -223,6 +228,54 @@ class DistillationCalibrator:
             teacher=self._name or teacher.algorithm.description,
             teacher_seconds_per_row=teacher.seconds_per_row,
             notes=(*teacher.notes, *audit.notes, *recorded),
+        )
+
+    @shows_options(RerankDepth.from_scores)
+    def rerank_depth(
+        self,
+        student: Model,
+        k: int | None = None,
+        *,
+        recall: float = 0.9,
+        confidence: float | None = None,
+        relevant: float | None = None,
+        ties: str = "model",
+        y_is_rank: bool = False,
+        seed: int | None = None,
+    ) -> RerankDepth:
+        """Find how many of a student's first rows hold `recall` of the teacher's top k in a new query.
+
+        The sampled queries calibrate, as in `tcpr.rerank_depth`. The teacher's scores and its cache are those
+        of the audits.
+
+        Args:
+            student: A model that reads X, a pair `(model, its own view of X's rows)`, or a column of scores.
+            seed: For tied labels, and the order in which `confidence` takes the queries. None takes the
+                calibrator's.
+
+        Returns:
+            The depth with its guarantee. If the budget buys too few queries, a warning says so before the
+            teacher is called.
+
+        >>> X = np.random.default_rng(0).normal(size=(20_000, 2))
+        >>> calibrator = tcpr.DistillationCalibrator(lambda rows: rows @ [1, 0.3], X, 5000, group=[100] * 200)
+        >>> calibrator.rerank_depth(X[:, 0], k=10).depth
+        15
+        """
+        if self._queries is None:
+            raise InputError(
+                "rerank_depth is for many queries: give the calibrator qid or group. For the depth of one "
+                "pool, pass top_k to audit."
+            )
+        seed = self._seed if seed is None else seed
+        goal = keywords_for(RerankDepth.from_scores, locals())
+        (parsed,) = parse_students({"": student}, self._X, self._size, self._index)
+        return sampled_depth(
+            lambda: parsed.scored(self._size, self._queries, seed).scores[self._sampled],
+            lambda: self.teacher_scores,
+            self._queries,
+            self._sampled,
+            goal,
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -243,26 +296,40 @@ class DistillationCalibrator:
     def __repr__(self) -> str:
         return f"DistillationCalibrator({self._sampled.size:,} of {self._size:,} rows, seed {self._seed})"
 
+    def _certify(self, terms: AuditTerms, students: Sequence[Student], labels: FloatArray) -> Audit:
+        index = self.unsampled if self._index is None else self._index[self.unsampled]
+        reference = Reference(terms, self._sampled, labels, self.unsampled, index, self._queries)
+        results, blocks, advice = [], {}, {}
+        for student in students:
+            with collected_warnings() as heard:
+                found, blocks[student.name] = reference.certify(student)
+            results.append(found)
+            # Of a sample drawn here, that warning could only be the check's rare false alarm.
+            advice[student.name] = [text for text in heard if not (self._drew_sample and NOT_RANDOM in text)]
+        return Audit.conclude(
+            terms,
+            results,
+            advice,
+            labels,
+            None if self._queries is None else self._queries.codes[self._sampled],
+            blocks=blocks,
+            positions=self._sampled,
+            index=None if self._index is None else self._index[self._sampled],
+        )
+
     def _set_pool(
         self,
         X: Rows,
-        column: FloatArray | None,
-        column_index: Any,
+        column: Scores | None,
         seed: int,
         qid: Ids,
         group: GroupSizes,
         name: str | None,
         progress: bool,
     ) -> None:
-        size = column.size if X is None and column is not None else count_rows(X)
-        if not size:
-            problem = "is empty" if size == 0 else f"is a {type(X).__name__}, whose rows cannot be sampled"
-            raise InputError(f"X {problem}. Pass the pool as an array, a frame, a list or a torch Dataset.")
-        if column is not None:
-            check_same_length("The teacher's column", column.size, "X", size)
-        if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
-            raise InputError(f"teacher_name must be one line of text, or None, not {name!r}.")
-        self._X, self._size, self._name, self._progress = X, size, name, progress
-        self._index = column_index if X is None else row_index(X)
+        self._size, self._index = check_pool(X, column)
+        check_teacher_name(name)
+        self._X, self._name, self._progress = X, name, progress
         self._seed = check_integer("seed", seed, minimum=0)
-        self._queries = optional_queries(qid, group, "the pool", size)
+        self._queries = optional_queries(qid, group, "the pool", self._size)
+        warn_if_misaligned("teacher" if X is None else "X", self._index, "qid", qid)

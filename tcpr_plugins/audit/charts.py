@@ -158,9 +158,12 @@ def _log_ticks(low: float, high: float) -> list[float]:
 
 
 def _error_label(error: float, terms: AuditTerms) -> str:
-    if terms.unit != "ranks":
-        return f"{100 * error:g}%"
+    return rank_label(error) if terms.unit == "ranks" else f"{100 * error:g}%"
+
+
+def rank_label(ranks: float) -> str:
+    """Write a number of ranks in a few characters."""
     for suffix, size in (("M", 10**6), ("k", 10**4)):
-        if abs(error) >= size:
-            return f"{error / (size if suffix == 'M' else 1000):g}{suffix}"
-    return f"{error:,.0f}"
+        if abs(ranks) >= size:
+            return f"{ranks / (size if suffix == 'M' else 1000):g}{suffix}"
+    return f"{ranks:,.0f}"

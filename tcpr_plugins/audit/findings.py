@@ -1,7 +1,8 @@
 """What an audit found, as plain records."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.streams import NEW
 from tcpr_plugins.core.query_ranks import RankedQueries
 from tcpr_plugins.core.ranks import pool_keyed_ranks
+from tcpr_plugins.core.shortlist import likely_counts
 from tcpr_plugins.pool.result import RankIntervals
 from tcpr_plugins.queries.result import QueryIntervals
 from tcpr_plugins.results.wording import listed
@@ -32,6 +34,12 @@ class StudentAudit:
         tolerance: The largest error that passes.
         seconds_per_row: The time that it took to score a row, or None if the scores were given.
         description: What kind of model it is.
+        depth: Certified, with `top_k`: its first `depth` rows of the whole pool hold `recall` of the
+            teacher's top k, however its ties are broken. None if the sample is too small to say.
+        estimated_depth: An estimate, with no guarantee, of what an unlimited budget would certify.
+        max_depth: The largest depth that passes, or None without `top_k`.
+        best_ranks: Its ranks for the audit's `best_rows`; ties share their mean rank.
+        far_down: The places in `best_rows` of those that it puts much lower than its error suggests.
 
     >>> scores = np.arange(1000.0)
     >>> audit = tcpr.DistillationCalibrator(scores, None, 400).audit({"copy": scores}, tolerance=0.1)
@@ -46,18 +54,68 @@ class StudentAudit:
     tolerance: int | float
     seconds_per_row: float | None = None
     description: str = "model"
+    depth: int | None = None
+    estimated_depth: int | None = None
+    max_depth: int | None = None
+    best_ranks: tuple[float, ...] = ()
+    far_down: tuple[int, ...] = ()
+    _sampled: IntArray | None = None
+    _forecast: Callable[[], int] | None = None
 
     @property
     def passed(self) -> bool:
-        """Whether the certified error is within the tolerance."""
-        return bool(self.max_rank_error <= self.tolerance)
+        """Whether the certified error is within the tolerance and, with `top_k`, the depth in `max_depth`."""
+        return not self.shortfalls
+
+    @property
+    def shortfalls(self) -> dict[str, bool]:
+        """The claims that failed, "rank error" or "depth", and whether by the estimate more budget helps."""
+        failed = {}
+        if not self.max_rank_error <= self.tolerance:
+            failed["rank error"] = bool(self.estimated_rank_error <= self.tolerance)
+        if self.max_depth is not None and (self.depth is None or self.depth > self.max_depth):
+            failed["depth"] = (self.estimated_depth or 0) <= self.max_depth
+        return failed
 
     @property
     def verdict(self) -> str:
         """One of "passed", "needs more budget" and "not good enough". The last two rest on the estimate."""
         if self.passed:
             return "passed"
-        return "needs more budget" if self.estimated_rank_error <= self.tolerance else "not good enough"
+        return "needs more budget" if all(self.shortfalls.values()) else "not good enough"
+
+    @cached_property
+    def budget_needed(self) -> int | None:
+        """An estimate of the budget with which it would pass. None unless it "needs more budget"."""
+        return self._forecast() if self._forecast and self.verdict == "needs more budget" else None
+
+    def shortlist(self, k: int, recall: float = 0.9) -> IntArray:
+        """Return the positions in X of the rows to keep so as not to lose the teacher's top k.
+
+        On average they hold at least `recall` of it. They are the student's first rows, and the sampled rows
+        that the teacher liked most. If the sample is too small, every row is kept, with a warning.
+
+        Args:
+            k: The size of the teacher's top.
+            recall: The share of it to keep.
+
+        Returns:
+            Increasing positions, for `X[rows]` or `X.iloc[rows]`.
+        """
+        intervals, sampled = self.intervals, self._sampled
+        if isinstance(intervals, QueryIntervals):
+            raise InputError("shortlist is for one pool. With queries, call the calibrator's rerank_depth.")
+        if not isinstance(intervals, RankIntervals) or sampled is None:
+            raise InputError(
+                "shortlist needs the pool's scores and positions in memory, and this audit lacks them. Audit "
+                "with top_k, and keep the student's first `depth` rows."
+            )
+        (pool,), kept = intervals._pools, intervals.shortlist(k, recall)
+        if kept.size == pool.m:
+            return np.arange(pool.size)
+        most_in_top = likely_counts(pool.n, pool.m, min(k, pool.size), recall)[-1]
+        unsampled = np.delete(np.arange(pool.size), sampled)
+        return np.union1d(unsampled[kept], sampled[pool.sample.places < most_in_top])
 
     def rank_errors(self, teacher_scores: Scores) -> FloatArray:
         """Return the errors that the certificate bounds, from the teacher's scores for `unsampled`."""
@@ -69,10 +127,15 @@ class StudentAudit:
             errors /= intervals.pool_size
         return np.asarray(errors)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # The figure in place of the function, so that a pickle names nothing private.
+        return {**vars(self), "budget_needed": self.budget_needed, "_forecast": None}
+
     def __repr__(self) -> str:
+        depth = "" if self.max_depth is None else f", depth={self.depth}, max_depth={self.max_depth}"
         return (
             f"StudentAudit({self.name!r}: {self.verdict}, max_rank_error={self.max_rank_error:.10g}, "
-            f"estimated_rank_error={self.estimated_rank_error:.4g}, tolerance={self.tolerance:.10g})"
+            f"estimated_rank_error={self.estimated_rank_error:.4g}, tolerance={self.tolerance:.10g}{depth})"
         )
 
 
@@ -86,6 +149,13 @@ class Findings(Mapping[str, StudentAudit]):
     teacher_seconds_per_row: float | None = None
     notes: tuple[str, ...] = ()
     noise_passes: bool = False
+    best_rows: tuple[int, ...] = ()
+    best_names: tuple[str, ...] = ()
+    best_scores: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        if any(student.max_depth != self.terms.max_depth for student in self.students):
+            raise InputError("With top_k every student needs a depth. Pass blocks to Audit.conclude.")
 
     def __getitem__(self, name: str) -> StudentAudit:
         for student in self.students:

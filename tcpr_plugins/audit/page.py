@@ -11,8 +11,10 @@ from typing import Any
 from tcpr_plugins.audit import wording
 from tcpr_plugins.audit.charts import cost_chart, interval_chart
 from tcpr_plugins.audit.findings import Findings
+from tcpr_plugins.audit.head_panel import head_panel
 from tcpr_plugins.base.version import __version__
 from tcpr_plugins.io.atomic import atomic_path
+from tcpr_plugins.results.slices import cuts_in_words
 from tcpr_plugins.results.wording import percent
 
 _LIBRARIES = ("numpy", "scipy", "numba", "lightgbm", "xgboost", "sklearn", "torch", "dask")
@@ -25,6 +27,8 @@ def write_report(audit: Findings, path: str | os.PathLike[str]) -> Path:
         audit,
         cost_chart=cost_chart(audit),
         interval_charts=[interval_chart(student, audit.terms) for student in audit.students],
+        head=head_panel(audit),
+        top=audit.terms.top_k and wording.top(audit.terms),
         teacher_time=wording.duration(audit.teacher_seconds_per_row),
         settings=_settings(audit),
         versions=_versions(),
@@ -65,7 +69,8 @@ def _templates() -> Any:
 def _settings(audit: Findings) -> dict[str, str]:
     terms, options = audit.terms, audit.terms.options
     level = "alpha" if options.confidence is None else "confidence"
-    each = f", which is {100 * terms.student_options[level]:.6g}% for each student" if len(audit) > 1 else ""
+    sharer = "rank error and each depth" if terms.top_k else "student"
+    each = f", which is {100 * terms.student_options[level]:.6g}% for each {sharer}"
     settings = {
         "teacher": audit.teacher,
         "pool": f"{terms.size:,} rows",
@@ -79,7 +84,11 @@ def _settings(audit: Findings) -> dict[str, str]:
         "score": options.score,
         "ties": options.ties,
     }
-    settings[level] += each
+    if len(audit) > 1 or terms.top_k:
+        settings[level] += each
+    if terms.top_k:
+        head = f"{terms.top_k:,}", percent(terms.recall), f"{terms.max_depth:,}"
+        settings |= zip(("top_k", "recall", "max_depth"), head, strict=True)
     if terms.queries is None:
         delta = "chosen from the levels" if options.delta is None else f"{options.delta:g}"
         settings |= {"method": options.method, "envelope": options.envelope, "delta": delta}
@@ -87,7 +96,7 @@ def _settings(audit: Findings) -> dict[str, str]:
         for name, count in zip(("pool", "sample"), terms.queries, strict=True):
             settings[name] += f" in {count:,} queries"
     if options.bands:
-        settings["bands"] = ", ".join(map(percent, options.bands))
+        settings["bands"] = "auto" if options.bands == "auto" else f"end at {cuts_in_words(options.bands)}"
     if options.y_is_rank:
         settings["y_is_rank"] = "yes"
     return settings

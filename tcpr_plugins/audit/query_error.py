@@ -7,7 +7,7 @@ import numpy as np
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.streams import CALIBRATION
 from tcpr_plugins.core.query_ranks import RankedQueries
-from tcpr_plugins.core.query_thresholds import query_threshold
+from tcpr_plugins.core.query_thresholds import own_thresholds, query_threshold
 from tcpr_plugins.options import Options
 
 
@@ -38,11 +38,29 @@ def certified_query_error(
         options: The levels, the rule for ties and the seed.
         unseen: 0 gives the error measured on these queries, with no guarantee.
     """
-    queries = RankedQueries.sort(scores, np.unique(codes, return_inverse=True)[1])
-    keyed = queries.keyed_order(options.seed, CALIBRATION)
-    true = queries.true_order(labels[queries.rows], options.ties, options.seed, CALIBRATION)
-    errors = np.abs(queries.ranks_in(true) - queries.ranks_in(keyed)).astype(np.float64)
+    queries, errors = _errors(scores, labels, codes, options)
     levels = options.alpha, options.confidence, unseen
     return QueryError(
         *(query_threshold(e, queries.sizes, *levels) for e in (errors / queries.size_at, errors))
     )
+
+
+def failing_share(
+    scores: FloatArray, labels: FloatArray, codes: IntArray, options: Options, tolerance: float
+) -> float:
+    """Measure how often the queries break `tolerance`, which is in ranks if an int and else a share."""
+    queries, errors = _errors(scores, labels, codes, options)
+    if not isinstance(tolerance, int):
+        errors /= queries.size_at
+    if options.confidence is None:
+        return float(np.average(errors > tolerance, weights=1 / queries.size_at))
+    return float(np.mean(own_thresholds(errors, queries.sizes, options.alpha) > tolerance))
+
+
+def _errors(
+    scores: FloatArray, labels: FloatArray, codes: IntArray, options: Options
+) -> tuple[RankedQueries, FloatArray]:
+    queries = RankedQueries.sort(scores, np.unique(codes, return_inverse=True)[1])
+    keyed = queries.keyed_order(options.seed, CALIBRATION)
+    true = queries.true_order(labels[queries.rows], options.ties, options.seed, CALIBRATION)
+    return queries, np.abs(queries.ranks_in(true) - queries.ranks_in(keyed)).astype(np.float64)

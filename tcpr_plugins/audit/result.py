@@ -4,19 +4,26 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from tcpr_plugins.audit import wording
+import numpy as np
+
+from tcpr_plugins.audit import budgets, notes, wording
+from tcpr_plugins.audit.best_rows import best_rows, far_down_in_pool, far_down_in_queries
 from tcpr_plugins.audit.findings import Findings, StudentAudit
 from tcpr_plugins.audit.page import notebook_summary, write_report
+from tcpr_plugins.audit.sampled_ranks import Blocks, SampledRanks
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.aliases import Scores
-from tcpr_plugins.base.arrays import IntArray
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.checks import as_scores
 from tcpr_plugins.base.errors import warn
 from tcpr_plugins.base.version import __version__
-from tcpr_plugins.results.wording import listed
+from tcpr_plugins.core.pool_depth import certified_pool_depth
+from tcpr_plugins.options import as_labels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,8 +37,13 @@ class Audit(Findings):
         students: In the order given.
         teacher: The teacher's name.
         teacher_seconds_per_row: The time that it took to score a row, or None if the scores were given.
-        notes: What a reader of the verdict should know. Each was also raised as a warning.
+        notes: What a reader of the verdict should know. Each was also raised as a warning, unless it names
+            the best rows that a student buries whose rank error is not good enough anyway.
         noise_passes: The teacher's scores are so tied that, by the estimate, random scores could pass.
+        best_rows: The positions in X of the teacher's best sampled rows, best first; with Dask, in `X_cal`.
+            With queries, the best row of each sampled one.
+        best_names: Those rows in words, with their pandas labels.
+        best_scores: The teacher's scores for them.
 
     >>> scores = np.arange(1000.0)
     >>> audit = tcpr.DistillationCalibrator(scores, None, 400).audit({"copy": scores}, tolerance=0.1)
@@ -47,26 +59,47 @@ class Audit(Findings):
         advice: Mapping[str, Sequence[str]],
         teacher_scores: Scores,
         query_codes: IntArray | None = None,
+        *,
+        blocks: Mapping[str, Blocks] | None = None,
+        positions: IntArray | None = None,
+        index: Any = None,
     ) -> Self:
         """Assemble an audit, with one note and one warning for each cause. For engines such as Dask.
 
         Args:
             terms: What was asked.
-            students: Their certificates.
+            students: Their certificates of the rank error.
             advice: The warnings that were collected for each student, by name.
             teacher_scores: For the sampled rows.
             query_codes: A whole number for the query of each of those rows.
+            blocks: For each student, the first and last rank of each sampled row's ties, as in
+                `IntervalRule.calibration_blocks`. The depth, the head and `budget_needed` are read from them.
+            positions: Where the sampled rows stand in the pool, to name them by.
+            index: Their pandas index, likewise.
         """
-        causes: dict[str, list[str]] = {}
-        for name, messages in advice.items():
-            for message in dict.fromkeys(messages):
-                causes.setdefault(message, []).append(name)
         noise = terms.noise_warning(teacher_scores, query_codes)
-        notes = [noise] if noise else []
-        notes += [f"For {listed(names)}: {cause}" for cause, names in causes.items()]
-        for note in notes:
+        warned = [*filter(None, [noise, notes.no_depth(terms)]), *notes.by_cause(terms, advice)]
+        audit = cls(terms, (), noise_passes=noise is not None)
+        if blocks is not None:
+            labels = as_labels("teacher_scores", teacher_scores, terms.options)
+            students = [_with_head(each, terms, blocks[each.name], labels, query_codes) for each in students]
+            best = best_rows(labels, query_codes)
+            audit = replace(
+                audit,
+                best_rows=tuple((best if positions is None else positions[best]).tolist()),
+                best_names=notes.row_names(best, positions, index),
+                best_scores=tuple(as_scores("teacher_scores", teacher_scores)[best].tolist()),
+            )
+        unwarned: list[str] = []
+        for student in students:
+            if student.far_down and not noise:
+                # Of a student that its rank error rules out anyway, this is news but no cause for alarm.
+                is_candidate = student.shortfalls.get("rank error", True)
+                (warned if is_candidate else unwarned).append(notes.far_down(audit, student))
+        audit = replace(audit, students=tuple(students), notes=(*warned, *unwarned))
+        for note in warned:
             warn(note)
-        return cls(terms, tuple(students), notes=tuple(notes), noise_passes=noise is not None)
+        return audit
 
     @property
     def verdict(self) -> str:
@@ -75,7 +108,7 @@ class Audit(Findings):
 
     @property
     def guarantee(self) -> str:
-        """What the certified errors promise, in words."""
+        """What the certified errors and depths promise, in words."""
         return wording.guarantee(self.terms)
 
     def to_dict(self) -> dict[str, Any]:
@@ -90,6 +123,10 @@ class Audit(Findings):
             "noise_passes": self.noise_passes,
             "unit": self.terms.unit,
             "tolerance": self.terms.tolerance,
+            "top_k": self.terms.top_k,
+            "recall": self.terms.recall if self.terms.top_k else None,
+            "max_depth": self.terms.max_depth,
+            "best_rows": list(self.best_rows),
             "rows": self.terms.size,
             "sampled_rows": self.terms.sampled,
             "queries": queries,
@@ -108,7 +145,8 @@ class Audit(Findings):
         frame = pd.DataFrame([self._record(student) for student in self.students], index)
         frame["teacher_seconds_per_row"] = self.teacher_seconds_per_row
         optional = ["relative_length", "cost", "seconds_per_row", "teacher_seconds_per_row"]
-        return frame.astype(dict.fromkeys(optional, float))
+        counts = ["depth", "estimated_depth", "budget_needed"]
+        return frame.astype(dict.fromkeys(optional, float) | dict.fromkeys(counts, "Int64"))
 
     def to_html(self, path: str | os.PathLike[str]) -> Path:
         """Write the report as one self-contained page, whole or not at all, and return its path."""
@@ -131,4 +169,34 @@ class Audit(Findings):
             "model": student.description,
             "cost": self.costs.get(student.name),
             "seconds_per_row": student.seconds_per_row,
+            "depth": student.depth,
+            "estimated_depth": student.estimated_depth,
+            "budget_needed": student.budget_needed,
         }
+
+
+def _with_head(
+    student: StudentAudit, terms: AuditTerms, blocks: Blocks, labels: FloatArray, codes: IntArray | None
+) -> StudentAudit:
+    """Add what the sample shows of the head of the student's list."""
+    usual_error = student.estimated_rank_error
+    if codes is None:
+        student = _with_depth(student, terms, SampledRanks.of(blocks, labels, terms.options))
+        far = far_down_in_pool(blocks, labels, terms.size, usual_error)
+    else:
+        far = far_down_in_queries(blocks, labels, codes, usual_error, terms.unit)
+    best_ranks = np.mean(blocks, axis=0)[best_rows(labels, codes)]
+    return replace(student, best_ranks=tuple(best_ranks.tolist()), far_down=tuple(far.tolist()))
+
+
+def _with_depth(student: StudentAudit, terms: AuditTerms, ranks: SampledRanks) -> StudentAudit:
+    """Add the depth, if one was asked for, and then the means to say what budget is lacking."""
+    if terms.top_k is not None:
+        rule = terms.depth_rule
+        student = replace(
+            student,
+            depth=None if rule is None else certified_pool_depth(ranks.last, terms.top_k, rule),
+            estimated_depth=max(terms.top_k, ranks.depth_holding(terms.top_k, terms.recall)),
+            max_depth=terms.max_depth,
+        )
+    return replace(student, _forecast=partial(budgets.forecast, terms, ranks, tuple(student.shortfalls)))

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, replace
+from fractions import Fraction
 from typing import Any, Self
 
 import numpy as np
@@ -11,16 +12,18 @@ import numpy as np
 from tcpr_plugins.audit.query_error import certified_query_error
 from tcpr_plugins.base.aliases import Bands, Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray
-from tcpr_plugins.base.checks import check_integer
+from tcpr_plugins.base.checks import check_integer, check_level
 from tcpr_plugins.base.errors import InputError, unknown_name
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.core.levels import exact
+from tcpr_plugins.core.pool_depth import DepthRule, depth_rule
 from tcpr_plugins.core.ranks import true_ranks
 from tcpr_plugins.options import Options, as_labels, check_options, check_query_options
 from tcpr_plugins.plugins.envelopes import check_sizes
 
 _GRID = 10**12  # A student's level is rounded to this many parts, always towards the stricter side.
+_USUAL_RECALL = 0.9
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,9 @@ class AuditTerms:
         tolerance: The largest rank error that passes, in `unit`.
         costs: The user's cost for each student, if given.
         queries: The number of queries in the pool and in the sample, or None for a single list.
+        top_k: The size of the teacher's top that each student must find, or None.
+        recall: The share of that top which a student's depth must hold.
+        max_depth: With `top_k`, the largest certified depth that passes.
 
     >>> scores = np.arange(1000.0)
     >>> audit = tcpr.DistillationCalibrator(scores, None, 400).audit({"copy": scores}, tolerance=0.1)
@@ -49,6 +55,9 @@ class AuditTerms:
     tolerance: int | float
     costs: Mapping[str, float] | None = None
     queries: tuple[int, int] | None = None
+    top_k: int | None = None
+    recall: float = _USUAL_RECALL
+    max_depth: int | None = None
 
     @classmethod
     @shows_options(Options)
@@ -61,6 +70,9 @@ class AuditTerms:
         costs: Mapping[str, float] | None = None,
         queries: tuple[int, int] | None = None,
         *,
+        top_k: int | None = None,
+        recall: float = 0.9,
+        max_depth: int | None = None,
         alpha: float = 0.1,
         confidence: float | None = None,
         method: str = "adaptive",
@@ -82,6 +94,10 @@ class AuditTerms:
             tolerance: The largest error that passes: a float is a share of the pool, an int is ranks.
             costs: A positive number for each student.
             queries: The number of queries in the pool and in the sample, if there are any.
+            top_k: Also certify a depth for each student: how many of its first rows hold `recall` of the
+                teacher's top k. One `confidence` then covers the depths and the rank errors together.
+            recall: The share of the teacher's top k that the depth must hold.
+            max_depth: The largest certified depth that passes. By default twice `top_k`.
 
         Returns:
             The settings, with the tolerance in ranks unless it is a share of each query.
@@ -97,7 +113,9 @@ class AuditTerms:
         if queries is None:
             check_sizes(sampled, size - sampled, checked.envelope)
             limit = limit if isinstance(limit, int) else math.floor(exact(limit) * size)
-        terms = cls(checked, len(names), size, sampled, limit, _costs(costs, names), queries)
+        head = _head(top_k, recall, max_depth)
+        terms = cls(checked, len(names), size, sampled, limit, _costs(costs, names), queries, *head)
+        terms._check_top()
         terms._check_split()
         return terms
 
@@ -108,15 +126,27 @@ class AuditTerms:
 
     @property
     def student_options(self) -> dict[str, Any]:
-        """The keyword options to calibrate each student with: an equal share of the risk for each."""
+        """The keyword options to calibrate each student with: an equal share of the risk for each claim."""
         options = asdict(self.options)
-        if self.students > 1:
-            level = math.floor(exact(self._risk) / self.students * _GRID)
+        if self.students > 1 or self.top_k:
+            level = math.floor(self.claim_risk * _GRID)
             if self.options.confidence is None:
                 options["alpha"] = level / _GRID
             else:
                 options["confidence"] = (_GRID - level) / _GRID
         return options
+
+    @property
+    def claim_risk(self) -> Fraction:
+        """Each claim's share of the risk. A student has a rank error and, with `top_k`, a depth."""
+        return exact(self._risk) / (self.students * (2 if self.top_k else 1))
+
+    @property
+    def depth_rule(self) -> DepthRule | None:
+        """How a depth is read from the sample. None without `top_k`, or if the sample is too small."""
+        if self.top_k is None:
+            return None
+        return depth_rule(self.size, self.sampled, self.top_k, self.recall, self.claim_risk)
 
     def noise_warning(self, teacher_scores: Scores, query_codes: IntArray | None = None) -> str | None:
         """Return a warning if the teacher's sampled scores are so tied that random scores could pass.
@@ -150,6 +180,19 @@ class AuditTerms:
         confidence = self.options.confidence
         return self.options.alpha if confidence is None else float(1 - exact(confidence))
 
+    def _check_top(self) -> None:
+        if self.top_k is None:
+            return
+        if self.queries is not None:
+            raise InputError(
+                "top_k is for one pool, and this one has queries. For the depth that holds each query's top "
+                "k, call the calibrator's rerank_depth, or `tcpr depth`."
+            )
+        if self.options.confidence is None:
+            raise InputError("top_k certifies a depth with a probability, so pass a confidence such as 0.95.")
+        if self.top_k > self.size:
+            raise InputError(f"top_k ({self.top_k:,}) exceeds the pool's {self.size:,} rows. Lower it.")
+
     def _check_split(self) -> None:
         try:
             Options(**self.student_options)
@@ -161,9 +204,10 @@ class AuditTerms:
                 else f"delta ({self.options.delta:g}) is paid out of that share and must be smaller. "
                 "Lower it, or leave it as None."
             )
+            sharers = f"{2 * self.students:,} rank errors and depths" if self.top_k else None
             raise InputError(
-                f"The {self.students:,} students share {risk} = {self._risk:g}, which leaves each "
-                f"{self._risk / self.students:.3g}. {cure}"
+                f"The {sharers or f'{self.students:,} students'} share {risk} = {self._risk:g}, which leaves "
+                f"each {float(self.claim_risk):.3g}. {cure}"
             ) from error
 
 
@@ -177,6 +221,21 @@ def _tolerance(tolerance: Any) -> int | float:
         f"tolerance must be a share of the pool below 1 (a float, like 0.02) or a number of ranks (an int, "
         f"like 50), not {tolerance!r}."
     )
+
+
+def _head(top_k: Any, recall: Any, max_depth: Any) -> tuple[int | None, float, int | None]:
+    recall = check_level("recall", recall)
+    if top_k is None:
+        if max_depth is not None or recall != _USUAL_RECALL:
+            raise InputError("recall and max_depth are about the teacher's top k. Pass top_k too.")
+        return None, recall, None
+    top_k = check_integer("top_k", top_k)
+    max_depth = 2 * top_k if max_depth is None else check_integer("max_depth", max_depth)
+    if max_depth < top_k:
+        raise InputError(
+            f"max_depth ({max_depth:,}) must be at least top_k ({top_k:,}). Raise it, or leave it out."
+        )
+    return top_k, recall, max_depth
 
 
 def _costs(costs: Any, names: Collection[str]) -> dict[str, float] | None:

@@ -3,7 +3,7 @@
 import math
 import textwrap
 
-from tcpr_plugins.audit.findings import Findings
+from tcpr_plugins.audit.findings import Findings, StudentAudit
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.core.levels import exact
 from tcpr_plugins.results.wording import chance, listed, percent
@@ -11,37 +11,32 @@ from tcpr_plugins.results.wording import chance, listed, percent
 #: Stands for the name of a model when only its scores are known.
 GIVEN = "given scores"
 
-_TEXT_WIDTH = 100
+TEXT_WIDTH = 100
 
 
 def outcome(audit: Findings) -> tuple[str, str]:
     """Return a headline, and the sentences that back it."""
-    terms, count, cheapest = audit.terms, len(audit), audit.cheapest
-    close = [student.name for student in audit.students if student.verdict == "needs more budget"]
-    hint = f" By the estimate, {listed(close)} might pass with a larger budget." if close else ""
+    terms, cheapest = audit.terms, audit.cheapest
     if cheapest is None:
-        best = min(audit.students, key=lambda student: student.max_rank_error)
-        headline = "No student is certified." if count > 1 else f"{listed([best.name])} is not certified."
-        whose = (
-            f"The smallest certified error, that of {listed([best.name])},"
-            if count > 1
-            else "Its error bound"
-        )
-        return headline, (
-            f"{whose} is {amount(best.max_rank_error, terms)}, over the tolerance of "
-            f"{amount(terms.tolerance, terms)}.{hint or ' By the estimate, a larger budget would not help.'}"
-        )
-    error = (
-        f"Its certified rank error is {amount(audit[cheapest].max_rank_error, terms)}, within the tolerance "
-        f"of {amount(terms.tolerance, terms)}."
-    )
-    claim = "passes, but random scores could too" if audit.noise_passes else "can stand in for the teacher"
-    cause = "The teacher's scores are mostly tied, so this says little. " if audit.noise_passes else ""
-    return f"{listed([cheapest])} {claim}.", f"{_standing(audit)}{error}{hint} {cause}".strip()
+        student = min(audit.students, key=lambda each: (_distance(each, terms), each.max_rank_error))
+        named = listed([student.name])
+        headline = "No student is certified." if len(audit) > 1 else f"{named} is not certified."
+        opening = f"{named} comes closest. " if len(audit) > 1 else ""
+    else:
+        student, opening = audit[cheapest], _standing(audit)
+        headline = f"{listed([cheapest])} passes{_claim(audit, student)}."
+    is_empty = cheapest is not None and audit.noise_passes
+    sentences = [
+        opening + _error_sentence(student, terms),
+        _depth_sentence(student, terms),
+        _budget_sentence(audit, student),
+        "The teacher's scores are mostly tied, so this says little." if is_empty else "",
+    ]
+    return headline, " ".join(filter(None, sentences))
 
 
 def guarantee(terms: AuditTerms) -> str:
-    """State what the certified errors promise."""
+    """State what the certified errors and depths promise."""
     options = terms.options
     everyone = "both" if terms.students == 2 else f"all {terms.students:,}"
     together = f", for {everyone} students at once," if terms.students > 1 else ","
@@ -50,10 +45,13 @@ def guarantee(terms: AuditTerms) -> str:
         if terms.queries is None
         else "the rows of a query picked at random from those that the teacher did not score"
     )
+    head = ""
+    if terms.depth_rule is not None:
+        head = f", and the student's list down to its certified depth holds at least {top(terms)}"
     return (
         f"{chance(options)}{together} at least {percent(1 - options.alpha)} of {rows} are ranked by the "
-        "student within its certified error of where the teacher would rank them. This holds provided that "
-        "no student was trained or chosen on the sampled rows, and that the budget and seed were fixed "
+        f"student within its certified error of where the teacher would rank them{head}. This holds provided "
+        "that no student was trained or chosen on the sampled rows, and that the budget and seed were fixed "
         "beforehand."
     )
 
@@ -85,13 +83,24 @@ def duration(seconds: float | None) -> str:
 
 def table(audit: Findings) -> list[list[str]]:
     """Return a header and a row for each student."""
-    terms, costs = audit.terms, audit.terms.costs
-    rows = [["Student", "Verdict", "Certified error", "Estimate", "Time per row", *["Cost"] * bool(costs)]]
-    for student in audit.students:
-        errors = figure(student.max_rank_error, terms), figure(student.estimated_rank_error, terms)
-        cost = [f"{costs[student.name]:,.6g}"] if costs else []
-        rows.append([str(student.name), student.verdict, *errors, duration(student.seconds_per_row), *cost])
-    return rows
+    terms, students = audit.terms, audit.students
+    columns = {
+        "Student": [str(each.name) for each in students],
+        "Verdict": [each.verdict for each in students],
+        "Certified error": [figure(each.max_rank_error, terms) for each in students],
+        "Estimate": [figure(each.estimated_rank_error, terms) for each in students],
+    }
+    if terms.top_k:
+        columns["Certified depth"] = [f"{each.depth:,}" if each.depth else "none" for each in students]
+        columns["Est. depth"] = [f"{each.estimated_depth or 0:,}" for each in students]
+    if any(each.budget_needed for each in students):
+        columns["Budget needed"] = [
+            f"{each.budget_needed:,}" if each.budget_needed else "-" for each in students
+        ]
+    columns["Time per row"] = [duration(each.seconds_per_row) for each in students]
+    if terms.costs:
+        columns["Cost"] = [f"{terms.costs[each.name]:,.6g}" for each in students]
+    return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
 def sample_line(audit: Findings) -> str:
@@ -111,9 +120,67 @@ def as_text(audit: Findings) -> str:
         "  ".join(cell.ljust(widths[at]) if at < 2 else cell.rjust(widths[at]) for at, cell in enumerate(row))
         for row in rows
     ]
-    above = textwrap.fill(" ".join(outcome(audit)), _TEXT_WIDTH)
+    above = textwrap.fill(" ".join(outcome(audit)), TEXT_WIDTH)
     below = [sample_line(audit), guarantee(audit.terms), *(f"Note: {note}" for note in audit.notes)]
-    return "\n".join([above, "", *lines, "", *(textwrap.fill(text, _TEXT_WIDTH) for text in below)])
+    return "\n".join([above, "", *lines, "", *(textwrap.fill(text, TEXT_WIDTH) for text in below)])
+
+
+def top(terms: AuditTerms) -> str:
+    """Name what a depth must hold."""
+    return f"{percent(terms.recall)} of the teacher's top {terms.top_k:,}"
+
+
+def _distance(student: StudentAudit, terms: AuditTerms) -> tuple[int, int]:
+    """Count the claims that are out of a student's reach, and those that it failed."""
+    failed = student.shortfalls
+    return (sum(not helps for helps in failed.values()), len(failed)) if terms.top_k else (0, 0)
+
+
+def _claim(audit: Findings, student: StudentAudit) -> str:
+    """Say what a pass certifies, and no more."""
+    terms = audit.terms
+    if student.depth is not None:
+        return f": its first {student.depth:,} rows hold at least {top(terms)}"
+    if audit.noise_passes:
+        return ", but random scores could too"
+    if student.far_down:
+        return ", but puts some of the teacher's best rows far down its list"
+    rows = "the unscored rows" if terms.queries is None else "a query's rows"
+    return f": it ranks {percent(1 - terms.options.alpha)} of {rows} close to where the teacher would"
+
+
+def _error_sentence(student: StudentAudit, terms: AuditTerms) -> str:
+    side = "over" if "rank error" in student.shortfalls else "within"
+    return (
+        f"Its certified rank error is {amount(student.max_rank_error, terms)}, {side} the tolerance of "
+        f"{amount(terms.tolerance, terms)}."
+    )
+
+
+def _depth_sentence(student: StudentAudit, terms: AuditTerms) -> str:
+    if terms.top_k is None:
+        call = "an audit with top_k" if terms.queries is None else "rerank_depth"
+        return f"That says nothing of the teacher's very best rows, which {call} answers for."
+    if student.depth is None:
+        return f"The sample is too small to certify how deep its list must go to hold {top(terms)}."
+    side = "over" if "depth" in student.shortfalls else "within"
+    return (
+        f"Its certified depth for {top(terms)} is {student.depth:,}, {side} the limit of {terms.max_depth:,}."
+    )
+
+
+def _budget_sentence(audit: Findings, named: StudentAudit) -> str:
+    close = [student for student in audit.students if student.verdict == "needs more budget"]
+    if not close:
+        claims = " or its ".join(claim for claim, helps in named.shortfalls.items() if not helps)
+        return claims and f"By the estimate, a larger budget would not help with its {claims}."
+    needed = sorted({student.budget_needed for student in close if student.budget_needed})
+    size = ""
+    if needed and needed[0] >= audit.terms.size - 1:
+        size = ", but only with nearly every row scored"
+    elif needed:
+        size = f", of about {needed[0]:,}" + (f" to {needed[-1]:,}" if len(needed) > 1 else "")
+    return f"By the estimate, {listed([each.name for each in close])} might pass with a larger budget{size}."
 
 
 def _standing(audit: Findings) -> str:

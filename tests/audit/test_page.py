@@ -37,14 +37,14 @@ def test_the_page_holds_the_audit_and_needs_nothing_else(tmp_path):
     audit = calibrator().audit(MODELS, tolerance=0.2)
     page = page_of(audit, tmp_path)
     expected = [
-        "'near' can stand in",
+        "'near' passes: it ranks 90% of the unscored rows close",
         audit.guarantee,
         str(audit["far"].max_rank_error),
         "97.5% for each student",
     ]
     for words in (*expected, "not good enough", tcpr.__version__, np.__version__):
         assert words in page.text
-    assert page.attributes.count(("role", "img")) == 3
+    assert page.attributes.count(("role", "img")) == 5
     assert not {"src", "href"} & {name for name, _ in page.attributes}
     assert "url(" not in page.text
     assert os.listdir(tmp_path) == ["audit.html"]
@@ -101,7 +101,7 @@ def test_a_plugin_can_build_an_audit_from_its_own_figures(tmp_path):
     audit = tcpr.Audit(terms, tuple(students))
     assert terms.student_options["confidence"] == 0.95
     assert audit.to_frame()["verdict"].tolist() == ["needs more budget", "passed"]
-    assert "'b' can stand in" in page_of(audit, tmp_path).text
+    assert "'b' passes" in page_of(audit, tmp_path).text
 
 
 def test_a_missing_folder_is_refused(tmp_path):
