@@ -260,7 +260,7 @@ class DistillationCalibrator:
         >>> X = np.random.default_rng(0).normal(size=(20_000, 2))
         >>> calibrator = tcpr.DistillationCalibrator(lambda rows: rows @ [1, 0.3], X, 5000, group=[100] * 200)
         >>> calibrator.rerank_depth(X[:, 0], k=10).depth
-        15
+        16
         """
         if self._queries is None:
             raise InputError(

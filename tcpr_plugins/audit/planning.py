@@ -77,8 +77,8 @@ class Plan:
             return f"No audit can do this for less than scoring all {size:,} rows. The obstacle is {cause}."
         return (
             f"An audit needs at least {self.budget:,} teacher calls for a pool of {size:,} rows: with that "
-            "budget a perfect student passes on nearly every seed, and a real one may need more. That number is "
-            f"set by the demand for {cause}."
+            "budget a perfect student passes on nearly every seed, and a real one may need more. That "
+            f"number is set by the demand for {cause}."
         )
 
     def to_dict(self) -> dict[str, Any]:

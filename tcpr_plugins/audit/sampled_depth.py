@@ -7,10 +7,10 @@ from typing import Any
 from tcpr_plugins.audit.notes import query_budget_advice
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import collected_warnings, warn
-from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.options import LOOSE_LEVELS, Options
 from tcpr_plugins.base.signatures import keywords_for
 from tcpr_plugins.core.query_depth import fewest_queries
+from tcpr_plugins.inputs.query_ids import QueryIds
+from tcpr_plugins.options import LOOSE_LEVELS, Options
 from tcpr_plugins.queries.depth import RerankDepth, check_goal
 
 

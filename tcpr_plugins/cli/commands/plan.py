@@ -1,0 +1,45 @@
+"""The flags and help of `tcpr plan`."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from tcpr_plugins.cli.flags import Json, command, flag
+
+EXAMPLES = ("tcpr plan --pool 50000 --top-k 500", "tcpr plan --pool 50000 --tolerance 1% --students 4 --json")
+
+
+@dataclass(frozen=True)
+class Question:
+    """The audit to plan. Flags left as None keep the Python call's default."""
+
+    pool: Annotated[int, flag("The number of rows in the pool.", "N")]
+    top_k: Annotated[int | None, flag("The size of the teacher's top that must be found.", "K")] = None
+    recall: Annotated[float | None, flag("The share of that top to find. Default: 0.9.", "SHARE")] = None
+    max_depth: Annotated[int | None, flag("The largest depth that passes. Default: twice K.", "N")] = None
+    tolerance: Annotated[
+        str, flag("The largest rank error that passes: a share of the pool, or a number of ranks.", "0.02|50")
+    ] = "0.02"
+    alpha: Annotated[
+        float | None, flag("The share of rows that may be further off. Default: 0.1.", "SHARE")
+    ] = None
+    confidence: Annotated[float | None, flag("The chance that all of it holds. Default: 0.95.", "LEVEL")] = (
+        None
+    )
+    students: Annotated[int, flag("How many cheap models are audited together.", "N")] = 1
+    method: Annotated[str | None, flag("adaptive (default) or paper.", "NAME")] = None
+    delta: Annotated[float | None, flag("As for `tcpr audit`. Default: chosen for you.", "LEVEL")] = None
+
+
+@command
+def plan(question: Question, json: Json = False) -> None:
+    """Say how many teacher calls or labels a question needs at least. It reads no data."""
+    from tcpr_plugins.audit.planning import plan
+    from tcpr_plugins.cli.audit import _tolerance
+    from tcpr_plugins.cli.running import print_summary
+
+    given = {name: value for name, value in vars(question).items() if value is not None}
+    found = plan(**given | {"tolerance": _tolerance(question.tolerance)})
+    if json:
+        print_summary("plan", found.to_dict())
+    else:
+        print(found, flush=True)
