@@ -5,6 +5,7 @@ from types import FunctionType
 from tcpr_plugins import _old_paths  # noqa: F401
 from tcpr_plugins.audit.calibrator import DistillationCalibrator
 from tcpr_plugins.audit.findings import StudentAudit
+from tcpr_plugins.audit.planning import Plan, plan
 from tcpr_plugins.audit.result import Audit
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.errors import CalibrationWarning, InputError
@@ -83,6 +84,7 @@ __all__ = [
     "Model",
     "Monitor",
     "Options",
+    "Plan",
     "Pool",
     "QueryCalibrator",
     "QueryEvaluation",
@@ -117,6 +119,7 @@ __all__ = [
     "load_model",
     "module_weights",
     "overridden_methods",
+    "plan",
     "plugin_manager",
     "rank_intervals",
     "read_model_file",
