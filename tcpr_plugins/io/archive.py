@@ -6,22 +6,24 @@ In `content`, a value that JSON lacks is {"$": type, "value": ...}, and an array
 
 import datetime
 import json
+import math
 import os
 import uuid
 import zipfile
-import zlib
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.version import __version__
 from tcpr_plugins.inputs.rows import is_instance
 from tcpr_plugins.io.atomic import atomic_path
 from tcpr_plugins.io.indexes import index_from_parts, index_parts
+from tcpr_plugins.io.limits import MOST_NESTING, check_size
 
 # Subclasses come before their bases.
 _AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
@@ -48,11 +50,7 @@ def read_archive(path: str | os.PathLike[str], newest: Mapping[str, int]) -> tup
     name = os.fspath(path)
     try:
         with Path(path).expanduser().open("rb") as file, zipfile.ZipFile(file) as members:
-
-            def array(member: str) -> Any:
-                with members.open(f"{member}.npy") as stream:
-                    return np.lib.format.read_array(stream, allow_pickle=False)
-
+            array = _array_reader(members, name, os.fstat(file.fileno()).st_size)
             header = json.loads(array("header").tobytes())
             kind, version = header["kind"], header["version"]
             if version > newest.get(kind, 0):
@@ -61,12 +59,35 @@ def read_archive(path: str | os.PathLike[str], newest: Mapping[str, int]) -> tup
                     f"{header['written_by']}, which is newer than this release reads. Upgrade tcpr-plugins."
                 )
             return kind, version, _decode(header["content"], array)
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except OSError as error:
         raise InputError(f"Cannot read {name!r}: {error.strerror or error}.") from error
-    except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError) as error:
+    except Exception as error:  # zipfile, NumPy, json and pandas each have their own ways to complain.
         raise damaged(path, error) from error
+
+
+def _array_reader(members: zipfile.ZipFile, name: str, stored: int) -> Callable[[str], Any]:
+    """Return a function that reads one member, having checked what it declares: NumPy allocates on trust."""
+    total = 0
+
+    def array(member: str) -> Any:
+        nonlocal total
+        entry = members.getinfo(f"{member}.npy")
+        with members.open(entry) as stream:
+            major, _ = npy.read_magic(stream)
+            read_header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+            shape, _, dtype = read_header(stream)
+            declared = math.prod(length or 1 for length in shape) * max(dtype.itemsize, 1)
+            # An empty array holds nothing to set its other lengths against, so only the limit applies to it.
+            if all(shape) and dtype.itemsize and stream.tell() + declared != entry.file_size:
+                raise ValueError(f"{member} declares the shape {shape}, but has {entry.file_size:,} bytes")
+            total += declared
+            check_size(repr(name), total, stored)
+            stream.seek(0)
+            return npy.read_array(stream, allow_pickle=False)
+
+    return array
 
 
 def damaged(path: str | os.PathLike[str], cause: Exception) -> InputError:
@@ -103,6 +124,8 @@ def _tagged(value: Any, arrays: dict[str, Any]) -> tuple[str, Any]:
         return "array", member
     if is_instance(value, "pandas", "Index"):
         return "index", _encode(index_parts(value), arrays)
+    if is_instance(value, "pandas", "Timestamp") and value.nanosecond:  # Which a datetime would drop.
+        return "timestamp", value.isoformat()
     for tag, (kind, to_text, _) in _AS_TEXT.items():
         if isinstance(value, kind):
             return tag, to_text(value)
@@ -112,13 +135,15 @@ def _tagged(value: Any, arrays: dict[str, Any]) -> tuple[str, Any]:
     )
 
 
-def _decode(value: Any, array: Callable[[str], Any]) -> Any:
+def _decode(value: Any, array: Callable[[str], Any], depth: int = 0) -> Any:
+    if depth > MOST_NESTING:
+        raise ValueError(f"its values nest deeper than the limit of {MOST_NESTING}")
     if isinstance(value, list):
-        return [_decode(item, array) for item in value]
+        return [_decode(item, array, depth + 1) for item in value]
     if not isinstance(value, dict):
         return value
     if "$" not in value:
-        return {key: _decode(item, array) for key, item in value.items()}
+        return {key: _decode(item, array, depth + 1) for key, item in value.items()}
     builders: dict[str, Callable[[Any], Any]] = {
         "array": array,
         "scalar": lambda held: held[()],
@@ -126,6 +151,13 @@ def _decode(value: Any, array: Callable[[str], Any]) -> Any:
         "tuple": tuple,
         "frozenset": frozenset,
         "index": index_from_parts,
+        "timestamp": _timestamp,
     }
     build = builders.get(value["$"]) or _AS_TEXT[value["$"]][2]
-    return build(_decode(value["value"], array))
+    return build(_decode(value["value"], array, depth + 1))
+
+
+def _timestamp(text: str) -> Any:
+    import pandas as pd
+
+    return pd.Timestamp(text)

@@ -9,7 +9,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import pyarrow as pa
@@ -18,106 +18,160 @@ import pyarrow.csv
 
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.io.header import HEAD_ROWS, count_named, filled_width, find_header
-from tcpr_plugins.io.numbers import shows_decimal_comma
-from tcpr_plugins.io.table import ReadOptions, Table, text_columns
-from tcpr_plugins.io.text import as_utf8
+from tcpr_plugins.io.limits import MOST_COLUMNS, check_cells, check_columns
+from tcpr_plugins.io.numbers import decimal_marks
+from tcpr_plugins.io.quotes import joined_rows, with_standard_quotes
+from tcpr_plugins.io.table import ReadOptions, Table, arrow_copy, text_columns
 
 # The comma comes late because it also occurs within the numbers of files that use another separator.
 _SEPARATORS = "\t;,|"
 _LONGEST_FIELD = 2**31 - 1
+_HEAD_CELLS = 200_000
+_QUOTE_CURE = 'write a quote within a field as ""; or pass --quotes none if no field is quoted'
 
 
 @dataclass(frozen=True)
 class _Record:
     line: int
+    last_line: int
     end: int
     """The offset of the byte after it."""
     cells: list[str]
+    starts_quoted: bool
+
+
+@dataclass(frozen=True)
+class _Text:
+    """A file's content, and how it is cut into fields."""
+
+    content: bytes
+    source: str
+    separator: str
+    quotes: str | None
+
+    def records(self, strict_from: int | None = None) -> Iterator[_Record]:
+        """Yield every record, or those from the offset `strict_from`, whose quotes must then be right."""
+        start = strict_from or 0
+        stream = io.BytesIO(self.content)
+        stream.seek(start)
+        before = self.content.count(b"\n", 0, start)
+        reader = csv.reader(
+            (line.decode() for line in stream),
+            delimiter=self.separator,
+            skipinitialspace=True,
+            quoting=csv.QUOTE_NONE if self.quotes == "none" else csv.QUOTE_MINIMAL,
+            strict=strict_from is not None,
+        )
+        line = before + 1
+        try:
+            for cells in reader:
+                last_line, end = before + reader.line_num, stream.tell()
+                yield _Record(line, last_line, end, cells, self.content.startswith(b'"', start))
+                line, start = last_line + 1, end
+        except csv.Error as error:
+            raise InputError(
+                f"{self.source}, line {line}: a quoted field is not closed properly ({error}). "
+                f"Close the quote, and {_QUOTE_CURE}."
+            ) from error
+
+    def head(self, first_line: int = 1) -> list[_Record]:
+        """Return the first records: fewer of them if they are very wide."""
+        head, cells = [], 0
+        for record in islice((r for r in self.records() if r.line >= first_line), HEAD_ROWS):
+            head.append(record)
+            cells += len(record.cells)
+            if len(record.cells) > MOST_COLUMNS or (cells > _HEAD_CELLS and len(head) >= 10):
+                break
+        return head
 
 
 def read_delimited(content: bytes, source: str, wanted: Sequence[str], options: ReadOptions) -> Table:
-    """Read a text table. The `wanted` column names help to find its separator and its header."""
-    text = as_utf8(content, source, options.encoding)
+    """Read a table of UTF-8 text. The `wanted` column names help to find its separator and its header."""
     limit = csv.field_size_limit(_LONGEST_FIELD)
     try:
-        return _read(text, source, wanted, options)
+        return _read(content, source, wanted, options)
     finally:
         csv.field_size_limit(limit)
 
 
-def _read(text: bytes, source: str, wanted: Sequence[str], options: ReadOptions) -> Table:
-    declared = re.match(rb'(?i)"?sep=([\t -~])"?\r?\n', text)
-    separator = options.separator or (declared[1].decode() if declared else _separator(text, source, wanted))
-    first_line = options.header_line or (2 if declared else 1)
-    head = list(islice((r for r in _records(text, separator, source) if r.line >= first_line), HEAD_ROWS))
+def _read(content: bytes, source: str, wanted: Sequence[str], options: ReadOptions) -> Table:
+    declared = re.match(rb'(?i)"?sep=([\t !#-~])"?\r?\n', content)
+    separator = options.separator or (declared[1].decode() if declared else None)
+    separator = separator or _separator(content, source, wanted, options.quotes)
+    text = _Text(with_standard_quotes(content, separator, options.quotes), source, separator, options.quotes)
+    head = text.head(options.header_line or (2 if declared else 1))
+    check_columns(source, max((len(record.cells) for record in head), default=0))
+    if _has_row_names(head, separator, wanted):
+        head[0] = replace(head[0], cells=["", *head[0].cells])
     position = find_header([record.cells for record in head], wanted)
     if position is None:
         raise InputError(f"{source} is empty. It needs a header and one row for each item.")
     header = head[0 if options.header_line else position]
-    columns = _parse_regular(text, header, separator)
+    columns = _parse_regular(text, header)
     if columns is None:
-        columns = _parse_irregular(text, header, separator, source)
+        columns = _parse_irregular(text, header)
+    _refuse_joined_rows(text, [header], columns)
 
     def place(row: int) -> str:
-        body = (
-            r for r in _records(text, separator, source) if r.line > header.line and filled_width(r.cells)
-        )
+        body = (r for r in text.records() if r.line > header.line and filled_width(r.cells))
         try:
             return f"line {next(islice(body, row, None)).line}"
-        except InputError:  # A field above the csv module's usual limit.
+        except (InputError, StopIteration):  # A field above the csv module's usual limit.
             return f"row {row + 1} below the header"
 
-    body = (cell for record in head if record.line > header.line for cell in record.cells)
+    seen = decimal_marks(cell for record in head if record.line > header.line for cell in record.cells)
     names = [cell.strip() for cell in header.cells]
-    return Table(source, names, columns, place, options.decimal, separator, shows_decimal_comma(body))
+    return Table(source, names, columns, place, replace(options.style, separator=separator, seen=seen))
 
 
-def _records(text: bytes, separator: str, source: str, strict_from: int | None = None) -> Iterator[_Record]:
-    """Yield every record, or only those from the offset `strict_from`, whose quotes must then be right."""
-    stream = io.BytesIO(text)
-    stream.seek(strict_from or 0)
-    before = text.count(b"\n", 0, strict_from or 0)
-    lines = (line.decode() for line in stream)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict_from is not None)
-    line = before + 1
-    try:
-        for cells in reader:
-            yield _Record(line, stream.tell(), cells)
-            line = before + reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(
-            f"{source}, line {line}: a quoted field is not closed properly ({error}). "
-            'Close the quote, and write a quote within a field as "".'
-        ) from error
-
-
-def _separator(text: bytes, source: str, wanted: Sequence[str]) -> str:
+def _separator(content: bytes, source: str, wanted: Sequence[str], quotes: str | None) -> str:
     """Choose the separator that yields the wanted names, and then the most rows of one width."""
+    start = content[: content.find(b"\n", 2**20) + 1 or len(content)]
 
     def merit(separator: str) -> tuple[int, int]:
-        rows = [record.cells for record in islice(_records(text[: 2**20], separator, source), HEAD_ROWS)]
+        rows = [record.cells for record in _Text(start, source, separator, quotes).head()]
         widths = Counter(len(row) for row in rows if len(row) > 1)
-        return max((count_named(row, wanted) for row in rows), default=0), max(widths.values(), default=0)
+        named = (count_named(row[:MOST_COLUMNS], wanted) for row in rows)
+        return max(named, default=0), max(widths.values(), default=0)
 
-    text = text[: text.rfind(b"\n", 0, 2**20) + 1] if len(text) > 2**20 else text
-    best = max(_SEPARATORS, key=merit)
-    return best if merit(best)[1] else ","
+    merits = {separator: merit(separator) for separator in _SEPARATORS}
+    best = max(merits, key=merits.__getitem__)
+    # Spaces occur in all text, so they separate only a first line of bare names, as R's write.table has.
+    if re.match(rb'"[^"\n]*+"( "[^"\n]*+")++\r?\n', start) or (
+        re.match(rb"[\w.]++( [\w.]++)++\r?\n", start) and merit(" ")[0] > max(1, merits[best][0])
+    ):
+        return " "
+    return best if merits[best][1] else ","
 
 
-def _parse_regular(text: bytes, header: _Record, separator: str) -> list[pa.ChunkedArray] | None:
+def _has_row_names(head: Sequence[_Record], separator: str, wanted: Sequence[str]) -> bool:
+    """Tell a file from R's write.table, whose header has no field above the names of the rows."""
+    body = [record for record in head[1:] if record.cells]
+    if not body or any(len(record.cells) != len(head[0].cells) + 1 for record in body):
+        return False
+    if not any(record.cells[-1].strip() for record in body):
+        return False
+    if separator == "," and "." not in decimal_marks(cell for record in body for cell in record.cells):
+        return False  # The field too many may come from a decimal comma.
+    names = [record.cells[0] for record in body]
+    if not all(record.starts_quoted for record in [head[0], *body]):
+        return separator != "," and names == [str(number + 1) for number in range(len(names))]
+    return names[0].isdecimal() or count_named(head[0].cells, wanted) > count_named(body[0].cells, wanted)
+
+
+def _parse_regular(text: _Text, header: _Record) -> list[pa.ChunkedArray] | None:
     """Parse the rows below the header, or return None if they need a closer look."""
-    quoted = text.find(b'"', header.end) >= 0
-    if quoted and f'{separator} "'.encode() in text:
+    quoted = text.quotes != "none" and text.content.find(b'"', header.end) >= 0
+    if not header.cells or (quoted and f'{text.separator} "'.encode() in text.content):
         return None
-    # In Arrow's own memory: its threads may outlive an interpreter that stops at an error.
-    body = pa.allocate_buffer(len(text) - header.end)
-    memoryview(body).cast("B")[:] = memoryview(text)[header.end :]
     names = [str(column) for column in range(len(header.cells))]
     try:
         table = pyarrow.csv.read_csv(
-            body,
+            arrow_copy(memoryview(text.content)[header.end :]),
             pyarrow.csv.ReadOptions(column_names=names, block_size=2**23),
-            pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=quoted),
+            pyarrow.csv.ParseOptions(
+                delimiter=text.separator, quote_char=quoted and '"', newlines_in_values=quoted
+            ),
             pyarrow.csv.ConvertOptions(
                 column_types=dict.fromkeys(names, pa.string()),
                 null_values=[""],
@@ -133,21 +187,44 @@ def _parse_regular(text: bytes, header: _Record, separator: str) -> list[pa.Chun
     return list(table.columns)
 
 
-def _parse_irregular(text: bytes, header: _Record, separator: str, source: str) -> list[pa.ChunkedArray]:
-    width, rows = filled_width(header.cells), []
-    for record in _records(text, separator, source, strict_from=header.end):
+def _parse_irregular(text: _Text, header: _Record) -> list[pa.ChunkedArray]:
+    width, rows, long_records = filled_width(header.cells), [], []
+    for record in text.records(strict_from=header.end):
         filled = filled_width(record.cells)
         if filled and (len(record.cells) < width or filled > len(header.cells)):
-            cure = (
-                "Give every row all of its separators, even where a cell is blank."
-                if len(record.cells) < width
-                else f"Put quotes around any value that contains {separator!r}, such as a decimal comma."
-            )
+            if record.last_line > record.line:
+                cure = f"A quoted field runs on to line {record.last_line}: if it should not, {_QUOTE_CURE}."
+            elif len(record.cells) < width:
+                cure = "Give every row all of its separators, even where a cell is blank."
+            else:
+                cure = (
+                    f"Put quotes around any value that contains {text.separator!r}, such as a decimal comma."
+                )
             raise InputError(
-                f"{source}, line {record.line}: {len(record.cells)} field(s), beginning "
+                f"{text.source}, line {record.line}: {len(record.cells)} field(s), beginning "
                 f"{record.cells[0][:40]!r}, but the header on line {header.line} has {width}. {cure} "
                 "Delete the line if it is not an item."
             )
         if filled:
-            rows.append(record.cells)
-    return text_columns(rows, len(header.cells))
+            rows.append(record.cells[:filled])
+            if record.last_line > record.line:
+                long_records.append(record)
+    check_cells(text.source, len(rows), max(map(len, rows), default=0), len(text.content))
+    columns = text_columns(rows, len(header.cells))
+    _refuse_joined_rows(text, long_records, columns)
+    return columns
+
+
+def _refuse_joined_rows(text: _Text, records: Sequence[_Record], columns: Sequence[pa.ChunkedArray]) -> None:
+    quotes = None
+    for record in records if text.quotes is None else ():
+        if (column := joined_rows(record.cells, text.separator)) is None:
+            continue
+        quotes = quotes or text.content.count(b'"')
+        # A program that quotes every cell of the column meant these quotes too.
+        if quotes < 2 * (len(columns[column]) - columns[column].null_count):
+            raise InputError(
+                f"{text.source}, lines {record.line}-{record.last_line}: two quotes make one field of what "
+                f"look like {record.last_line - record.line + 1:,} rows. Pass --quotes none if quotes are "
+                "plain text in this file, or --quotes double if that is one field."
+            )

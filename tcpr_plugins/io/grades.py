@@ -10,7 +10,10 @@ import pyarrow.compute as pc
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.io.header import name_key
-from tcpr_plugins.io.numbers import BLANKS, Refuse
+from tcpr_plugins.io.numbers import BLANKS, Refuse, first_true, is_blank, looks_like_number
+
+_FIRST_LABELS = 10_000
+_MOST_WORDS = 20
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,23 @@ class LabelScale:
                 "--blank-label if it means that the item was not judged",
             )
         return values
+
+
+def refuse_words(cells: pa.ChunkedArray, refuse: Refuse) -> None:
+    """Name the cure for labels that are no numbers, if they are a few words or one word among numbers."""
+    if not (pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)):
+        return
+    distinct = pc.unique(cells.filter(pc.invert(is_blank(cells))))[:_FIRST_LABELS].to_pylist()
+    words = [
+        label for label in distinct if not looks_like_number(label) and not isinstance(_key(label), float)
+    ]
+    if not words or len(words) > _MOST_WORDS:
+        return
+    row = first_true(pc.equal(cells, words[0])) or 0
+    if len(words) == len(distinct):
+        listed = ", ".join(repr(word[:40]) for word in words)
+        refuse(row, f"is not a number. List the labels ({listed}) from worst to best in --label-order")
+    refuse(row, "is not a number. Mend the cell, or name it with --blank-label if it means not judged")
 
 
 def _key(label: str) -> str | float:

@@ -15,6 +15,7 @@ MOST_NESTING = 100
 _USUAL_SIZE = 10**9
 _USUAL_RATIO = 50
 """Real tables shrink to a third or a twentieth, so a large file may expand beyond `_USUAL_SIZE`."""
+_BLANK_BYTES = 8
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 _given: ContextVar[int | None] = ContextVar("max_size", default=None)
@@ -50,6 +51,12 @@ def check_columns(source: str, count: int) -> None:
             f"{source} has more than the limit of {MOST_COLUMNS:,} columns. Give each item a row, and leave "
             "out the columns that are not needed."
         )
+
+
+def check_cells(source: str, rows: int, columns: int, stored: int) -> None:
+    """Refuse a table of `stored` bytes that leaves its blank cells out, and is too large with them."""
+    check_columns(source, columns)
+    check_size(source, _BLANK_BYTES * rows * columns, stored)
 
 
 def check_lines(source: str, text: bytes) -> None:

@@ -1,12 +1,10 @@
 """Recognise a saved model by its content, whatever its name and wrapping."""
 
 import codecs
-import gzip
 import re
-import zlib
 from pathlib import Path
 
-from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.io.compression import expanded, opened
 
 _HEAD_BYTES = 4096
 
@@ -14,11 +12,11 @@ _HEAD_BYTES = 4096
 def read_model_file(path: Path, signature: bytes) -> bytes | None:
     """Return the file's content if its start matches the regular expression `signature`, or else None.
 
-    Gzip is undone, and text with a byte-order mark comes back as plain UTF-8. Of a file that does not
+    Compression is undone, and text with a byte-order mark comes back as plain UTF-8. Of a file that does not
     match, only the start is read.
 
     Raises:
-        InputError: The compression is damaged.
+        InputError: The compression is damaged, or the file expands beyond the limit on size.
 
     Args:
         path: The file.
@@ -34,18 +32,17 @@ def read_model_file(path: Path, signature: bytes) -> bytes | None:
     """
     if not path.is_file():
         return None
-    with path.open("rb") as raw:
-        compressed = raw.peek(2).startswith(b"\x1f\x8b")
-        file = gzip.GzipFile(fileobj=raw) if compressed else raw
-        try:
-            head = file.read(_HEAD_BYTES)
-            if not re.match(signature, _without_mark(head), re.DOTALL):
-                return None
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+        # A format may itself be a zip file, and is then not to be unpacked.
+        if not head.startswith(b"\x1f\x8b") and re.match(signature, _without_mark(head), re.DOTALL):
             return _without_mark(head + file.read())
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise InputError(
-                f"model: the gzip file {str(path)!r} is truncated or damaged ({error}). Save it again."
-            ) from error
+    source = f"model: the compressed file {str(path)!r}"
+    with opened(path, source) as (stream, _):
+        head = stream.read(_HEAD_BYTES)
+    return (
+        _without_mark(expanded(path, source)) if re.match(signature, _without_mark(head), re.DOTALL) else None
+    )
 
 
 def _without_mark(content: bytes) -> bytes:

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import numpy as np
@@ -9,20 +11,50 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import FloatArray
+from tcpr_plugins.base.errors import InputError
 
 BLANKS = ("", "na", "n/a", "nan", "null", "none", "#n/a", "<na>", "\\n")
 
 # One mark before exactly three digits: 1.234 is a thousand in Berlin and barely more than one in Boston.
 _EITHER = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
-_SURE_COMMA = re.compile(r"[+-]?(\d+|\d{1,3}(\.\d{3})+),\d+([eE][+-]?\d+)?")
+_SURELY_DECIMAL = {
+    ",": re.compile(r"[+-]?(\d+|\d{1,3}(\.\d{3})+),\d+([eE][+-]?\d+)?"),
+    ".": re.compile(r"[+-]?(\d+|\d{1,3}(,\d{3})+)\.\d+([eE][+-]?\d+)?"),
+}
+_ANY_NUMBER = re.compile(r"[+\u2212-]?[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?%?")
 _OTHER_MARK = {".": ",", ",": "."}
+_FIRST_CELLS = 1000
 
 Refuse = Callable[[int, str], NoReturn]
 
 
-def shows_decimal_comma(cells: Iterable[str]) -> bool:
-    """Tell whether any cell is a number that can only have a decimal comma."""
-    return any(_SURE_COMMA.fullmatch(cell) and not re.match(_EITHER, cell) for cell in map(str.strip, cells))
+@dataclass(frozen=True)
+class NumberStyle:
+    """What is known of how a file writes its numbers.
+
+    Attributes:
+        decimal: The decimal mark, if the user named it.
+        separator: The field separator of a text file.
+        seen: The marks that are surely decimal in some cell of the first rows.
+        borrowed: `decimal` was named for another file, so it only settles what this one leaves in doubt.
+    """
+
+    decimal: str | None = None
+    separator: str | None = None
+    seen: frozenset[str] = frozenset()
+    borrowed: bool = False
+
+
+def decimal_marks(cells: Iterable[str]) -> frozenset[str]:
+    """Return the marks that can only be decimal in one of the cells."""
+    plain = {cell.strip().rstrip("% ") for cell in cells}
+    sure = [cell for cell in plain if not re.match(_EITHER, cell)]
+    return frozenset(mark for mark, number in _SURELY_DECIMAL.items() if any(map(number.fullmatch, sure)))
+
+
+def looks_like_number(cell: str) -> bool:
+    """Tell whether a cell is a number in some country's spelling."""
+    return _ANY_NUMBER.fullmatch(cell.strip()) is not None
 
 
 def first_true(mask: pa.ChunkedArray) -> int | None:
@@ -36,33 +68,84 @@ def is_blank(text: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(text)), pa.array([*BLANKS, None], text.type))
 
 
-def parse_numbers(
-    text: pa.ChunkedArray, refuse: Refuse, *, decimal: str | None, separator: str | None, comma_seen: bool
-) -> FloatArray:
-    """Convert a column of text, with NaN for blanks.
-
-    Args:
-        text: The cells.
-        refuse: Raises the error for a position and a cause.
-        decimal: The decimal mark, if the user named it.
-        separator: The file's field separator, if it has one.
-        comma_seen: Other cells of the file have a decimal comma.
-    """
-    if decimal == "." or (decimal is None and not comma_seen):
-        try:
-            return _floats(text)
-        except pa.ArrowInvalid:
-            pass
+def parse_numbers(text: pa.ChunkedArray, refuse: Refuse, style: NumberStyle) -> FloatArray:
+    """Convert a column of text, with NaN for blanks. `refuse` raises the error for a position and a cause."""
+    if style.borrowed and style.decimal is not None:
+        with suppress(InputError):
+            return parse_numbers(text, refuse, replace(style, decimal=None))
+        own = next(iter(style.seen)) if len(style.seen) == 1 else style.decimal
+        style = replace(style, decimal=own, borrowed=False)
+    if style.decimal == "." or (style.decimal is None and "," not in style.seen):
+        with suppress(pa.ArrowInvalid):
+            return _unless_thousands(_floats(text), text, ".", refuse, style)
     text = pc.if_else(is_blank(text), None, pc.utf8_trim_whitespace(text))
     if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
         text = _plain_characters(text)
-    mark = decimal or _decimal_mark(text, refuse, separator, comma_seen)
+    if (truths := _truth_values(text)) is not None:
+        return truths
+    if pc.any(percent := pc.ends_with(text, "%")).as_py():
+        return _shares(text, percent, refuse, style)
+    return _marked_numbers(text, refuse, style)
+
+
+def _marked_numbers(text: pa.ChunkedArray, refuse: Refuse, style: NumberStyle) -> FloatArray:
+    mark = style.decimal or _decimal_mark(text, refuse, style)
     if not _has(text, _OTHER_MARK[mark]):
-        try:
-            return _floats(pc.replace_substring(text, ",", ".") if mark == "," else text)
-        except pa.ArrowInvalid:
-            pass
+        with suppress(pa.ArrowInvalid):
+            values = _floats(pc.replace_substring(text, ",", ".") if mark == "," else text)
+            return _unless_thousands(values, text, mark, refuse, style)
     return _floats(_ungrouped(text, mark, refuse))
+
+
+def _truth_values(text: pa.ChunkedArray) -> FloatArray | None:
+    """Return a column of TRUE and FALSE as 1 and 0, or None for any other column."""
+    values = pc.index_in(pc.ascii_lower(text), pa.array(["false", "true"], text.type))
+    return _floats(values) if values.null_count == text.null_count else None
+
+
+def _shares(
+    text: pa.ChunkedArray, percent: pa.ChunkedArray, refuse: Refuse, style: NumberStyle
+) -> FloatArray:
+    """Convert percentages, so that 21.3% is exactly what 0.213 would be."""
+    values = _marked_numbers(pc.replace_substring_regex(text, r" ?%$", ""), refuse, style)
+    if (bare := ~percent.fill_null(True).to_numpy() & (values != 0)).any():
+        example = text[first_true(percent)].as_py()
+        refuse(int(bare.argmax()), f"has no % sign, though {example[:40]!r} has. Write them alike")
+    digits = pa.array(values, mask=~np.isfinite(values)).cast(pa.string())
+    shifted = pc.replace_substring_regex(digits, r"^([^e]*)$", r"\1e-2")
+    has_exponent = pc.match_substring(digits, "e").fill_null(True).to_numpy(zero_copy_only=False)
+    return np.where(has_exponent, values / 100, _floats(pa.chunked_array([shifted])))
+
+
+def _unless_thousands(
+    values: FloatArray, text: pa.ChunkedArray, mark: str, refuse: Refuse, style: NumberStyle
+) -> FloatArray:
+    """Return `values`, unless the column looks as if its thousands were grouped: 2.739 beside 440."""
+    if style.decimal is not None:
+        return values
+    for cells in (text[:_FIRST_CELLS], text):  # The first cells clear nearly every column.
+        marked = pc.match_substring(cells, mark)
+        if not _all_doubtful(cells, marked):
+            return values
+    has_mark = marked.fill_null(False).to_numpy()
+    grouped, small = abs(values[has_mark]), abs(values[~has_mark & np.isfinite(values) & (values != 0)])
+    if not (grouped.size and small.size and grouped.min() < small.max() < 1000):
+        return values  # Both readings put the items in one order, or thousands are not grouped.
+    # Where the mark is decimal elsewhere, only a wide gap between the two kinds of cell speaks against it.
+    usual = mark in style.seen or (mark, style.separator) == (".", ",")
+    if not usual or (small.max() >= 100 and np.median(small) > np.median(grouped)):
+        _refuse_ambiguous(int(has_mark.argmax()), mark, refuse)
+    return values
+
+
+def _all_doubtful(text: pa.ChunkedArray, marked: pa.ChunkedArray) -> bool:
+    return bool(pc.all(pc.match_substring_regex(text.filter(marked), _EITHER), min_count=0).as_py())
+
+
+def _refuse_ambiguous(row: int, mark: str, refuse: Refuse) -> NoReturn:
+    refuse(
+        row, f"is ambiguous: {mark!r} may mark decimals or thousands. Pass --decimal point or --decimal comma"
+    )
 
 
 def _floats(text: pa.ChunkedArray) -> FloatArray:
@@ -81,7 +164,9 @@ def _plain_characters(text: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.if_else(odd, text, pc.replace_substring(plain, "\u2019", "'"))
 
 
-def _decimal_mark(text: pa.ChunkedArray, refuse: Refuse, separator: str | None, comma_seen: bool) -> str:
+def _decimal_mark(text: pa.ChunkedArray, refuse: Refuse, style: NumberStyle) -> str:
+    # Between commas, beside decimal points, "10,20" is a list and says nothing of the other columns.
+    comma_seen = "," in style.seen and not ("." in style.seen and style.separator == ",")
     commas, points = _has(text, ","), _has(text, ".")
     if not commas and not (points and comma_seen):
         return "."
@@ -102,13 +187,10 @@ def _decimal_mark(text: pa.ChunkedArray, refuse: Refuse, separator: str | None, 
     marked = pc.match_substring(text, mark)
     if first_true(pc.match_substring_regex(text, rf"^[+-]?\d{{1,3}}(\{mark}\d{{3}}){{2,}}$")) is not None:
         return _OTHER_MARK[mark]
-    if commas and (comma_seen or separator == ";"):
+    if commas and (comma_seen or style.separator == ";"):
         return ","
-    if first_true(pc.and_not(marked, pc.match_substring_regex(text, _EITHER))) is None:
-        refuse(
-            first_true(marked) or 0,
-            f"is ambiguous: {mark!r} may mark decimals or thousands. Pass --decimal point or --decimal comma",
-        )
+    if _all_doubtful(text, marked):
+        _refuse_ambiguous(first_true(marked) or 0, mark, refuse)
     return mark
 
 

@@ -5,63 +5,78 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.io.compression import ZIP
 from tcpr_plugins.io.delimited import read_delimited
-from tcpr_plugins.io.header import count_named, name_key
-from tcpr_plugins.io.table import ReadOptions, Table, is_text
-from tcpr_plugins.io.text import display_name, read_bytes
-
-_TOTALS = {"total", "totals", "grand_total", "sum", "summe", "gesamt", "totale", "totaal"}
+from tcpr_plugins.io.folders import part_files, stacked, with_partitions
+from tcpr_plugins.io.footers import refuse_summaries
+from tcpr_plugins.io.header import count_named
+from tcpr_plugins.io.json_lines import is_json, read_json_lines
+from tcpr_plugins.io.limits import check_size
+from tcpr_plugins.io.table import ReadOptions, Table
+from tcpr_plugins.io.text import STANDARD_STREAM, as_utf8, display_name, read_bytes
 
 
 def read_table(path: Path, wanted: Sequence[str] = (), options: ReadOptions | None = None) -> Table:
-    """Read CSV, TSV, Parquet or xlsx, compressed or not. The content tells the format, not the name.
+    """Read CSV, TSV, JSON Lines, Parquet or xlsx, compressed or not. The content tells the format.
 
     Args:
-        path: The file, or "-" for standard input.
+        path: The file, a folder of parts, or "-" for standard input.
         wanted: Names that the header is likely to have. They help to find it, but are not required.
         options: What the user said about the file.
     """
-    source, content, options = display_name(path), read_bytes(path), options or ReadOptions()
-    if content.startswith(b"PAR1"):
-        table = _read_parquet(content, source, options)
-    elif content.startswith(b"PK\x03\x04"):
-        from tcpr_plugins.io.workbook import read_workbook
-
-        table = _tidied(read_workbook(content, source, wanted, options))
-    elif content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{source} is an old (.xls) or password-protected workbook. Save it as xlsx or CSV.")
-    else:
-        table = _tidied(read_delimited(content, source, wanted, options))
+    options = options or ReadOptions()
+    if path != STANDARD_STREAM and path.is_dir():
+        return _read_folder(path, wanted, options)
+    table, _ = _parsed(read_bytes(path), display_name(path), wanted, options)
     if len(table) == 0:
-        raise InputError(f"{source} has a header but no rows. It needs one row for each item.")
-    if not (options.header_line or count_named(table.names, wanted) or content.startswith(b"PAR1")):
-        _refuse_missing_header(table)
-    _refuse_totals(table)
+        raise InputError(f"{table.source} has a header but no rows. It needs one row for each item.")
     return table
 
 
-def _read_parquet(content: bytes, source: str, options: ReadOptions) -> Table:
-    import pyarrow.parquet
+def _parsed(content: bytes, source: str, wanted: Sequence[str], options: ReadOptions) -> tuple[Table, bool]:
+    """Return one file's table, and whether its format leaves out a column that is blank throughout."""
+    gaps = False
+    if content.startswith(b"PAR1"):
+        from tcpr_plugins.io.parquet import read_parquet
 
-    try:
-        table = pyarrow.parquet.ParquetFile(pa.BufferReader(content), pre_buffer=False).read(
-            use_threads=False
-        )
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{source} is a damaged Parquet file ({error}). Write or copy it again.") from error
-    columns = [
-        pa.chunked_array([pa.array(cells.to_pylist(), pa.large_string())])
-        if pa.types.is_string_view(cells.type)
-        else cells
-        for cells in table.columns
-    ]
-    names = [name.strip() for name in table.column_names]
-    return Table(source, names, columns, lambda row: f"row {row + 1}", options.decimal)
+        table = read_parquet(content, source, options.style)
+    elif content.startswith(ZIP):
+        from tcpr_plugins.io.workbook import read_workbook
+
+        table = _with_header(read_workbook(content, source, wanted, options), wanted, options)
+    elif content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{source} is an old (.xls) or password-protected workbook. Save it as xlsx or CSV.")
+    else:
+        text = as_utf8(content, source, options.encoding, borrowed=options.borrowed)
+        if gaps := is_json(text):
+            table = read_json_lines(text, source, options.style)
+        else:
+            table = _with_header(_tidied(read_delimited(text, source, wanted, options)), wanted, options)
+    refuse_summaries(table)
+    return table, gaps
+
+
+def _read_folder(folder: Path, wanted: Sequence[str], options: ReadOptions) -> Table:
+    files = part_files(folder)
+    stored = sum(file.stat().st_size for file in files if file.exists())
+    parts, size, all_gaps = [], 0, True
+    for file in files:
+        content = read_bytes(file)
+        if not content or content.isspace():
+            continue
+        part, gaps = _parsed(content, str(file), wanted, options)
+        size += sum(cells.nbytes for cells in part.columns)
+        check_size(str(folder), size, stored)
+        if len(part):
+            parts.append(with_partitions(part, file.relative_to(folder)))
+            all_gaps &= gaps
+    if not parts:
+        raise InputError(f"Cannot read {folder}: the folder has no file with rows in it. Check the path.")
+    return stacked(str(folder), parts, stored, gaps=all_gaps)
 
 
 def _tidied(table: Table) -> Table:
@@ -73,7 +88,7 @@ def _tidied(table: Table) -> Table:
             break
     else:
         columns = [cells.filter(pc.invert(empty)) for cells in columns]
-    kept = [i for i, name in enumerate(table.names) if name or not pc.all(_is_empty(columns[i])).as_py()]
+    kept = [i for i, name in enumerate(table.names) if name or _has_text(columns[i])]
     return replace(table, names=[table.names[i] for i in kept], columns=[columns[i] for i in kept])
 
 
@@ -81,7 +96,14 @@ def _is_empty(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.utf8_is_space(cells).fill_null(True)
 
 
-def _refuse_missing_header(table: Table) -> None:
+def _has_text(cells: pa.ChunkedArray) -> bool:
+    return bool(cells.null_count < len(cells) and not pc.all(_is_empty(cells)).as_py())
+
+
+def _with_header(table: Table, wanted: Sequence[str], options: ReadOptions) -> Table:
+    """Return the table, unless its first row was taken for a header that it lacks."""
+    if options.header_line or count_named(table.names, wanted):
+        return table
     number = next(
         (name for name in table.names if re.fullmatch(r"[+-]?\d+[.,]\d+([eE][+-]?\d+)?", name)), None
     )
@@ -90,21 +112,4 @@ def _refuse_missing_header(table: Table) -> None:
             f"{table.source} seems to have no header: a column would be called {number!r}. Add a line of "
             "column names, or point to it with --header-line."
         )
-
-
-def _refuse_totals(table: Table) -> None:
-    """Refuse a last row that is called a total and is one: it would pass for the best item of all."""
-    last = len(table) - 1
-    labels = [
-        name_key(cells[last].as_py() or "").rstrip(":") if is_text(cells) else "" for cells in table.columns
-    ]
-    label = next((column for column, text in enumerate(labels) if text in _TOTALS), None)
-    if label is None:
-        return
-    for column in range(len(table.names)):
-        try:
-            values = table.numbers(column)
-        except InputError:
-            continue
-        if values[last] and np.isclose(values[last], np.nansum(values[:last]), rtol=1e-3):
-            table.refuse(label, last, "marks a row of totals, which is not an item. Delete that row")
+    return table

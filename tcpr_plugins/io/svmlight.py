@@ -5,7 +5,7 @@ unsorted indices or `qid:` itself. Arrow's string kernels do the splitting here.
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
@@ -16,8 +16,9 @@ import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.io.compression import SUFFIXES
 from tcpr_plugins.io.grades import LabelScale
-from tcpr_plugins.io.text import STANDARD_STREAM, display_name, read_text
+from tcpr_plugins.io.text import STANDARD_STREAM, display_name, line_blocks, read_text
 
 _BLOCK_BYTES = 2**23
 _LARGEST_INDEX = 2**31 - 2
@@ -54,7 +55,10 @@ def read_svmlight(
 
     source = display_name(path)
     text = read_text(path, encoding)
-    blocks = [_parse(block, first_line, source, scale or LabelScale()) for first_line, block in _blocks(text)]
+    blocks = [
+        _parse(block, first_line, source, scale or LabelScale())
+        for first_line, block in line_blocks(text, _BLOCK_BYTES)
+    ]
     if not any(block.lines.size for block in blocks):
         raise InputError(f"{source} has no items. {_SHAPE}.")
     width = max(block.features.shape[1] for block in blocks)
@@ -76,24 +80,15 @@ def side_files(path: Path) -> list[Path]:
     """Return the files of group sizes that lie next to `path`."""
     if path == STANDARD_STREAM:
         return []
-    plain = re.sub(r"(?i)\.(gz|bz2|xz)$", "", path.name)
+    plain = re.sub(f"(?i)({'|'.join(map(re.escape, SUFFIXES))})$", "", path.name)
     stems = dict.fromkeys([path.name, plain, re.sub(r"(?i)\.(txt|svm|libsvm|svmlight)$", "", plain)])
     for stem in stems:
         beside = (
-            path.parent / f"{stem}{suffix}{gz}" for suffix in (".query", ".group") for gz in ("", ".gz")
+            path.parent / f"{stem}{suffix}{gz}" for suffix in (".query", ".group") for gz in ("", *SUFFIXES)
         )
         if found := [file for file in beside if file.is_file()]:
             return found
     return []
-
-
-def _blocks(text: bytes) -> Iterator[tuple[int, bytes]]:
-    """Cut the text at line ends, so that the tokens of only one block are in memory at a time."""
-    start, line = 0, 1
-    while start < len(text):
-        end = text.find(b"\n", start + _BLOCK_BYTES) + 1 or len(text)
-        yield line, text[start:end]
-        start, line = end, line + text.count(b"\n", start, end)
 
 
 def _parse(block: bytes, first_line: int, source: str, scale: LabelScale) -> RankingFile:

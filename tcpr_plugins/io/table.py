@@ -1,8 +1,8 @@
 """A table that was read from a file, and that can say where each of its cells came from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 import numpy as np
@@ -12,20 +12,30 @@ import pyarrow.compute as pc
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores
 from tcpr_plugins.base.errors import InputError, unknown_name
-from tcpr_plugins.io.grades import LabelScale
+from tcpr_plugins.io.grades import LabelScale, refuse_words
 from tcpr_plugins.io.header import name_key
-from tcpr_plugins.io.numbers import first_true, parse_numbers
+from tcpr_plugins.io.numbers import NumberStyle, first_true, parse_numbers
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What a user may say about a file. Whatever is None is worked out from the file."""
+    """What a user may say about a file. Whatever is None is worked out from the file.
+
+    With `borrowed`, `decimal` and `encoding` were said of another file, and only settle what is in doubt.
+    """
 
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
     header_line: int | None = None
+    quotes: str | None = None
+    borrowed: bool = False
+
+    @property
+    def style(self) -> NumberStyle:
+        """What the options say of numbers."""
+        return NumberStyle(self.decimal, borrowed=self.borrowed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,18 +47,17 @@ class Table:
         names: The column names, trimmed. They may repeat, or be empty.
         columns: The cells, with null for an empty one.
         place: Describes where a row, counted from 0, stands in the file, such as "line 7".
-        decimal: The decimal mark, if the user named it.
-        separator: The field separator of a text file.
-        comma_seen: The first rows have a number with a decimal comma.
+        style: What is known of how text spells numbers.
+        fractions: For a column of a sheet, the values of the cells that hold a number with decimals, and NaN
+            for the others. No decimal mark applies to them.
     """
 
     source: str
     names: Sequence[str]
     columns: Sequence[pa.ChunkedArray]
     place: Callable[[int], str]
-    decimal: str | None = None
-    separator: str | None = None
-    comma_seen: bool = False
+    style: NumberStyle = field(default_factory=NumberStyle)
+    fractions: Mapping[int, FloatArray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
@@ -67,7 +76,8 @@ class Table:
         """Return the position of the column that the option `flag` names."""
         column = self.find(name)
         if column is None:
-            shown = [*self.names[:40], *(["..."] if len(self.names) > 40 else [])]
+            shown = [have[:100] if have.isprintable() else repr(have[:100]) for have in self.names[:40]]
+            shown += ["..."] if len(self.names) > 40 else []
             raise InputError(f"{flag}: {unknown_name(f'column of {self.source}:', name, shown)}")
         return column
 
@@ -100,13 +110,13 @@ class Table:
         if pa.types.is_dictionary(cells.type):
             cells = self.labels(column)
         if is_text(cells):
-            return parse_numbers(
-                cells,
-                lambda row, cause: self.refuse(column, row, cause),
-                decimal=self.decimal,
-                separator=self.separator,
-                comma_seen=self.comma_seen,
-            )
+            stored = self.fractions.get(column)
+            if stored is None:
+                return parse_numbers(cells, lambda row, cause: self.refuse(column, row, cause), self.style)
+            is_stored = ~np.isnan(stored) & cells.is_valid().to_numpy()
+            typed = pc.if_else(is_stored, None, cells)
+            values = parse_numbers(typed, lambda row, cause: self.refuse(column, row, cause), self.style)
+            return np.where(is_stored, stored, values)
         try:
             return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(), dtype=np.float64)
         except pa.ArrowException as error:
@@ -120,7 +130,7 @@ class Table:
         bad = np.isinf(values) if blanks else ~np.isfinite(values)
         if bad.any():
             self.refuse(column, int(bad.argmax()), "is not a finite number. Mend the cell or delete the row")
-        if np.fmax.reduce(np.abs(values)) >= 2**53:
+        if np.fmax.reduce(np.abs(values), initial=0) >= 2**53:
             # Such integers may merge as floats, which `as_scores` refuses.
             with suppress(pa.ArrowInvalid):
                 whole = self.labels(column).drop_null().cast(pa.int64()).to_numpy()
@@ -130,11 +140,20 @@ class Table:
     def grades(self, column: int, scale: LabelScale, *, blanks: bool = False) -> FloatArray:
         """Return a column of labels as `scale` reads them. With `blanks`, an unjudged row gives NaN."""
 
+        def refuse(row: int, cause: str) -> NoReturn:
+            self.refuse(column, row, cause)
+
         def numbers(cells: pa.ChunkedArray) -> FloatArray:
             columns = [*self.columns[:column], cells, *self.columns[column + 1 :]]
-            return replace(self, columns=columns).scores(column, blanks=True)
+            try:
+                return replace(self, columns=columns).scores(column, blanks=True)
+            except InputError:
+                refuse_words(cells, refuse)
+                raise
 
-        values = scale.values(self.labels(column), numbers, lambda row, why: self.refuse(column, row, why))
+        if pa.types.is_nested(self.columns[column].type):
+            return self.numbers(column)  # Which refuses it.
+        values = scale.values(self.labels(column), numbers, refuse)
         if not blanks and (blank := np.isnan(values)).any():
             self.refuse(column, int(blank.argmax()), "is not a finite number. Give the row a label")
         return values
@@ -147,7 +166,16 @@ def is_text(cells: pa.ChunkedArray) -> bool:
 
 def text_columns(rows: Sequence[Sequence[str]], width: int) -> list[pa.ChunkedArray]:
     """Turn rows of text into `width` columns, with null for what is empty or left out."""
-    return [
+    filled = min(width, max(map(len, rows), default=0))
+    columns = [
         pa.chunked_array([pa.array([row[i] or None if i < len(row) else None for row in rows], pa.string())])
-        for i in range(width)
+        for i in range(filled)
     ]
+    return columns + [pa.chunked_array([pa.nulls(len(rows), pa.string())])] * (width - filled)
+
+
+def arrow_copy(content: bytes | memoryview) -> pa.Buffer:
+    """Copy bytes to Arrow's own memory: its threads may outlive an interpreter that stops at an error."""
+    buffer = pa.allocate_buffer(len(content))
+    memoryview(buffer).cast("B")[:] = content
+    return buffer

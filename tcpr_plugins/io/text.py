@@ -3,6 +3,8 @@
 import codecs
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from tcpr_plugins.base.errors import InputError, warn
@@ -10,6 +12,8 @@ from tcpr_plugins.io.compression import expanded
 from tcpr_plugins.io.limits import check_lines
 
 STANDARD_STREAM = Path("-")
+# All but the tab and the line feed, and with the marks that reverse the direction of text.
+CONTROL_CHARACTERS = "[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]"
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -43,12 +47,21 @@ def read_bytes(path: Path) -> bytes:
     return expanded(content, display_name(path))
 
 
-def as_utf8(content: bytes, name: str, encoding: str | None = None) -> bytes:
-    """Return text as UTF-8 with no byte-order mark, in which every line ends with LF or CRLF."""
+def as_utf8(content: bytes, name: str, encoding: str | None = None, *, borrowed: bool = False) -> bytes:
+    """Return text as UTF-8 with no byte-order mark, in which every line ends with LF or CRLF.
+
+    A `borrowed` encoding was named for another file, and applies only if this one is not UTF-8.
+    """
+    if content[257:263] in (b"ustar\0", b"ustar ") and b"\0" in content[:257]:
+        raise InputError(f"{name} is a tar archive. Unpack it, and name the file or the folder.")
+    if borrowed and encoding is not None:
+        with suppress(UnicodeDecodeError):
+            content.decode()
+            encoding = None
     marked = next((codec for mark, codec in _MARKS.items() if content.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(content)
     if encoding is not None:
-        content = _decoded(content, name, encoding).removeprefix("\ufeff").encode()
+        content = _decoded(content, name, encoding).removeprefix("\ufeff").encode(errors="replace")
     elif content.count(b"\0", 0, 1024) > 8 and re.search(rb"[\x01-\x08]", content[:1024]):
         raise InputError(f"{name} is a binary file of a kind that tcpr does not read. Check the path.")
     elif not content.isascii():
@@ -57,6 +70,20 @@ def as_utf8(content: bytes, name: str, encoding: str | None = None) -> bytes:
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     check_lines(name, content)
     return content
+
+
+def line_blocks(text: bytes, size: int = 2**23) -> Iterator[tuple[int, bytes]]:
+    """Yield blocks of whole lines, each after its first line's number, so as to split one at a time."""
+    start, line = 0, 1
+    while start < len(text):
+        end = text.find(b"\n", start + size) + 1 or len(text)
+        yield line, text[start:end]
+        start, line = end, line + text.count(b"\n", start, end)
+
+
+def printable(text: str) -> str:
+    """Spell out the characters by which a file's text could command a terminal."""
+    return re.sub(CONTROL_CHARACTERS, lambda found: repr(found[0])[1:-1], text)
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

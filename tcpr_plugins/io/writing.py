@@ -4,7 +4,7 @@ import csv
 import gzip
 import io
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,6 +15,7 @@ import pyarrow.csv
 from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.io.atomic import atomic_path
 from tcpr_plugins.io.table import is_text
+from tcpr_plugins.io.text import printable
 
 _FORMATS = {".csv": ",", ".txt": ",", "": ",", ".tsv": "\t", ".tab": "\t"}
 _BINARY_FORMATS = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx"}
@@ -39,24 +40,27 @@ def output_format(path: Path) -> str:
 def write_table(table: pa.Table, path: Path | None, *, escape_formulas: bool = True) -> None:
     """Write a file atomically, or CSV to standard output if `path` is None."""
     if path is None:
+        table = table.rename_columns([printable(name) for name in table.column_names])
+        on_terminal = sys.stdout.isatty()
         for block in _delimited(table, ",", escape_formulas):
-            _write_all(block)
+            _write_all(printable(bytes(block).decode()).encode() if on_terminal else block)
         sys.stdout.buffer.flush()
         return
     kind = output_format(path)
+    if kind not in _BINARY_FORMATS.values():
+        write_text(_delimited(table, kind, escape_formulas), path)
+        return
     with atomic_path(path) as scratch:
         if kind == "parquet":
             import pyarrow.parquet
 
             pyarrow.parquet.write_table(table, scratch)
-        elif kind == "xlsx":
+        else:
             from tcpr_plugins.io.workbook import MOST_ROWS, write_workbook
 
             if len(table) > MOST_ROWS:
                 raise InputError(f"{len(table):,} rows are too many for Excel. Write CSV or Parquet.")
             write_workbook(table, scratch)
-        else:
-            _write_text(_delimited(table, kind, escape_formulas), scratch, path.suffix.lower() == ".gz")
 
 
 def _write_all(block: bytes | pa.Buffer) -> None:
@@ -66,9 +70,10 @@ def _write_all(block: bytes | pa.Buffer) -> None:
         rest = rest[sys.stdout.buffer.write(rest) :]
 
 
-def _write_text(blocks: Iterator[bytes | pa.Buffer], path: Path, compress: bool) -> None:
-    with path.open("wb") as file:
-        if not compress:
+def write_text(blocks: Iterable[bytes | pa.Buffer], path: Path) -> None:
+    """Write a file atomically, gzipped if its name ends with .gz."""
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        if path.suffix.lower() != ".gz":
             file.writelines(blocks)
             return
         # No name and no time in the header, so that equal tables give equal files.
