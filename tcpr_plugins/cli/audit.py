@@ -1,5 +1,6 @@
 """`tcpr audit`."""
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -23,10 +24,20 @@ from tcpr_plugins.cli.files import (
     read_pool,
     write_file,
 )
-from tcpr_plugins.cli.flags import AuditFlags, Columns, Output, PoolLevels, Reading, Scoring
-from tcpr_plugins.cli.labels import check_drawn, labelled_column
+from tcpr_plugins.cli.flags import (
+    AuditFlags,
+    Columns,
+    Labelling,
+    Output,
+    PoolLevels,
+    Reading,
+    Scoring,
+    parse_tolerance,
+)
+from tcpr_plugins.cli.labels import check_drawn, labelled_column, read_labels
 from tcpr_plugins.cli.models import adapter_keywords, column_or_file, load_algorithm, model_input
 from tcpr_plugins.cli.running import NotCertified, say
+from tcpr_plugins.io.grades import LabelScale
 from tcpr_plugins.io.table import Table
 from tcpr_plugins.io.writing import output_format
 from tcpr_plugins.options import check_options
@@ -42,20 +53,23 @@ def run(
     levels: PoolLevels,
     scoring: Scoring,
     reading: Reading,
+    labelling: Labelling,
     output: Output,
 ) -> None:
     """Audit the students, write what was asked for, and exit with status 1 unless all of them pass."""
     options = levels.keywords()
     check_options(**options)
-    options |= {"tolerance": _tolerance(asked.tolerance), "costs": _costs(asked.cost)}
-    sources = _student_sources(asked.student)
-    inputs = [pool, asked.labels, asked.cache, *map(Path, [asked.teacher, *sources.values()])]
+    options |= {"tolerance": parse_tolerance(asked.tolerance), "costs": _costs(asked.cost)}
+    scale = labelling.scale(levels.y_is_rank)
+    named = [asked.teacher, *asked.student, *(text.partition("=")[2] for text in asked.student)]
+    inputs = [pool, asked.labels, asked.cache, *(Path(text) for text in named if not os.path.isdir(text))]
     check_outputs(output, inputs, {"--report": asked.report, "--intervals": asked.intervals})
     if asked.intervals is not None:
         output_format(asked.intervals)
 
     flags = {"--id": columns.id, "--qid": columns.qid}
-    table = read_pool(pool, [asked.teacher, *sources.values(), *flags.values()], reading)
+    table = read_pool(pool, [*named, *flags.values()], reading)
+    sources = _student_sources(asked.student, table)
     roles = named_columns(table, flags)
     copied = copied_columns(table, flags, roles, columns.keep)
     for role, source in {
@@ -78,6 +92,10 @@ def run(
     queries = codes(table.keys(roles["--qid"])) if "--qid" in roles else None
     shared: dict[str, Any] = {"seed": levels.seed, "qid": queries, "teacher_name": asked.teacher_name}
     if asked.labels is None and "--teacher" not in roles:
+        if scale != LabelScale():
+            raise InputError(
+                "--label-order and --blank-label are for a teacher that is a column. Leave them out."
+            )
         teacher, X = model(asked.teacher)
         budget = _DEFAULT_BUDGET if asked.budget is None else asked.budget
         calibrator = DistillationCalibrator(
@@ -85,7 +103,8 @@ def run(
         )
     else:
         shared["teacher_name"] = asked.teacher_name or " ".join(asked.teacher.split())
-        calibrator = _from_column(table, _teacher_scores(table, roles, asked, reading), asked.budget, shared)
+        scores = _teacher_scores(table, roles, asked, reading, scale)
+        calibrator = _from_column(table, scores, asked.budget, shared)
 
     audit = calibrator.audit(students, **options)
     say(repr(audit))
@@ -100,17 +119,6 @@ def run(
         raise NotCertified
 
 
-def _tolerance(text: str) -> int | float:
-    if text.strip().isdecimal():
-        return int(text)
-    try:
-        return float(f"{text[:-1]}e-2" if text.endswith("%") else text)
-    except ValueError:
-        raise InputError(
-            f"--tolerance must be a share (0.02 or 2%) or a number of ranks, not {text!r}."
-        ) from None
-
-
 def _costs(pairs: Sequence[str] | None) -> dict[str, float] | None:
     costs = {}
     for pair in pairs or []:
@@ -122,11 +130,12 @@ def _costs(pairs: Sequence[str] | None) -> dict[str, float] | None:
     return costs or None
 
 
-def _student_sources(given: Sequence[str]) -> dict[str, str]:
+def _student_sources(given: Sequence[str], table: Table) -> dict[str, str]:
     """Map each student's name to its file or column. Unnamed, it goes by that as it was typed."""
     sources = {}
     for text in given:
-        named = None if Path(text).is_file() else re.fullmatch(r"([^=]+)=(.+)", text)
+        whole = table.find(text) is not None or os.path.isfile(text)
+        named = None if whole else re.fullmatch(r"([^=]+)=(.+)", text)
         name, source = named.groups() if named else (text, text)
         if name in sources:
             raise InputError(f"--student {name} is given twice. Tell two apart as NAME=FILE or NAME=COL.")
@@ -135,17 +144,14 @@ def _student_sources(given: Sequence[str]) -> dict[str, str]:
 
 
 def _teacher_scores(
-    table: Table, roles: Mapping[str, int], asked: AuditFlags, reading: Reading
+    table: Table, roles: Mapping[str, int], asked: AuditFlags, reading: Reading, scale: LabelScale
 ) -> FloatArray:
     if asked.cache is not None:
         raise InputError("--cache keeps a model's scores, but the teacher is a column. Leave it out.")
     if asked.labels is not None:
-        # The flags for the pool's layout need not fit a file that another program has saved since.
-        labels = read_pool(
-            asked.labels, [asked.teacher, "row"], Reading(None, reading.decimal, reading.encoding)
-        )
-        return labelled_column(table, labels, asked.teacher, roles.get("--id"))
-    scores = table.scores(roles["--teacher"], blanks=True)
+        labels = read_labels(asked.labels, asked.teacher, reading)
+        return labelled_column(table, labels, asked.teacher, roles.get("--id"), scale)
+    scores = table.grades(roles["--teacher"], scale, blanks=True)
     if np.isnan(scores).all():
         raise InputError(
             f"{table.source}: the column {asked.teacher!r} is blank throughout. Fill in the rows that "

@@ -12,18 +12,20 @@ import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.checks import check_integer
-from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.cli.flags import Decimal, Output, Reading
+from tcpr_plugins.cli.overwriting import refuse_paid_file
 from tcpr_plugins.cli.running import print_summary, say
 from tcpr_plugins.io.header import name_key
 from tcpr_plugins.io.reading import read_table
+from tcpr_plugins.io.repeats import repeated_rows
 from tcpr_plugins.io.table import ReadOptions, Table
 from tcpr_plugins.io.text import STANDARD_STREAM
 from tcpr_plugins.io.writing import output_format, write_table
 
 
-def read_pool(path: Path, wanted: Iterable[str | None], reading: Reading) -> Table:
-    """Read a table as the flags say."""
+def read_pool(path: Path, wanted: Iterable[str | None], reading: Reading, *, borrowed: bool = False) -> Table:
+    """Read a table as the flags say. If they are `borrowed` from another file, they only settle doubts."""
     separator = "\t" if reading.separator in ("tab", r"\t") else reading.separator
     if separator is not None and not (
         len(separator) == 1 and separator.isascii() and separator not in '"\r\n'
@@ -32,7 +34,10 @@ def read_pool(path: Path, wanted: Iterable[str | None], reading: Reading) -> Tab
     if reading.header_line is not None:
         check_integer("--header-line", reading.header_line)
     decimal = {Decimal.POINT: ".", Decimal.COMMA: ",", None: None}[reading.decimal]
-    options = ReadOptions(separator, decimal, reading.encoding, reading.sheet, reading.header_line)
+    quotes = reading.quotes and reading.quotes.value
+    options = ReadOptions(
+        separator, decimal, reading.encoding, reading.sheet, reading.header_line, quotes, borrowed
+    )
     return read_table(path, [name for name in wanted if name], options)
 
 
@@ -47,7 +52,24 @@ def named_columns(table: Table, flags: Mapping[str, str | None]) -> dict[str, in
             columns[flag] = column
     if "--id" not in columns and (found := table.find("id")) is not None and found not in columns.values():
         columns["--id"] = found
+    if "--id" in columns:
+        _warn_of_repeats(table, columns["--id"], columns.get("--qid"))
     return columns
+
+
+def _warn_of_repeats(table: Table, id_column: int, qid_column: int | None) -> None:
+    ids = table.labels(id_column)
+    repeats = repeated_rows(ids, None if qid_column is None else table.labels(qid_column))
+    if repeats is None:
+        return
+    count, first, second = repeats
+    cure = "Keep one row for each item" + (
+        "" if qid_column is not None else ", or name the queries with --qid"
+    )
+    warn(
+        f"{table.source}: {count:,} row(s) repeat an id, such as {ids[first].as_py()!r} in "
+        f"{table.place(first)} and {table.place(second)}. Each row counts as an item of its own. {cure}."
+    )
 
 
 def copied_columns(
@@ -88,9 +110,16 @@ def item_table(
 
 
 def check_outputs(
-    output: Output, inputs: Sequence[Path | None], others: Mapping[str, Path | None] | None = None
+    output: Output,
+    inputs: Sequence[Path | None],
+    others: Mapping[str, Path | None] | None = None,
+    *,
+    sample: bool = False,
 ) -> None:
-    """Refuse, before any work is done, an output that cannot be written or would replace an input."""
+    """Refuse, before any work is done, an output that cannot be written or would replace what is needed.
+
+    That is an input, or a teacher's scores. For a `sample`, the caller checks the scores against its pool.
+    """
     if output.output == STANDARD_STREAM and output.json:
         raise InputError("-o - and --json would both write to standard output. Give -o a file.")
     outputs = {"-o": _table_path(output), **(others or {})}
@@ -103,6 +132,11 @@ def check_outputs(
             raise InputError(
                 f"{flag}: {given} is also {clash}, and would be overwritten. Choose another name."
             )
+        if parts := next((other for other in seen if _is_among_parts(path, other)), None):
+            raise InputError(
+                f"{flag}: {given} is in the input {parts}, and would be read as a part of it. Write it "
+                "outside that folder."
+            )
         seen[path] = f"given to {flag}"
         if given == STANDARD_STREAM or (path.exists() and not path.is_file()):
             raise InputError(f"{flag}: {given} is not a regular file. Give a file's name.")
@@ -111,6 +145,8 @@ def check_outputs(
             raise InputError(f"{flag}: the folder of {given} does not exist. Create it first.")
         if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
             raise InputError(f"{flag}: there is no permission to write {given}. Choose another place.")
+        if not sample:
+            refuse_paid_file(flag, path)
     if (table_path := _table_path(output)) is not None:
         output_format(table_path)
 
@@ -134,6 +170,14 @@ def write_file(table: pa.Table, path: Path, output: Output) -> None:
 
 def _table_path(output: Output) -> Path | None:
     return None if output.output in (STANDARD_STREAM, Path("/dev/stdout")) else output.output
+
+
+def _is_among_parts(path: Path, folder: Path) -> bool:
+    return (
+        folder not in (STANDARD_STREAM, Path())
+        and folder.is_dir()
+        and folder.resolve() in path.resolve().parents
+    )
 
 
 def _same_file(first: Path, second: Path) -> bool:

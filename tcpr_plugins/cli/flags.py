@@ -31,9 +31,11 @@ _output = functools.partial(flag, panel="Output")
 Pool = Annotated[
     Path,
     typer.Argument(
-        metavar="POOL", help="One row for each item: CSV, TSV, Parquet or xlsx, gzipped or not; - is stdin."
+        metavar="POOL",
+        help="One row for each item: CSV, TSV, JSON Lines, Parquet, xlsx, or a folder of parts; - is stdin.",
     ),
 ]
+Id = Annotated[str | None, flag("The items' names, copied as typed. Default: a column called id.", "COL")]
 Qid = Annotated[str | None, flag("The column of query ids, if the pool holds several queries.", "COL")]
 Seed = Annotated[int, _guarantee("For sampling, tie-breaking and simulation.", "N")]
 Json = Annotated[bool, _output("Print a JSON summary on stdout, in place of the table.", None, "--json")]
@@ -48,6 +50,12 @@ class Decimal(StrEnum):
     COMMA = "comma"
 
 
+class Quotes(StrEnum):
+    DOUBLE = "double"
+    BACKSLASH = "backslash"
+    NONE = "none"
+
+
 class Absent(StrEnum):
     ZERO = "zero"
     MISSING = "missing"
@@ -57,9 +65,7 @@ class Absent(StrEnum):
 class Columns:
     """The pool's columns, other than scores and labels."""
 
-    id: Annotated[
-        str | None, flag("The items' names, copied as typed. Default: a column called id.", "COL")
-    ] = None
+    id: Id = None
     qid: Qid = None
     keep: Annotated[list[str] | None, flag("Another column to copy to the intervals. Repeatable.", "COL")] = (
         None
@@ -128,7 +134,11 @@ class Levels:
     ties: Annotated[str | None, _guarantee("Tied labels: model (default), random or raise.", "RULE")] = None
     y_is_rank: Annotated[bool, _guarantee("The labels are ranks, 1 the best.", None, "--y-is-rank")] = False
     bands: Annotated[
-        str | None, _guarantee("Cut the predicted list here, with a guarantee for each slice.", "0.02,0.1")
+        str | None,
+        _guarantee(
+            "Cut the predicted list at these ranks or shares, with a guarantee for each band.",
+            "10,100|0.02,0.1|auto",
+        ),
     ] = None
     seed: Seed = 0
 
@@ -137,11 +147,37 @@ class Levels:
         options = vars(self) | {"y_is_rank": self.y_is_rank or None}
         options["score"] = options.pop("conformity")
         if self.bands is not None:
-            try:
-                options["bands"] = tuple(float(cut) for cut in self.bands.split(","))
-            except ValueError:
-                raise InputError(f"--bands must be shares such as 0.02,0.1, not {self.bands!r}.") from None
+            options["bands"] = _bands(self.bands)
         return {name: value for name, value in options.items() if value is not None}
+
+
+def _bands(text: str) -> str | tuple[float, ...]:
+    if text.strip().lower() == "auto":
+        return "auto"
+    try:
+        return tuple(rank_or_share(cut) for cut in text.split(","))
+    except ValueError:
+        raise InputError(
+            f"--bands must be ranks such as 10,100, shares such as 0.02,0.1, or auto, not {text!r}."
+        ) from None
+
+
+def rank_or_share(text: str) -> int | float:
+    """Read a whole number as an int, and 0.02 or 2% as a float. Raise ValueError for other text."""
+    text = text.strip()
+    if text.isdecimal():
+        return int(text)
+    return float(f"{text[:-1]}e-2" if text.endswith("%") else text)
+
+
+def parse_tolerance(text: str) -> int | float:
+    """Read the value of --tolerance."""
+    try:
+        return rank_or_share(text)
+    except ValueError:
+        raise InputError(
+            f"--tolerance must be a share (0.02 or 2%) or a number of ranks, not {text!r}."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -167,6 +203,9 @@ class Reading:
     encoding: Encoding = None
     sheet: Annotated[str | None, _reading("The sheet of a workbook.", "NAME")] = None
     header_line: Annotated[int | None, _reading("The line that has the column names, from 1.", "N")] = None
+    quotes: Annotated[
+        Quotes | None, _reading("How a quote within a quoted field is written; none if no field is quoted.")
+    ] = None
     max_size: MaxSize = None
 
 

@@ -19,7 +19,7 @@ from tcpr_plugins.cli.files import (
     named_columns,
     read_pool,
 )
-from tcpr_plugins.cli.flags import Columns, Extras, Output, PoolLevels, Reading, Scoring
+from tcpr_plugins.cli.flags import Columns, Extras, Labelling, Output, PoolLevels, Reading, Scoring
 from tcpr_plugins.cli.models import adapter_keywords, load_algorithm, model_input
 from tcpr_plugins.cli.running import say
 from tcpr_plugins.inputs.rows import take_rows
@@ -39,16 +39,18 @@ def run(
     levels: PoolLevels,
     scoring: Scoring,
     reading: Reading,
+    labelling: Labelling,
     output: Output,
 ) -> None:
     """Calibrate on the rows that have a truth, and write intervals for the others."""
     options = _check_flags(score, model, extras, levels, scoring)
+    scale = labelling.scale(levels.y_is_rank)
     check_outputs(output, [pool, model])
     flags = {"--truth": truth, "--score": score, "--id": columns.id, "--qid": columns.qid}
     table = read_pool(pool, flags.values(), reading)
     roles = named_columns(table, flags)
     copied = copied_columns(table, flags, roles, columns.keep)
-    labels = table.scores(roles["--truth"], blanks=True)
+    labels = table.grades(roles["--truth"], scale, blanks=True)
     known, new = _split(table, labels, truth)
     if "--qid" in roles:
         qid = codes(table.keys(roles["--qid"]))

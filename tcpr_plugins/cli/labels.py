@@ -1,30 +1,49 @@
 """The way back for a teacher's scores: from a filled-in sample to the rows of its pool."""
 
 from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError, warn
-from tcpr_plugins.io.header import name_key
+from tcpr_plugins.cli.files import read_pool
+from tcpr_plugins.cli.flags import Reading
+from tcpr_plugins.cli.same_rows import as_texts, check_same_rows
+from tcpr_plugins.io.grades import LabelScale
 from tcpr_plugins.io.table import Table
 from tcpr_plugins.teacher.draw import sample_positions
 
 _COINCIDENCE = 1e-6
 
 
-def labelled_column(pool: Table, labels: Table, teacher: str, id_column: int | None) -> FloatArray:
+def read_labels(path: Path, teacher: str, reading: Reading) -> Table:
+    """Read a filled-in sample. The pool's flags need not fit it: we wrote it, and others saved it."""
+    hints = Reading(decimal=reading.decimal, encoding=reading.encoding, quotes=reading.quotes)
+    if reading.quotes is not None:
+        with suppress(InputError):
+            return read_pool(path, [teacher, "row"], replace(hints, quotes=None), borrowed=True)
+    return read_pool(path, [teacher, "row"], hints, borrowed=True)
+
+
+def labelled_column(
+    pool: Table, labels: Table, teacher: str, id_column: int | None, scale: LabelScale
+) -> FloatArray:
     """Spread the scores of a filled-in sample over the pool's rows, with NaN for the others."""
     score_column = labels.require(teacher, "--teacher")
-    scores = labels.scores(score_column)
+    scores = labels.grades(score_column, scale)
+    column = np.full(len(pool), np.nan)
+    column[sampled_rows(pool, labels, score_column, id_column)] = scores
+    return column
+
+
+def sampled_rows(pool: Table, labels: Table, score_column: int, id_column: int | None) -> IntArray:
+    """Return the pool's row for each row of a sample."""
     their_id = None if id_column is None else labels.find(pool.names[id_column])
     if (key := labels.find("row")) is not None:
         rows = _rows_by_number(pool, labels, key)
-        if id_column is not None and their_id is not None:
-            _check_same_ids(pool, id_column, labels, their_id, rows)
-        else:
-            _check_same_values(pool, labels, rows, {key, score_column})
+        check_same_rows(pool, labels, rows, id_column, {key, score_column})
     elif id_column is not None and their_id is not None:
         key, rows = their_id, _rows_by_id(pool, id_column, labels, their_id)
     else:
@@ -35,9 +54,7 @@ def labelled_column(pool: Table, labels: Table, teacher: str, id_column: int | N
     _, firsts = np.unique(rows, return_index=True)
     if firsts.size < rows.size:
         labels.refuse(key, int(np.setdiff1d(np.arange(rows.size), firsts)[0]), "is there twice. Keep one")
-    column = np.full(len(pool), np.nan)
-    column[rows] = scores
-    return column
+    return rows
 
 
 def check_drawn(pool: Table, filled: IntArray, seed: int, queries: IntArray | None) -> None:
@@ -75,15 +92,10 @@ def _rows_by_number(pool: Table, labels: Table, column: int) -> IntArray:
     return numbers.astype(np.int64) - 1
 
 
-def _ids(cells: pa.ChunkedArray) -> list[str]:
-    """Return ids as text, without the apostrophe that keeps one from being a formula."""
-    return ["" if cell is None else str(cell).removeprefix("'") for cell in cells.to_pylist()]
-
-
 def _rows_by_id(pool: Table, ours: int, labels: Table, theirs: int) -> IntArray:
-    wanted = _ids(labels.labels(theirs))
+    wanted = as_texts(labels.labels(theirs))
     found: dict[str, list[int]] = {name: [] for name in wanted}
-    for row, name in enumerate(_ids(pool.labels(ours))):
+    for row, name in enumerate(as_texts(pool.labels(ours))):
         if name in found:
             found[name].append(row)
     for row, name in enumerate(wanted):
@@ -92,34 +104,3 @@ def _rows_by_id(pool: Table, ours: int, labels: Table, theirs: int) -> IntArray:
                 theirs, row, f"names {len(found[name])} rows of {pool.source}. Keep the column 'row'"
             )
     return np.array([found[name][0] for name in wanted])
-
-
-def _check_same_ids(pool: Table, ours: int, labels: Table, theirs: int, rows: IntArray) -> None:
-    pairs = zip(_ids(pool.labels(ours).take(rows)), _ids(labels.labels(theirs)), strict=True)
-    for row, (expected, found) in enumerate(pairs):
-        # A spreadsheet drops leading zeros.
-        if expected.lstrip("0") != found.lstrip("0"):
-            labels.refuse(theirs, row, _other_pool(pool, rows[row], expected))
-
-
-def _check_same_values(pool: Table, labels: Table, rows: IntArray, skipped: set[int]) -> None:
-    """Without ids, any column of numbers that the files share shows whether the row numbers still hold."""
-    shared = {name_key(name): column for column, name in enumerate(pool.names)}
-    for theirs, name in enumerate(labels.names):
-        if theirs in skipped or name_key(name) not in shared:
-            continue
-        try:
-            expected, found = pool.numbers(shared[name_key(name)])[rows], labels.numbers(theirs)
-        except InputError:
-            continue
-        # A spreadsheet saves only the digits that it shows.
-        if (bad := ~np.isclose(found, expected, rtol=1e-2, atol=1e-2, equal_nan=True)).any():
-            row = int(bad.argmax())
-            labels.refuse(theirs, row, _other_pool(pool, rows[row], float(expected[row])))
-
-
-def _other_pool(pool: Table, row: int, expected: object) -> str:
-    return (
-        f"differs from {expected!r} in {pool.source}, {pool.place(int(row))}. Use the pool that was sampled, "
-        "in the same order; or delete the column 'row' to match by id"
-    )

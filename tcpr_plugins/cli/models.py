@@ -157,10 +157,6 @@ def _feature(table: Table, column: int, position: int, algorithm: ValueAlgorithm
         if not is_text(cells):
             raise
         words = {word.lower() for word in pc.unique(cells).drop_null().to_pylist()} - set(BLANKS)
-        if words <= {"true", "false"}:
-            return (
-                pc.index_in(pc.utf8_lower(cells), pa.array(["false", "true"])).cast(pa.float64()).to_numpy()
-            )
         # Numbers with a bad cell among them are refused here, by line. Plain text is the adapter's to judge.
         if any(re.fullmatch(r"[+-]?[.,]?\d[\d.,e+-]*", word) for word in words):
             raise

@@ -3,11 +3,12 @@
 import json
 import math
 import os
+import re
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
@@ -16,6 +17,7 @@ import typer
 
 from tcpr_plugins.base.errors import InputError, listening
 from tcpr_plugins.base.version import __version__
+from tcpr_plugins.io.text import printable
 
 NOT_CERTIFIED = 1
 BAD_INPUT = 2
@@ -25,7 +27,15 @@ CLOSED_PIPE = 141
 TERMINATED = 143
 
 # The library's advice is worded for Python.
-_IN_FLAGS = {"y_is_rank=True": "--y-is-rank", "use calibrate_queries": "use `tcpr queries`"}
+_IN_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
+    r"y_is_rank=True": "--y-is-rank",
+    r"use calibrate_queries": "use `tcpr queries`",
+    r" to calibrate_queries or rerank_depth": "",
+    r"\b(relevant|ties|recall|top_k|max_depth)='?([\w.]*\w)'?": lambda found: (
+        f"--{found[1].replace('_', '-')} {found[2]}"
+    ),
+    r"( is (-\d+) in .*)leave those items out of the labelled ones": r"\1pass --blank-label \2",
+}
 
 _warned: ContextVar[list[str]] = ContextVar("warned")
 
@@ -58,7 +68,7 @@ def run_app(app: typer.Typer, arguments: list[str] | None) -> None:
 def say(message: str) -> None:
     """Print a message on standard error. A job is not lost because nobody reads that."""
     with suppress(OSError):
-        typer.echo(message, err=True)
+        typer.echo(printable(message), err=True)
 
 
 def print_summary(command: str, summary: Mapping[str, Any]) -> None:
@@ -103,7 +113,7 @@ def _explain(error: Exception) -> tuple[int, str]:
 def _reworded(message: object) -> str:
     text = str(message)
     for python, flags in _IN_FLAGS.items():
-        text = text.replace(python, flags)
+        text = re.sub(python, flags, text)
     return text
 
 

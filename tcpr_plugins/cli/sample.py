@@ -1,6 +1,6 @@
 """`tcpr sample`."""
 
-from contextlib import suppress
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,45 +8,120 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.cli.files import check_outputs, codes, deliver, item_table, read_pool
+from tcpr_plugins.cli.files import check_outputs, codes, deliver, item_table, named_columns, read_pool
 from tcpr_plugins.cli.flags import Output, Reading
+from tcpr_plugins.cli.labels import read_labels, sampled_rows
+from tcpr_plugins.cli.overwriting import refuse_filled_sample
 from tcpr_plugins.cli.running import say
 from tcpr_plugins.io.header import name_key
+from tcpr_plugins.io.numbers import is_blank
 from tcpr_plugins.io.table import Table, is_text
 from tcpr_plugins.io.writing import output_format
 from tcpr_plugins.teacher.draw import sample_positions
 
+_EXACT_DIGITS = 1e15
+_SPELLINGS: tuple[Callable[[float], str], ...] = (
+    repr,
+    lambda value: repr(value).removesuffix(".0"),
+    lambda value: np.format_float_positional(value, trim="-"),
+    lambda value: str(pa.scalar(value).cast(pa.string())),
+)
+
 
 def run(
-    pool: Path, budget: int, teacher: str, qid: str | None, seed: int, reading: Reading, output: Output
+    pool: Path,
+    budget: int,
+    teacher: str,
+    labels: Path | None,
+    id_name: str | None,
+    qid: str | None,
+    seed: int,
+    reading: Reading,
+    output: Output,
 ) -> None:
-    """Write a uniform sample of the pool's rows, with an empty column for the teacher's scores."""
-    check_outputs(output, [pool])
-    table = read_pool(pool, [qid], reading)
-    queries = None if qid is None else codes(table.keys(table.require(qid, "--qid")))
+    """Write a uniform sample of the pool's rows, with a column for the teacher's scores."""
+    if name_key(teacher) in ("", "row"):
+        raise InputError(f"--teacher cannot be {teacher!r}. Give the column of scores another name.")
+    check_outputs(output, [pool, labels], sample=True)
+    table = read_pool(pool, [id_name, qid], reading)
+    same = id_name is not None and id_name == qid
+    roles = named_columns(table, {"--id": None if same else id_name, "--qid": qid})
+    if output.output is not None:
+        refuse_filled_sample(output.output, table, teacher)
+    queries = codes(table.keys(roles["--qid"])) if "--qid" in roles else None
     rows = np.sort(sample_positions(len(table), budget, seed, qid=queries))
-    blank = {} if table.find(teacher) is not None else {teacher: pa.nulls(rows.size, pa.float64())}
+    typed = output.output is not None and output_format(output.output) in ("parquet", "xlsx")
+    copied = dict(enumerate(table.names))
+    scores = {} if (own := table.find(teacher)) is not None else {teacher: pa.nulls(rows.size, pa.float64())}
+    carried = 0
+    if labels is not None:
+        if own is not None:
+            raise InputError(
+                f"{table.source} has a column {teacher!r} of its own. Copy the scores of {labels} into it "
+                "and leave --labels out, or rename it."
+            )
+        earlier = read_labels(labels, teacher, reading)
+        scores[teacher] = _carried(table, earlier, teacher, roles.get("--id"), rows)
+        carried = rows.size - scores[teacher].null_count
     drawn = None if queries is None else np.unique(queries[rows]).size
+    which = f"the {rows.size - carried:,} that {labels} has no score for" if carried else "all of them"
     say(
         f"Drew {rows.size:,} of {len(table):,} rows{f' ({drawn:,} whole queries)' if drawn else ''} with "
-        f"seed {seed}. Fill in {teacher!r} for all of them, and pass the file to `tcpr audit` as --labels."
+        f"seed {seed}. Fill in {teacher!r} for {which}, and pass the file to `tcpr audit` as --labels."
     )
     summary = {"rows": len(table), "sampled_rows": rows.size, "sampled_queries": drawn, "seed": seed}
-    typed = output.output is not None and output_format(output.output) in ("parquet", "xlsx")
-    table = _with_numbers(table, qid, typed)
-    deliver("sample", item_table(table, rows, dict(enumerate(table.names)), blank), summary, output)
+    table = _with_numbers(table, rows, roles.values(), typed)
+    deliver("sample", item_table(table, rows, copied, scores), summary | {"carried_over": carried}, output)
 
 
-def _with_numbers(table: Table, qid: str | None, typed: bool) -> Table:
+def _carried(pool: Table, earlier: Table, teacher: str, id_column: int | None, rows: IntArray) -> pa.Array:
+    """Return an earlier sample's scores for the increasing `rows`, with null where it has none."""
+    column = earlier.require(teacher, "--teacher")
+    places = sampled_rows(pool, earlier, column, id_column)
+    cells = earlier.labels(column)
+    if is_text(cells):
+        cells = pc.if_else(is_blank(cells), None, cells)
+    if not is_text(cells) or pc.any(pc.match_substring_regex(cells, r"\d[.,]\d")).as_py():
+        cells = pa.chunked_array([pa.array(earlier.numbers(column), from_pandas=True)])
+    if (outside := cells.is_valid().to_numpy() & ~np.isin(places, rows)).any():
+        earlier.refuse(
+            column,
+            int(outside.argmax()),
+            "is the score of a row that this sample does not draw. Pass the same --seed and --qid as "
+            "before, and no smaller --budget",
+        )
+    return cells.take(pc.index_in(pa.array(rows), pa.array(places))).combine_chunks()
+
+
+def _with_numbers(table: Table, rows: IntArray, ids: Collection[int], typed: bool) -> Table:
     """Turn text into numbers where the output has types, or where a comma would trip the teacher's reader."""
+    style = table.style
+    has_commas = style.decimal == "," or (
+        style.decimal is None and style.seen == {","} and style.separator not in (",", None)
+    )
     columns = list(table.columns)
     for column, (name, cells) in enumerate(zip(table.names, table.columns, strict=True)):
-        is_id = name_key(name).rpartition("_")[2] in ("id", "qid") or name_key(name) == name_key(qid or "id")
-        if is_id or not is_text(cells) or not (typed or pc.any(pc.match_substring(cells, ",")).as_py()):
+        if column in ids or name_key(name).rpartition("_")[2] in ("id", "qid") or not is_text(cells):
             continue
-        if pc.any(pc.match_substring_regex(cells, r"^\s*(0\d|[+-]?\d{16,}\s*$)")).as_py():
-            continue  # A code such as 00123, or one with more digits than a float keeps.
-        with suppress(InputError):
-            columns[column] = pa.chunked_array([pa.array(table.numbers(column), from_pandas=True)])
+        if typed or (has_commas and pc.any(pc.match_substring(cells, ",")).as_py()):
+            columns[column] = _as_numbers(table, column, rows, "," if has_commas else ".") or cells
     return replace(table, columns=columns)
+
+
+def _as_numbers(table: Table, column: int, rows: IntArray, mark: str) -> pa.ChunkedArray | None:
+    """Return a column as numbers if they spell the cells of `rows` again, as those of 3E5 or 6.10 do not."""
+    try:
+        values = table.numbers(column)
+    except InputError:
+        return None
+    filled = rows[~np.isnan(values[rows])]
+    texts, numbers = table.labels(column).take(filled).to_pylist(), values[filled].tolist()
+    if not numbers or np.abs(numbers).max() >= _EXACT_DIGITS:
+        return None
+    mark = "." if column in table.fractions else mark
+    for spell in _SPELLINGS:
+        if all(spell(number).replace(".", mark) == text for number, text in zip(numbers, texts, strict=True)):
+            return pa.chunked_array([pa.array(values, from_pandas=True)])
+    return None

@@ -3,6 +3,7 @@
 from tcpr_plugins.cli.flags import (
     AuditFlags,
     Columns,
+    Labelling,
     Output,
     Pool,
     PoolLevels,
@@ -27,6 +28,7 @@ def audit(
     output: Output,
     scoring: Scoring,
     reading: Reading,
+    labelling: Labelling,
 ) -> None:
     """Certify how closely cheap models rank a pool as an expensive one does.
 
@@ -34,4 +36,4 @@ def audit(
     """
     from tcpr_plugins.cli.audit import run
 
-    run(pool, asked, columns, levels, scoring, reading, output)
+    run(pool, asked, columns, levels, scoring, reading, labelling, output)

@@ -6,6 +6,7 @@ from typing import Annotated
 from tcpr_plugins.cli.flags import (
     Columns,
     Extras,
+    Labelling,
     Output,
     Pool,
     PoolLevels,
@@ -18,7 +19,7 @@ from tcpr_plugins.cli.flags import (
 EXAMPLES = (
     "tcpr intervals pool.csv --score score --truth label --id sku -o out.csv",
     "tcpr intervals pool.parquet --model ranker.txt --truth label -o out.parquet",
-    "tcpr intervals pool.csv --score score --truth label --bands 0.02,0.1 --shortlist 300",
+    "tcpr intervals pool.csv --score score --truth label --bands 100,1000 --shortlist 300",
 )
 
 
@@ -35,6 +36,7 @@ def intervals(
     extras: Extras,
     scoring: Scoring,
     reading: Reading,
+    labelling: Labelling,
 ) -> None:
     """Give each new item of a pool an interval for its true rank, 1 being the best.
 
@@ -42,4 +44,4 @@ def intervals(
     """
     from tcpr_plugins.cli.intervals import run
 
-    run(pool, truth, score, model, columns, extras, levels, scoring, reading, output)
+    run(pool, truth, score, model, columns, extras, levels, scoring, reading, labelling, output)

@@ -1,0 +1,103 @@
+"""What an output must not replace: a teacher's scores, which were paid for."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tcpr_plugins.base.errors import InputError, collected_warnings
+from tcpr_plugins.io.compression import ZIP
+from tcpr_plugins.io.header import name_key
+from tcpr_plugins.io.numbers import is_blank
+from tcpr_plugins.io.reading import read_table
+from tcpr_plugins.io.table import ReadOptions, Table, is_text
+from tcpr_plugins.io.text import read_bytes
+
+_LARGEST_SAMPLE = 20_000_000
+"""Other commands than `sample` do not read a larger output only to replace it."""
+
+
+def refuse_paid_file(flag: str, path: Path) -> None:
+    """Refuse an output that is a teacher's cache, or a filled-in sample with the usual column names."""
+    if not path.is_file():
+        return
+    with suppress(OSError), path.open("rb") as file:
+        start = file.read(72)
+        if flag != "--cache" and start.startswith(b"SQLite format 3") and start.endswith(b"TCPR"):
+            raise InputError(f"{flag}: {path} is a teacher's cache, and would be lost. Choose another name.")
+    old = _old_table(path, "teacher") if path.stat().st_size <= _LARGEST_SAMPLE else None
+    keys = [] if old is None else [name_key(name) for name in old.names]
+    if old and "row" in keys and "teacher" in keys and (count := _filled(old, keys.index("teacher"))):
+        raise InputError(
+            f"{flag}: {path} is a sample with {count:,} teacher's score(s), which would be lost. "
+            "Choose another name."
+        )
+
+
+def refuse_filled_sample(path: Path, pool: Table, teacher: str) -> None:
+    """Refuse to write a sample over one that holds anything which the pool does not."""
+    if not path.is_file():
+        return
+    old = _old_table(path, teacher)
+    if old is None:
+        if _may_be_sample(path):
+            raise InputError(
+                f"-o: {path} cannot be read, and may hold a teacher's scores. Choose another name, or "
+                "delete it."
+            )
+        return
+    for column in _added_columns(old, pool, teacher):
+        if count := _filled(old, column):
+            raise InputError(
+                f"-o: {path} has {count:,} value(s) in {old.names[column]!r}, which would be lost. Choose "
+                f"another name, and add --labels {path} to carry the teacher's scores over to it."
+            )
+
+
+def _old_table(path: Path, teacher: str) -> Table | None:
+    with suppress(InputError), collected_warnings():
+        return read_table(path, [teacher, "row"], ReadOptions(encoding="latin-1", borrowed=True))
+    return None
+
+
+def _may_be_sample(path: Path) -> bool:
+    try:
+        content = read_bytes(path)
+    except InputError:
+        return True
+    return content.startswith((ZIP, b"PAR1")) or b"row" in content[: 2**20].replace(b"\0", b"").lower()
+
+
+def _added_columns(old: Table, pool: Table, teacher: str) -> list[int]:
+    """Return the columns of an earlier sample that someone may have filled in."""
+    keys = [name_key(name).removeprefix("'").removeprefix("input_") for name in old.names]
+    ours = {name_key(name).removeprefix("input_") for name in pool.names}
+    row = next((column for column, name in enumerate(old.names) if name_key(name) == "row"), None)
+    added = [
+        column
+        for column, key in enumerate(keys)
+        if key in (name_key(teacher), "teacher") and not _is_copied(old, column, row, pool)
+    ]
+    if row is not None and "predicted_rank" not in keys:
+        # In another pool's sample, the columns before `row` are that pool's own.
+        first = 0 if ours <= set(keys) else row
+        added += [c for c in range(first, len(keys)) if c != row and keys[c] not in ours]
+    return added
+
+
+def _is_copied(old: Table, column: int, row: int | None, pool: Table) -> bool:
+    """Tell whether a column holds only what the pool's column of that name has in the same rows."""
+    with suppress(InputError, pa.ArrowException):
+        if row is not None and (ours := pool.find(old.names[column])) is not None:
+            rows = pa.array(old.scores(row) - 1).cast(pa.int64())
+            theirs, expected = old.numbers(column), pa.array(pool.numbers(ours)).take(rows).to_numpy()
+            return bool((np.isnan(theirs) | (abs(theirs - expected) <= 1e-12 * abs(expected))).all())
+    return False
+
+
+def _filled(table: Table, column: int) -> int:
+    cells = table.labels(column)
+    blank = is_blank(cells) if is_text(cells) else pc.is_null(cells, nan_is_null=True)
+    return len(cells) - int(pc.sum(blank).as_py())
