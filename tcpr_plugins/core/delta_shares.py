@@ -1,4 +1,4 @@
-"""How the adaptive method spends delta. Any choice made from the levels and sizes alone is valid.
+"""The free choices of the adaptive method. Any choice made from the levels and sizes alone is valid.
 
 benchmarks/tuning.py measures these choices against their neighbours.
 """
@@ -8,33 +8,51 @@ from typing import NamedTuple
 
 
 class Tuning(NamedTuple):
-    """The free choices of the adaptive method.
+    """How delta is split, and how the screen is set.
 
     Attributes:
         grid_share: The share of delta for the adapted envelope.
         screen_share: The share for the screen. What is left goes to the named envelope.
-        grid_points: The number of ranks at which the adapted envelope tests.
-        slack: The share of the deciding items that may fail the screen; at most 1/4, so that a
-            larger alpha never allows fewer misses.
+        items_a_cut: The adapted envelope tests at one rank for this many calibration items.
+        slack_scale: Multiplies `slack`, which must stay within 1/4 so that a larger alpha never allows
+            fewer misses.
+        reserve_scale: Multiplies `reserve`, which must stay within `screen_share` so that it never makes a
+            threshold infinite.
+        far_misses: The misses that the second rung allows, over alpha times the calibration items.
+        near_share: The share of the mean number of failures that goes to the first rung.
+        swap_share: The share of an own bound's level that goes to the swap test, and not the sign test.
     """
 
-    grid_share: float
-    screen_share: float
-    grid_points: int
-    slack: float
+    grid_share: float = 0.15
+    screen_share: float = 0.6
+    items_a_cut: int = 4
+    slack_scale: float = 1.0
+    reserve_scale: float = 1.0
+    far_misses: float = 1.6
+    near_share: float = 0.75
+    swap_share: float = 0.1
 
     @property
     def named_share(self) -> float:
         return 1 - self.grid_share - self.screen_share
 
+    def grid_points(self, n: int) -> int:
+        """The number of ranks at which the adapted envelope tests."""
+        return max(1, n // self.items_a_cut)
+
+    def slack(self, n: float) -> float:
+        """With a confidence: the share of the deciding items that may break their own bounds."""
+        return self.slack_scale * min(0.1, 1.3 / math.sqrt(n))
+
+    def reserve(self, n: float, test_share: float) -> float:
+        """Without one: about the share of alpha that pays for those that do.
+
+        With few test items the envelope is narrow already, and the screen is worth less.
+        """
+        return self.reserve_scale * min(0.25, 2.5 / math.sqrt(n)) * math.sqrt(math.sqrt(test_share))
+
+
+ADAPTIVE = Tuning()
 
 #: The paper's way: all of delta goes to the named envelope.
-UNSPLIT = Tuning(0, 0, 0, 0)
-
-
-def tuning(n: int, screened: bool) -> Tuning:
-    """Return the choices for n calibration items."""
-    points = max(1, n // 4)
-    if screened:
-        return Tuning(0.15, 0.6, points, min(0.1, 1.3 / math.sqrt(n)))
-    return Tuning(0.5, 0, points, 0)
+UNSPLIT = Tuning(grid_share=0, screen_share=0)

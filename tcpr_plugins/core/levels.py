@@ -33,13 +33,14 @@ def order_statistic(n: int, m: int, alpha: float, confidence: float | None, delt
 
 
 @functools.lru_cache(maxsize=4096)
-def default_delta(n: int, m: int, alpha: float, confidence: float | None) -> float:
+def default_delta(n: int, m: int, alpha: float, confidence: float | None, method: str = "paper") -> float:
     """Choose the envelope's failure probability from the levels and sizes alone.
 
     It never falls as alpha grows, and never takes back from k what a larger alpha gives.
     """
     if confidence is None:
-        preferred = exact(alpha) * Fraction(2.5 / math.sqrt(max(n, 100)))
+        scale = 2.5 if method == "paper" else 1.0  # The adaptive method leans on its screen instead.
+        preferred = exact(alpha) * Fraction(min(0.25, scale / math.sqrt(max(n, 1))))
         affordable = exact(alpha) - Fraction(1, n + 1)
     else:
         preferred = (1 - exact(confidence)) / 2

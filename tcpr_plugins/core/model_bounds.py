@@ -7,8 +7,7 @@ calibration items of the two kinds, U and V, follow from F(x), so a sign test on
 best item to the worst.
 """
 
-import math
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -16,16 +15,7 @@ from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.jit import kernel
 from tcpr_plugins.core.paths import bounds_from_counts
 from tcpr_plugins.core.sign_test import most_heads
-
-_TAIL_SHARE = 0.1  # Of the screen's delta, spent on not knowing which items of the pool are the worst ranked.
-
-
-class Screen(NamedTuple):
-    """Bounds for one item at a time. Of the items that decide a threshold, `failures` may break theirs."""
-
-    lower: IntArray
-    upper: IntArray
-    failures: int
+from tcpr_plugins.core.swap_test import most_swaps, sampled_swaps
 
 
 def adapted_bounds(keyed_ranks: IntArray, m: int, delta: float, points: int) -> tuple[IntArray, IntArray]:
@@ -37,24 +27,22 @@ def adapted_bounds(keyed_ranks: IntArray, m: int, delta: float, points: int) -> 
     return bounds_from_counts(n, m, grid, fewest[above], most[above])
 
 
-def screen(keyed_ranks: IntArray, m: int, k: int, delta: float, slack: float) -> Screen:
-    """Bound each item by a test at its own rank, which needs no union bound over a grid.
+def own_bounds(
+    keyed_ranks: IntArray, m: int, levels: Sequence[float], swap_share: float
+) -> Iterator[tuple[IntArray, IntArray]]:
+    """For each level, yield bounds that a given sampled item breaks on a given side at most that often.
 
-    Only the n + 1 - k items with the highest true scores decide whether a threshold reaches the k-th, and
-    each can hide a miss on one side only. With probability 1 - delta, at most `failures` of them do, which
-    is about the share `slack` of them.
+    `swap_share` of the level goes to the swap test, and the rest to the sign test.
     """
-    n = keyed_ranks.size
-    deciding, log_odds = n + 1 - k, -math.log(delta * _TAIL_SHARE)
-    # Chernoff: they lie in a fixed part of the pool that holds this many calibration items on average.
-    exposed = min(n, deciding + log_odds + math.sqrt(log_odds**2 + 2 * deciding * log_odds) + 1)
-    # Markov: P(more than slack * exposed fail) <= level / slack.
-    lower, upper = itemwise_bounds(keyed_ranks, m, level=delta * (1 - _TAIL_SHARE) * slack)
-    return Screen(lower, upper, math.floor(slack * exposed))
+    better, worse = sampled_swaps(keyed_ranks), sampled_swaps(-keyed_ranks[::-1])[::-1]
+    for level in levels:
+        lower, upper = sign_bounds(keyed_ranks, m, level * (1 - swap_share))
+        most = most_swaps(keyed_ranks.size - 1, m, level * swap_share)
+        yield np.maximum(lower, keyed_ranks - most[worse]), np.minimum(upper, keyed_ranks + most[better])
 
 
-def itemwise_bounds(keyed_ranks: IntArray, m: int, level: float) -> tuple[IntArray, IntArray]:
-    """Return bounds that any given item, once it is sampled, breaks on a given side with chance <= level.
+def sign_bounds(keyed_ranks: IntArray, m: int, level: float) -> tuple[IntArray, IntArray]:
+    """Return the own bounds that the sign test gives, which need no union bound over a grid.
 
     The test cuts the pool just past the item for its upper bound, and just before it for its lower bound,
     so that the item's own presence in the sample never counts towards a rejection.

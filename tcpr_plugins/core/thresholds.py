@@ -1,15 +1,23 @@
-"""Thresholds that reach the k-th smallest true calibration score whenever the envelope holds."""
+"""The least threshold that leaves few enough calibration items outside, wherever they may truly rank."""
 
 import sys
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.jit import kernel
-from tcpr_plugins.core.model_bounds import Screen
 from tcpr_plugins.core.scores import ConformityScore, Items, Pool
+
+
+class Screen(NamedTuple):
+    """Bounds for one calibration item at a time, and the most misses allowed to those that keep to them."""
+
+    lower: IntArray
+    upper: IntArray
+    misses: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +31,7 @@ class ThresholdSearch:
         places: Each item's place, from 0, in the true order of all the calibration items.
         lower: The envelope's tight lower bounds, for all the calibration items.
         upper: Its upper bounds.
-        screen: Tighter bounds on single items, made for the k that will be asked for.
+        screens: Made for the k that will be asked for. A threshold that passes them all will do too.
     """
 
     score: ConformityScore
@@ -32,7 +40,7 @@ class ThresholdSearch:
     places: IntArray
     lower: IntArray
     upper: IntArray
-    screen: Screen | None = None
+    screens: tuple[Screen, ...] = ()
 
     def threshold(self, k: int, method: str) -> float:
         """Return the threshold of `method`, for a k no larger than the number of items."""
@@ -42,17 +50,19 @@ class ThresholdSearch:
         self._check_contract(threshold, k)
         return threshold
 
-    def misses(self, first: IntArray, last: IntArray) -> int:
-        """Bound the number of items outside their intervals, by the worst path in the envelope."""
+    def _suffices(self, first: IntArray, last: IntArray, k: int) -> bool:
+        """Tell whether the worst path in the envelope puts few enough items outside these intervals."""
         starts, stops = self.lower.copy(), self.upper.copy()  # Items that do not count are never missed.
         starts[self.places], stops[self.places] = first, last
-        misses = worst_path_misses(self.lower, self.upper, starts, stops)
-        if self.screen is None:
-            return misses
-        # A miss that the item's own bound rules out is counted only among the screen's failures.
-        starts = np.where(self.screen.lower < starts, starts, self.lower)
-        stops = np.where(self.screen.upper > stops, stops, self.upper)
-        return min(misses, worst_path_misses(self.lower, self.upper, starts, stops) + self.screen.failures)
+        if self.screens and all(self._passes(screen, starts, stops) for screen in self.screens):
+            return True
+        return worst_path_misses(self.lower, self.upper, starts, stops) <= self.places.size - k
+
+    def _passes(self, screen: Screen, starts: IntArray, stops: IntArray) -> bool:
+        """A miss that the item's own bound rules out is not counted: the plan has paid for those."""
+        starts = np.where(screen.lower < starts, starts, self.lower)
+        stops = np.where(screen.upper > stops, stops, self.upper)
+        return worst_path_misses(self.lower, self.upper, starts, stops) <= screen.misses
 
     def _check_contract(self, threshold: float, k: int) -> None:
         """Catch the ways in which a plugin's score most easily voids the guarantee."""
@@ -61,7 +71,7 @@ class ThresholdSearch:
         apart = self.score.interval(threshold, Items(*(column[some] for column in self.items)), self.pool)
         if not np.array_equal(apart, (first[some], last[some])):
             fault = "An item's score must not depend on the other items in the call"
-        elif self.misses(first, last) > self.places.size - k:
+        elif not self._suffices(first, last, k):
             fault = "It must never fall as the rank moves away from the predicted one, and match its interval"
         else:
             return
@@ -79,7 +89,7 @@ class ThresholdSearch:
         return float(np.partition(proxies, k - 1)[k - 1])
 
     def _worst_path_threshold(self, k: int, enough: float) -> float:
-        """Bisect for the least threshold with at most n - k misses, snapping to values the score takes."""
+        """Bisect for the least threshold that suffices, snapping to values the score takes."""
         predicted = self.items.predicted_ranks
         floor = min(self._at(rounding(predicted).astype(np.int64)).min() for rounding in (np.floor, np.ceil))
         least = max(float(floor), -sys.float_info.max)
@@ -88,7 +98,7 @@ class ThresholdSearch:
             if not least <= trial < enough:
                 trial = least
             first, last = self.score.interval(trial, self.items, self.pool)
-            if self.misses(first, last) <= self.places.size - k:
+            if self._suffices(first, last, k):
                 edges = np.concatenate([self._at(first), self._at(last)])
                 enough = float(edges.max(where=edges <= trial, initial=least))
             else:

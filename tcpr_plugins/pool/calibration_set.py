@@ -10,12 +10,13 @@ from typing import Self
 import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
-from tcpr_plugins.core.delta_shares import UNSPLIT, Tuning, tuning
+from tcpr_plugins.core.delta_shares import ADAPTIVE, UNSPLIT, Tuning
 from tcpr_plugins.core.levels import SMALLEST_DELTA, default_delta, order_statistic
-from tcpr_plugins.core.model_bounds import adapted_bounds, screen
+from tcpr_plugins.core.model_bounds import adapted_bounds, own_bounds
 from tcpr_plugins.core.ranks import calibration_keyed_ranks, true_ranks
 from tcpr_plugins.core.scores import ConformityScore, Items, Pool, RankScore
-from tcpr_plugins.core.thresholds import ThresholdSearch
+from tcpr_plugins.core.screen_plans import Band, Rung, screen_plan
+from tcpr_plugins.core.thresholds import Screen, ThresholdSearch
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.envelopes import envelope
 from tcpr_plugins.pool.bands import band_numbers
@@ -34,6 +35,7 @@ class Sample:
         lower: The best pool rank that the envelope allows each item.
         upper: The worst.
         delta: The largest chance that any of those bounds fails.
+        blocks: The first and last predicted rank of each item's block of tied scores. None once loaded.
     """
 
     scores: FloatArray
@@ -44,6 +46,7 @@ class Sample:
     lower: IntArray
     upper: IntArray
     delta: float
+    blocks: tuple[IntArray, IntArray] | None = None
 
     @classmethod
     def locate(
@@ -62,9 +65,12 @@ class Sample:
         first, last = blocks
         keyed = calibration_keyed_ranks(first, last, options.seed, pool_number)
         places = true_ranks(labels, keyed, options.ties, options.seed, pool_number) - 1
-        delta = options.delta or default_delta(scores.size, m, options.alpha, options.confidence)
+        delta = options.delta or default_delta(
+            scores.size, m, options.alpha, options.confidence, options.method
+        )
         lower, upper = _bounds(_by_place(keyed, places), m, delta, options)
-        return cls(scores, labels, (first + last) / 2, keyed, places, lower[places], upper[places], delta)
+        predicted = (first + last) / 2
+        return cls(scores, labels, predicted, keyed, places, lower[places], upper[places], delta, blocks)
 
     @property
     def size(self) -> int:
@@ -76,36 +82,47 @@ class Sample:
         return _by_place(self.lower, self.places), _by_place(self.upper, self.places)
 
     def threshold(
-        self, score: ConformityScore, pool: Pool, rows: IntArray, k: int, options: Options
+        self, score: ConformityScore, pool: Pool, rows: IntArray, test_count: int, options: Options
     ) -> float:
-        """Return a threshold that, but for a chance of delta, reaches the k-th true score at `rows`."""
-        if k > rows.size:
-            return math.inf
-        rows = rows[np.argsort(self.scores[rows])]
+        """Return the threshold for a band that holds the calibration `rows` and `test_count` test items."""
         m = pool.size - self.size
-        plan, screened = _plan(self.size, self.delta, options), None
-        if plan.screen_share:
-            keyed = _by_place(self.keyed_ranks, self.places)
-            screened = screen(keyed, m, k, self.delta * plan.screen_share, plan.slack)
+        band = Band(self.size, m, rows.size, test_count)
+        plan = screen_plan(band, options.alpha, options.confidence, self.delta, _tuning(self.delta, options))
+        if plan.misses < 0:
+            return math.inf
+        screens = self._screens(plan.rungs, m)
+        rows = rows[np.argsort(self.scores[rows])]
         items = Items(self.scores[rows], self.predicted_ranks[rows])
-        search = ThresholdSearch(score, pool, items, self.places[rows], *self.envelope, screened)
-        return search.threshold(k, options.method)
+        search = ThresholdSearch(score, pool, items, self.places[rows], *self.envelope, screens)
+        return search.threshold(rows.size - plan.misses, options.method)
+
+    def _screens(self, rungs: tuple[Rung, ...], m: int) -> tuple[Screen, ...]:
+        if not rungs:
+            return ()
+        keyed, levels = _by_place(self.keyed_ranks, self.places), [rung.level for rung in rungs]
+        bounds = own_bounds(keyed, m, levels, ADAPTIVE.swap_share)
+        return tuple(Screen(*own, rung.misses) for own, rung in zip(bounds, rungs, strict=True))
 
     def bands(self, size: int, test_counts: IntArray, options: Options) -> list[tuple[IntArray, int]]:
-        """Return each band's calibration rows and order statistic, given its number of test items."""
-        band_of = band_numbers(self.predicted_ranks, size, options)
-        members = [np.flatnonzero(band_of == band) for band in range(test_counts.size)]
+        """Return each band's calibration rows and the oracle's order statistic, given its test items.
+
+        A band's threshold is infinite just when that exceeds its number of rows.
+        """
         return [
             (rows, order_statistic(rows.size, count, options.alpha, options.confidence, self.delta))
-            for rows, count in zip(members, test_counts.tolist(), strict=True)
+            for rows, count in self._members(size, test_counts, options)
         ]
+
+    def _members(self, size: int, test_counts: IntArray, options: Options) -> list[tuple[IntArray, int]]:
+        band_of = band_numbers(self.predicted_ranks, size, options)
+        return [(np.flatnonzero(band_of == band), count) for band, count in enumerate(test_counts.tolist())]
 
     def thresholds(
         self, score: ConformityScore, pool: Pool, test_counts: IntArray, options: Options
     ) -> FloatArray:
         """Return each band's threshold, infinite where it has too few calibration items."""
-        bands = self.bands(pool.size, test_counts, options)
-        return np.array([self.threshold(score, pool, rows, k, options) for rows, k in bands])
+        members = self._members(pool.size, test_counts, options)
+        return np.array([self.threshold(score, pool, rows, count, options) for rows, count in members])
 
     def certified_rank_error(self, pool: Pool, options: Options) -> int:
         """Return e such that, under the guarantee asked for, 1 - alpha of the test items are within e ranks.
@@ -113,9 +130,9 @@ class Sample:
         The distance is from the true rank to the keyed rank, so a model is not blamed for ties that the
         labels share. Bands play no part. With too few items it is the largest error possible.
         """
-        k = order_statistic(self.size, pool.size - self.size, options.alpha, options.confidence, self.delta)
         keyed = replace(self, predicted_ranks=self.keyed_ranks.astype(np.float64))
-        return int(min(keyed.threshold(RankScore(), pool, np.arange(self.size), k, options), pool.size - 1))
+        error = keyed.threshold(RankScore(), pool, np.arange(self.size), pool.size - self.size, options)
+        return int(min(error, pool.size - 1))
 
     def estimated_rank_error(self, alpha: float) -> float:
         """Estimate, with no guarantee, the error that unlimited labels would certify.
@@ -128,21 +145,19 @@ class Sample:
         )
 
 
-def _plan(n: int, delta: float, options: Options) -> Tuning:
-    # The screen's proof fixes k beforehand, and a band's k depends on the sample.
-    plan = tuning(n, screened=options.bands is None)
-    splittable = delta * plan.named_share >= SMALLEST_DELTA
-    return plan if options.method == "adaptive" and splittable else UNSPLIT
+def _tuning(delta: float, options: Options) -> Tuning:
+    splittable = delta * ADAPTIVE.named_share >= SMALLEST_DELTA
+    return ADAPTIVE if options.method == "adaptive" and splittable else UNSPLIT
 
 
 def _bounds(keyed_by_place: IntArray, m: int, delta: float, options: Options) -> tuple[IntArray, IntArray]:
     n = keyed_by_place.size
     if n == 0 or m == 0:
         return np.arange(1, n + 1), np.arange(1, n + 1)
-    plan = _plan(n, delta, options)
-    named = envelope(n, m, delta * plan.named_share, options.envelope, options.simulations, options.seed)
-    if plan.grid_share:
-        lower, upper = adapted_bounds(keyed_by_place, m, delta * plan.grid_share, plan.grid_points)
+    shares = _tuning(delta, options)
+    named = envelope(n, m, delta * shares.named_share, options.envelope, options.simulations, options.seed)
+    if shares.grid_share:
+        lower, upper = adapted_bounds(keyed_by_place, m, delta * shares.grid_share, shares.grid_points(n))
         lower, upper = np.maximum(lower, named.lower), np.minimum(upper, named.upper)
         if (lower <= upper).all():  # Otherwise one of the two has failed, which delta has paid for.
             return lower, upper

@@ -5,11 +5,13 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from scipy import stats
 
-from tcpr_plugins.core.model_bounds import adapted_bounds, itemwise_bounds, screen
+from tcpr_plugins.core.model_bounds import adapted_bounds, own_bounds, sign_bounds
 from tcpr_plugins.core.paths import tighten
 from tcpr_plugins.core.sign_test import most_heads
-from tests.pools import every_path, reversed_blocks, rotated, split, swapped
+from tcpr_plugins.core.swap_test import MANY_SWAPS, most_swaps, sampled_swaps
+from tests.pools import every_path, split
 
 
 @functools.cache
@@ -48,7 +50,7 @@ def test_bounds_match_the_plain_loops(seed):
     ranks = range(1, n + m + 1)
     lower = [min(x for x in ranks if accepts(*crossings(keyed, r, x - 1), level)) for r in range(n)]
     upper = [max(x for x in ranks if accepts(*crossings(keyed, r + 1, x)[::-1], level)) for r in range(n)]
-    assert np.array_equal(itemwise_bounds(keyed, m, level), (lower, upper))
+    assert np.array_equal(sign_bounds(keyed, m, level), (lower, upper))
 
 
 def small_pools():
@@ -74,26 +76,38 @@ def test_adapted_envelope_covers_over_every_split(n, delta, points):
     assert 0 < max(failures) <= delta
 
 
-@pytest.mark.parametrize("level", [0.3, 0.13])
+@pytest.mark.parametrize("swap_share", [1e-6, 0.5, 1 - 1e-6])
 @pytest.mark.parametrize("n", [4, 6])
-def test_each_items_own_bound_covers_over_every_split(n, level):
-    paths, worst = every_path(n, 14 - n), 0
+def test_each_items_own_bound_covers_over_every_split(n, swap_share):
+    paths, levels, worst = every_path(n, 14 - n), (0.3, 0.13), np.zeros(2)
     for predicted in small_pools():
-        bounds = np.array([itemwise_bounds(predicted[path - 1], 14 - n, level) for path in paths])
-        for rank, broken in itertools.product(range(1, 15), (paths < bounds[:, 0], paths > bounds[:, 1])):
-            worst = max(worst, broken[paths == rank].mean())
-    assert 0 < worst <= level
+        bounds = np.array(
+            [list(own_bounds(predicted[path - 1], 14 - n, levels, swap_share)) for path in paths]
+        )
+        lower, upper = bounds.transpose(2, 1, 0, 3)
+        for rank, broken in itertools.product(range(1, 15), (paths < lower, paths > upper)):
+            worst = np.maximum(worst, broken[:, paths == rank].mean(axis=1))
+    assert (worst > 0).all()
+    assert (worst <= levels).all()
 
 
-@pytest.mark.parametrize("pool", [swapped, reversed_blocks, rotated])
-def test_the_screen_fails_no_more_than_it_allows(pool):
-    size, n, k, delta, repeats = 4000, 200, 170, 0.3, 400
-    predicted = pool(size)[0].astype(int) + 1
-    broken = 0
-    for seed in range(repeats):
-        path = split(size, n, seed)[0] + 1
-        keyed = predicted[path - 1]
-        found = screen(keyed, size - n, k, delta, slack=0.1)
-        hidden = np.where(path > keyed, path > found.upper, path < found.lower)
-        broken += hidden[np.argsort(np.abs(path - keyed))[k - 1 :]].sum() > found.failures
-    assert broken / repeats <= delta
+@pytest.mark.parametrize("noise", [0, 3, 30])
+def test_swaps_match_the_plain_count(noise):
+    keyed = np.argsort(np.argsort(np.arange(200) + np.random.default_rng(0).normal(0, noise, 200)))
+    plain = [min((keyed[:r] > keyed[r]).sum(), MANY_SWAPS) for r in range(200)]
+    assert sampled_swaps(keyed).tolist() == plain
+
+
+@pytest.mark.parametrize("level", [0.21, 1e-3, 1e-13])
+@pytest.mark.parametrize(("n", "m"), [(0, 5), (5, 3), (20, 1), (99, 400), (5000, 40), (300, 10**5)])
+def test_swap_limits_are_exact(n, m, level):
+    most, seen = most_swaps(n, m, level), np.arange(min(n, MANY_SWAPS))
+    assert (stats.hypergeom.cdf(seen, n + m, most[seen], n) > level).all()
+    assert (stats.hypergeom.cdf(seen, n + m, most[seen] + 1, n) <= level).all()
+    assert (most[seen.size :] == n + m).all()
+
+
+@pytest.mark.parametrize(("n", "m"), [(2000, 10**10), (10**6, 10**12 - 10**6)])
+def test_swap_limits_in_a_huge_pool_approach_the_binomial_ones(n, m):
+    shares = most_swaps(n, m, 1e-5)[:-1] / (n + m)
+    assert stats.binom.cdf(np.arange(MANY_SWAPS), n, shares) == pytest.approx(1e-5, rel=1e-3)

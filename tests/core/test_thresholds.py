@@ -4,11 +4,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.core.model_bounds import Screen
 from tcpr_plugins.core.paths import tighten
 from tcpr_plugins.core.ranks import mid_ranks
 from tcpr_plugins.core.scores import ConformityScore, Items, RankScore, SortedPool, ValueScore
-from tcpr_plugins.core.thresholds import ThresholdSearch, worst_path_misses
+from tcpr_plugins.core.thresholds import Screen, ThresholdSearch, worst_path_misses
 from tests.pools import every_path
 
 
@@ -86,10 +85,10 @@ def test_a_screened_threshold_reaches_every_path_that_the_screen_allows():
         values, k = rng.normal(size=n + m), rng.integers(1, n + 1)
         pool, items = SortedPool(np.sort(values)), Items(values[:n], mid_ranks(values)[:n])
         lower, upper = random_envelope(rng, n, m)
-        own = Screen(*np.sort(rng.integers(1, n + m + 1, (2, n)), axis=0), failures)
+        own = Screen(*np.sort(rng.integers(1, n + m + 1, (2, n)), axis=0), n - k - failures)
         screened, plain = (
             ThresholdSearch(score, pool, items, np.arange(n), lower, upper, given).threshold(k, "adaptive")
-            for given in (own, None)
+            for given in ((own,), ())
         )
         assert screened <= plain
         gains += screened < plain

@@ -1,6 +1,6 @@
-"""Steps 1 and 4 to 7 of docs/guarantees.md, written slowly from that page, for a pool with no ties.
+"""Steps 1 and 4 to 7 and the bands of docs/guarantees.md, written slowly from that page.
 
-Nothing is shared with the library but the named envelope, which has tests of its own.
+The pool has no ties. Nothing is shared with the library but the named envelope, which has tests of its own.
 """
 
 import functools
@@ -9,7 +9,7 @@ from bisect import bisect_left
 from fractions import Fraction
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 import tcpr_plugins as tcpr
 
@@ -60,8 +60,8 @@ def tightened(lower, upper):
     return lower, upper
 
 
-def own_bounds(keyed, size, level):
-    """Step 6, one item."""
+def sign_bounds(keyed, size, level):
+    """Step 6, the sign test."""
     u = accepted(keyed.size, level)
     lower, upper = np.full(keyed.size, size + 1), np.zeros(keyed.size, int)
     for x in range(size + 1):
@@ -71,12 +71,65 @@ def own_bounds(keyed, size, level):
     return lower, upper
 
 
-def screen(keyed, size, k, delta):
-    """Step 6, the deciding items: the own bounds, and K."""
+def swap_bounds(keyed, size, level):
+    """Step 6, the swap test."""
     n = keyed.size
-    deciding, ell, slack = n + 1 - k, math.log(10 / delta), min(0.1, 1.3 / math.sqrt(n))
-    mu = deciding + ell + math.sqrt(ell**2 + 2 * deciding * ell)
-    return *own_bounds(keyed, size, 0.9 * delta * slack), math.floor(slack * min(n, mu + 1))
+
+    def most(seen):
+        if seen >= 16:
+            return size
+        chance = functools.partial(stats.hypergeom.cdf, seen, size - 1, n - 1)
+        return bisect_left(range(size), True, key=lambda marked: chance(marked) <= level) - 1
+
+    most = functools.cache(most)
+    lower = [keyed[r] - most((keyed[r:] < keyed[r]).sum()) for r in range(n)]
+    upper = [keyed[r] + most((keyed[:r] > keyed[r]).sum()) for r in range(n)]
+    return np.array(lower), np.array(upper)
+
+
+def own_bounds(keyed, size, level, without=None):
+    """Step 6, own bounds."""
+    tests = {"sign": sign_bounds(keyed, size, 0.9 * level), "swap": swap_bounds(keyed, size, 0.1 * level)}
+    lowers, uppers = zip(*(bounds for name, bounds in tests.items() if name != without), strict=True)
+    return np.max(lowers, axis=0), np.min(uppers, axis=0)
+
+
+def mean_in_b(count, ell, expected):
+    """Step 6, the worst ranked items: b."""
+    return min(expected, count + ell + math.sqrt(ell**2 + 2 * count * ell) + 1)
+
+
+def usual_range(n, size, members):
+    """Step 8, bands: the least and greatest count planned for, and w."""
+    if members == size:
+        return n, n, 1
+    law = stats.hypergeom(size, n, members)
+    low, high = (min(int(law.ppf(level)), members - 1) for level in (0.005, 0.995))
+    return low, high, sum(law.pmf(a) * (members - a) for a in range(low, high + 1)) / (members - low)
+
+
+def confident_rungs(n, size, members, a, alpha, confidence, delta):
+    """Step 6, with a confidence, for a band with `a` calibration items: levels and the misses allowed."""
+    _, high, _ = usual_range(n, size, members)
+    planned, own = (c + 1 - order_statistic(c, members - c, alpha, confidence, delta) for c in (high, a))
+    expected, risk = n * members / size, 0.6 * delta
+    slack = min(0.1, 1.3 / math.sqrt(expected))
+    failures = math.floor(slack * mean_in_b(planned, math.log(10 / risk), expected))
+    return {"confident": (0.9 * risk * slack, own - 1 - failures)} if own <= planned else {}
+
+
+def mean_rungs(n, size, members, a, alpha, delta):
+    """Step 6, on average, likewise."""
+    (low, high, w), expected = usual_range(n, size, members), n * members / size
+    reserve = min(0.25, 2.5 / math.sqrt(expected)) * (1 - n / size) ** 0.25 * (alpha - 1 / (low + 1))
+    if reserve <= 0 or not low <= a <= high:
+        return {}
+    v = 1 / (low + 1) + 1 / (members - high)
+    x = (low + 1) * optimize.brentq(lambda y: y + math.sqrt(2 * y * v) - w * reserve, 0, 1, xtol=1e-18)
+    far = 1.6 * alpha * (high + 1)
+    b = mean_in_b(far, max(2, math.log((20 + 10 * math.sqrt(far)) / x) - 1), expected)
+    near = math.floor((alpha - 0.4 * delta - reserve) * (a + 1)) - 1
+    return {"near": (min(0.25, 0.75 * x / b), near), "far": (0.2 * x / expected, math.floor(far))}
 
 
 def worst_path(lower, upper, missed):
@@ -89,7 +142,7 @@ def worst_path(lower, upper, missed):
     return ending_here.max()
 
 
-def solve(scores, labels, n, *, alpha=0.1, confidence=None, delta=None, score="rank", without=None):
+def solve(scores, labels, n, *, alpha=0.1, confidence=None, delta=None, score="rank", bands=(), without=None):
     """Return the bounds of the first n items and the intervals of the others. `without` drops a part."""
     size, ranks = scores.size, np.arange(1, scores.size + 1)
     predicted, descending = stats.rankdata(-scores).astype(int), np.sort(scores)[::-1]
@@ -98,8 +151,7 @@ def solve(scores, labels, n, *, alpha=0.1, confidence=None, delta=None, score="r
     else:
         conformity = np.abs(descending - scores[:, None])
     if delta is None:
-        delta = alpha * min(0.25, 2.5 / math.sqrt(n)) if confidence is None else (1 - confidence) / 2
-    k = order_statistic(n, size - n, alpha, confidence, delta)
+        delta = alpha * min(0.25, 1 / math.sqrt(n)) if confidence is None else (1 - confidence) / 2
     by_truth = np.argsort(-labels[:n])
     keyed = predicted[by_truth]
 
@@ -109,20 +161,43 @@ def solve(scores, labels, n, *, alpha=0.1, confidence=None, delta=None, score="r
         adapted = adapted_envelope(keyed, size, 0.15 * delta)
         both = tightened(np.maximum(lower, adapted[0]), np.minimum(upper, adapted[1]))
         lower, upper = both if (both[0] <= both[1]).all() else (lower, upper)
-    own_lower, own_upper, failures = screen(keyed, size, k, 0.6 * delta)
-    failures = {"screen": n, "failures": 0}.get(without, failures)
 
-    def enough(threshold):
-        missed = conformity[by_truth] > threshold
-        first, last = (~missed).argmax(axis=1) + 1, size - (~missed)[:, ::-1].argmax(axis=1)
-        too_good = (ranks < first[:, None]) & (own_lower < first)[:, None]
-        too_bad = (ranks > last[:, None]) & (own_upper > last)[:, None]
-        screened = worst_path(lower, upper, too_good | too_bad) + failures
-        return min(worst_path(lower, upper, missed), screened) <= n - k
+    def threshold(band):
+        members, a, counted = int(band.sum()), int(band[:n].sum()), band[by_truth, None]
+        allowed = a - order_statistic(a, members - a, alpha, confidence, delta)
+        if allowed < 0:
+            return np.inf
+        if confidence is None:
+            rungs = mean_rungs(n, size, members, a, alpha, delta)
+        else:
+            rungs = confident_rungs(n, size, members, a, alpha, confidence, delta)
+        screens = [
+            (*own_bounds(keyed, size, level, without), allowed if without == "failures" else misses)
+            for name, (level, misses) in rungs.items()
+            if without not in (name, "screen")
+        ]
 
-    candidates = np.unique(conformity[:n])
-    threshold = np.inf if k > n else candidates[bisect_left(candidates, True, key=enough)]
-    inside, place = conformity[n:] <= threshold, np.argsort(by_truth)
+        def enough(trial):
+            missed = conformity[by_truth] > trial
+            first, last = (~missed).argmax(axis=1) + 1, size - (~missed)[:, ::-1].argmax(axis=1)
+
+            def passes(own_lower, own_upper, misses):
+                too_good = (ranks < first[:, None]) & (own_lower < first)[:, None]
+                too_bad = (ranks > last[:, None]) & (own_upper > last)[:, None]
+                return worst_path(lower, upper, (too_good | too_bad) & counted) <= misses
+
+            if screens and all(passes(*screen) for screen in screens):
+                return True
+            if screens and confidence is None:
+                return False
+            return worst_path(lower, upper, missed & counted) <= allowed
+
+        candidates = np.unique(conformity[:n][band[:n]])
+        return candidates[bisect_left(candidates, True, key=enough)]
+
+    band_of = np.searchsorted(bands, predicted)
+    thresholds = np.array([threshold(band_of == band) for band in range(len(bands) + 1)])
+    inside, place = conformity[n:] <= thresholds[band_of[n:], None], np.argsort(by_truth)
     return {
         "calibration_lower": lower[place].tolist(),
         "calibration_upper": upper[place].tolist(),

@@ -2,37 +2,62 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import tcpr_plugins as tcpr
-from tests.pool.slow_method import solve
+from tcpr_plugins.core.delta_shares import ADAPTIVE
+from tcpr_plugins.core.screen_plans import Band, screen_plan
+from tests.pool.slow_method import confident_rungs, mean_rungs, order_statistic, solve
 from tests.pools import every_split, noisy
 
-# The part that binds: n, m, and the model's noise.
-CASES = {
-    "envelope": (120, 500, 5.0),
-    "grid": (300, 700, 0.03),
-    "screen": (400, 1200, 0.05),
-    "failures": (400, 1200, 0.2),
-}
-LEVELS = [{}, {"confidence": 0.9}, {"alpha": 0.2, "delta": 0.04}]
+CONFIDENT = {"confidence": 0.9}
+# The part that binds, and where: n, m, the model's noise and the options.
+CASES = [
+    ("envelope", 120, 500, 5.0, CONFIDENT),
+    ("grid", 300, 700, 0.03, CONFIDENT),
+    ("screen", 400, 1200, 0.05, CONFIDENT),
+    ("failures", 400, 1200, 0.2, CONFIDENT),
+    ("swap", 150, 600, 0.01, CONFIDENT),
+    ("screen", 400, 600, 0.05, {**CONFIDENT, "bands": (30, 400)}),
+    ("envelope", 120, 500, 5.0, {}),
+    ("near", 300, 700, 0.3, {}),
+    ("far", 300, 700, 0.03, {}),
+    ("sign", 300, 700, 0.3, {"alpha": 0.2, "delta": 0.04}),
+    ("swap", 150, 600, 0.01, {}),
+    ("screen", 400, 600, 0.1, {"bands": (15, 60, 400)}),
+    ("screen", 300, 40, 0.1, {"alpha": 0.3, "bands": (100,)}),
+]
 
 
+@pytest.mark.filterwarnings("ignore:Too few calibration items in some bands")
 @pytest.mark.parametrize("score", ["rank", "value"])
-@pytest.mark.parametrize("levels", LEVELS, ids=str)
-@pytest.mark.parametrize("part", CASES)
-def test_the_call_equals_the_page(part, levels, score):
-    n, m, noise = CASES[part]
+@pytest.mark.parametrize(("part", "n", "m", "noise", "options"), CASES, ids=str)
+def test_the_call_equals_the_page(part, n, m, noise, options, score):
     scores, labels = noisy(n + m, noise)
-    result = tcpr.from_scores(scores[:n], labels[:n], scores[n:], score=score, **levels)
-    expected = solve(scores, labels, n, score=score, **levels)
+    result = tcpr.from_scores(scores[:n], labels[:n], scores[n:], score=score, **options)
+    expected = solve(scores, labels, n, score=score, **options)
     assert {name: getattr(result, name).tolist() for name in expected} == expected
+    if score == "rank":
+        assert solve(scores, labels, n, without=part, **options) != expected
 
 
-@pytest.mark.parametrize("part", CASES)
-def test_each_part_binds_in_its_case(part):
-    n, m, noise = CASES[part]
-    pool = noisy(n + m, noise)
-    assert solve(*pool, n, confidence=0.9, without=part) != solve(*pool, n, confidence=0.9)
+@pytest.mark.parametrize(("alpha", "confidence"), [(0.1, None), (0.03, None), (0.45, None), (0.1, 0.9)])
+@pytest.mark.parametrize(
+    ("n", "m", "members"), [(40, 7, 47), (2000, 8000, 10_000), (2000, 8000, 300), (900, 100, 250)]
+)
+def test_the_levels_equal_the_page(n, m, members, alpha, confidence):
+    """A slip of a few percent in a level seldom moves an interval, so the levels are compared too."""
+    size, delta, law = n + m, 0.002, stats.hypergeom(n + m, n, members)
+    for a in {int(law.ppf(level)) for level in (0.001, 0.01, 0.5, 0.99, 0.9999)}:
+        plan = screen_plan(Band(n, m, a, members - a), alpha, confidence, delta, ADAPTIVE)
+        if order_statistic(a, members - a, alpha, confidence, delta) > a:
+            assert plan.misses < 0
+            continue
+        if confidence is None:
+            expected = mean_rungs(n, size, members, a, alpha, delta)
+        else:
+            expected = confident_rungs(n, size, members, a, alpha, confidence, delta)
+        assert list(plan.rungs) == [pytest.approx(rung, rel=1e-8) for rung in expected.values()]
 
 
 @pytest.mark.filterwarnings("ignore::tcpr_plugins.CalibrationWarning")
