@@ -5,6 +5,7 @@ import pickle
 import tempfile
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,11 @@ import numpy as np
 from tcpr_plugins.base.aliases import Model, Rows, Scores
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
-from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.errors import InputError, collected_warnings
 from tcpr_plugins.inputs.columns import align_columns, column_names
 from tcpr_plugins.inputs.rows import count_rows, take_rows
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
+from tcpr_plugins.plugins.identity import teacher_fingerprint
 from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.registry import plugin_manager
 
@@ -35,6 +37,12 @@ def check_adapter(
     **options: Any,
 ) -> None:
     """Check that the adapter which takes `model` keeps the rules that the other calls rely on.
+
+    The scores must be the expected ones on every call, in any batch and row order, after pickling, from
+    several threads and from the file. Reordered or missing columns must give the same scores, or an error.
+    `X` and NumPy's global random state must be unchanged, and `n_features` true. Unknown options must be
+    refused, and other libraries' models and files declined. A fingerprint must be plain data, the same after
+    predicting and pickling, and different without any of `options` that changes the scores.
 
     Args:
         model: A small fitted model.
@@ -59,7 +67,8 @@ def check_adapter(
     if np.unique(scores).size < 3:
         raise InputError("expected has fewer than 3 distinct scores, which would hide faults. Use more rows.")
     algorithm = value_algorithm(model, **options)
-    case = _Case(model, X, scores, tolerance * float(np.ptp(scores)), path, options, algorithm)
+    margin = tolerance * float(np.ptp(scores))
+    case = _Case(model, X, scores, margin, path, options, algorithm, _digest_or_error(algorithm))
     faults = []
     for rule, check in _RULES.items():
         try:
@@ -83,6 +92,7 @@ class _Case:
     path: str | os.PathLike[str] | None
     options: Mapping[str, Any]
     algorithm: ValueAlgorithm
+    first_digest: str | Exception | None  # Taken before any rule has scored a row.
 
     def compare(self, scores: FloatArray, rows: Any = slice(None)) -> None:
         error = np.abs(scores - self.expected[rows]).max()
@@ -191,6 +201,49 @@ def _shares_threads(case: _Case) -> None:
             list(pool.map(case.compare_rows, [np.roll(rows, shift) for shift in range(2 * _THREADS)]))
 
 
+def _digest_or_error(algorithm: ValueAlgorithm) -> str | Exception | None:
+    try:
+        return teacher_fingerprint(algorithm)
+    except Exception as error:  # To be listed among the faults.
+        return error
+
+
+def _has_plain_fingerprint(case: _Case) -> None:
+    if isinstance(case.first_digest, Exception):
+        raise case.first_digest
+    if case.first_digest is None and case.algorithm.fingerprint is not None:
+        _require(case.algorithm.fingerprint() is None, "it holds a function, or something with no content")
+
+
+def _keeps_fingerprint(case: _Case) -> None:
+    if not isinstance(case.first_digest, str):
+        return
+    case.algorithm(case.X)
+    again = {
+        "predicting": case.algorithm,
+        "adapting the model again": value_algorithm(case.model, **case.options),
+    }
+    with suppress(pickle.PicklingError, TypeError, AttributeError):  # Another rule reports that.
+        again["pickling"] = pickle.loads(pickle.dumps(case.algorithm))
+    for step, algorithm in again.items():
+        _require(teacher_fingerprint(algorithm) == case.first_digest, f"it differs after {step}")
+
+
+def _fingerprints_options(case: _Case) -> None:
+    if not isinstance(case.first_digest, str):
+        return
+    for left_out in case.options:
+        others = {name: value for name, value in case.options.items() if name != left_out}
+        try:
+            with collected_warnings():
+                without = value_algorithm(case.model, **others)
+                changed = np.abs(without(case.X) - case.algorithm(case.X)).max() > case.margin
+        except Exception:  # The model cannot do without that option.
+            continue
+        same = teacher_fingerprint(without) == teacher_fingerprint(case.algorithm)
+        _require(not (changed and same), f"{left_out} changes the scores, and not the fingerprint")
+
+
 def _refuses_unknown_options(case: _Case) -> None:
     try:
         value_algorithm(case.model, **case.options, no_such_option=1)
@@ -232,6 +285,9 @@ _RULES: dict[str, Callable[[_Case], None]] = {
     "describe its input truly": _describes_input,
     "survive pickling": _pickles,
     "be safe to call from threads": _shares_threads,
+    "give plain data or None as its fingerprint": _has_plain_fingerprint,
+    "keep its fingerprint while the model is unchanged": _keeps_fingerprint,
+    "put its options in its fingerprint": _fingerprints_options,
     "refuse unknown options with InputError": _refuses_unknown_options,
     "return None for other libraries' models": _declines_models,
     "return None for other libraries' files": _declines_files,

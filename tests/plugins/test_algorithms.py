@@ -1,10 +1,14 @@
+import pickle
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import rankdata
 
 import tcpr_plugins as tcpr
-from tests.adapters.models import ARRAY, Y
+from tests.adapters.models import ARRAY, Y, lightgbm_model
 
 
 def test_a_callable_gets_its_input_untouched_and_gives_float64():
@@ -28,6 +32,22 @@ def test_a_callable_gets_its_input_untouched_and_gives_float64():
 def test_bad_output_is_refused(output, message):
     with pytest.raises(tcpr.InputError, match=f"The output of <lambda>.*{message}"):
         tcpr.value_algorithm(lambda X: output)([0, 0])
+
+
+@pytest.mark.parametrize("bare", [2, 2.0, np.float32(2), np.array(2.0)], ids=repr)
+def test_a_bare_number_is_the_score_of_a_single_row(bare):
+    algorithm = tcpr.value_algorithm(lambda X: bare)
+    assert algorithm(["one row"]).tolist() == [2]
+    with pytest.raises(tcpr.InputError, match="is a single"):
+        algorithm(["two", "rows"])
+
+
+def test_a_copy_with_another_function_is_not_vouched_for():
+    original = tcpr.value_algorithm(lightgbm_model().fit(ARRAY, Y))
+    assert replace(original, description="renamed").fingerprint() == original.fingerprint()
+    changed = pickle.loads(pickle.dumps(replace(original, function=partial(np.sum, axis=1))))
+    assert changed.fingerprint is None
+    assert np.array_equal(changed(ARRAY), ARRAY.sum(axis=1))
 
 
 def test_a_reused_output_buffer_does_not_change_earlier_scores():

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -123,6 +124,51 @@ def test_a_faulty_function_is_caught(register, function, rule):
     register(Adapter())
     with pytest.raises(AssertionError, match=rule):
         check(function)
+
+
+class Counting:
+    calls = 0
+
+    def __call__(self, X):
+        self.calls += 1
+        return sound(X)
+
+    def state(self):
+        return self.calls
+
+    def address(self):
+        return id(self)
+
+
+@pytest.mark.parametrize(
+    ("read", "fault"),
+    [
+        (lambda model: model.state, "differs after predicting"),
+        (lambda model: model.address, "differs after pickling"),
+        (lambda model: partial(list, [sound]), "plain data or None as its fingerprint: it holds a function"),
+        (lambda model: partial(int, "x"), "as its fingerprint: it raised ValueError"),
+    ],
+)
+def test_a_faulty_fingerprint_is_caught(register, read, fault):
+    register(Adapter())
+    model = Counting()
+    with pytest.raises(AssertionError, match=fault):
+        check(model, fingerprint=read(model))
+
+
+def test_a_fingerprint_that_leaves_out_an_option_is_caught(register):
+    class Forgetful:
+        @tcpr.hookimpl
+        def tcpr_value_algorithm(self, model, options):
+            if not isinstance(model, Model):
+                return None
+            chosen = tcpr.adapter_options("the toy", options, reverse=False, threads=1)
+            return tcpr.ValueAlgorithm(backwards if chosen["reverse"] else sound, fingerprint=WEIGHTS.copy)
+
+    register(Forgetful())
+    tcpr.check_adapter(Model(None), FRAME, EXPECTED, threads=2)
+    with pytest.raises(AssertionError, match="reverse changes the scores, and not the fingerprint"):
+        tcpr.check_adapter(Model(None), FRAME, -EXPECTED, reverse=True)
 
 
 def test_a_false_description_is_caught(register):

@@ -22,4 +22,4 @@ def test_the_catboost_plugin_installs_is_found_and_conforms(pytestconfig, tmp_pa
     assert found.splitlines() == [str(site / "tcpr_catboost.py"), "False"]
 
     report = run_python("-m", "pytest", "-q", "-p", "no:cacheprovider", path=site, cwd=source)
-    assert "5 passed" in report
+    assert "6 passed" in report

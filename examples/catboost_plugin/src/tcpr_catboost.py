@@ -1,6 +1,7 @@
 """A tcpr plugin for CatBoost rankers."""
 
 import io
+import tempfile
 from collections.abc import Mapping
 from functools import partial
 from numbers import Integral
@@ -14,6 +15,10 @@ import tcpr_plugins as tcpr
 def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
     if not tcpr.is_instance(model, "catboost", "CatBoost"):
         return None
+    if "predict" in tcpr.overridden_methods(model, "catboost"):
+        raise tcpr.InputError(
+            "model: it has a predict of its own, which its trees ignore. Pass model.predict."
+        )
     if not model.is_fitted():
         raise tcpr.InputError("model: this CatBoost model is not fitted. Call fit first.")
     if len(model.get_leaf_values()) > model.get_tree_leaf_counts().sum():
@@ -34,6 +39,7 @@ def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAl
         n_features=width,
         feature_names=names,
         details={"rounds": int(trees)},
+        fingerprint=partial(_fingerprint, model, int(trees)),
     )
 
 
@@ -50,6 +56,16 @@ def tcpr_load_model(path: Path) -> Any | None:
         return catboost.CatBoost().load_model(stream=io.BytesIO(content))
     except catboost.CatBoostError as error:
         raise tcpr.InputError(f"model: {path} is damaged ({error}). Save it again.") from error
+
+
+def _fingerprint(model: Any, trees: int) -> list[Any]:
+    """The saved model decides the scores, and its metadata, such as the time of training, do not."""
+    bare = model.copy()
+    for key in list(bare.get_metadata()):
+        del bare.get_metadata()[key]
+    with tempfile.TemporaryDirectory() as folder:
+        bare.save_model(file := Path(folder, "model.cbm"))
+        return [file.read_bytes(), trees]
 
 
 def _score(model: Any, names: tuple[str, ...] | None, width: int, trees: int, X: Any) -> Any:

@@ -40,6 +40,12 @@ def test_a_classifier_gives_margins():
     tcpr.check_adapter(model, X, model.predict(X, prediction_type="RawFormulaVal"))
 
 
+def test_the_fingerprint_follows_the_trees(ranker):
+    models = ranker, fit_ranker(X, cat_features=["shop"]), fit_ranker(X[::-1], cat_features=["shop"])
+    first, same, other = (tcpr.value_algorithm(model).fingerprint() for model in models)
+    assert first == same != other
+
+
 def test_intervals_cover(ranker):
     result = tcpr.rank_intervals(ranker, X[300:600], y[300:600], X[600:], alpha=0.1, confidence=0.99)
     evaluation = result.evaluate(y[600:])
