@@ -9,7 +9,7 @@ import tcpr_plugins as tcpr
 from tcpr_lightgbm.files import read_booster
 from tcpr_lightgbm.scoring import EARLY_STOP, booster_algorithm
 
-_SCORING_METHODS = {"predict", "predict_proba", "decision_function"}
+_OUTPUTS = {"predict": "prediction", "predict_proba": "prediction", "decision_function": "margin"}
 
 
 @tcpr.hookimpl
@@ -42,17 +42,24 @@ def _is_model(model: Any) -> bool:
 
 
 def _own_methods(model: Any) -> set[str]:
-    return tcpr.overridden_methods(model, "lightgbm") & _SCORING_METHODS
+    return tcpr.overridden_methods(model, "lightgbm") & set(_OUTPUTS)
 
 
 def _adapt_method(method: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
-    """Give the numbers that LightGBM's own `predict` would. Any other method is simply to be called."""
+    """Give the numbers that LightGBM's own method would. Any other method is simply to be called."""
     owner = method.__self__
-    if not _is_model(owner) or method != owner.predict or "predict" in _own_methods(owner):
+    if not _is_model(owner):
+        return None
+    name = next((name for name in _OUTPUTS if method == getattr(owner, name, None)), None)
+    own = _own_methods(owner)
+    if name is None or name in own:
         return None
     if tcpr.is_instance(owner, "lightgbm", "LGBMClassifier"):
-        raise tcpr.InputError("model: a classifier's predict gives labels. Pass the classifier itself.")
-    return _adapt(owner, {"output": "prediction", **options})
+        if name == "predict":
+            raise tcpr.InputError("model: a classifier's predict gives labels. Pass the classifier itself.")
+        if own or (owner.__sklearn_is_fitted__() and owner.booster_.num_model_per_iteration() > 1):
+            return None
+    return _adapt(owner, {"output": _OUTPUTS[name], **options})
 
 
 def _adapt(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:

@@ -13,10 +13,9 @@ from tcpr_sklearn.scoring import METHODS, estimator_algorithm, method_algorithm
 @tcpr.hookimpl(trylast=True)
 def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
     if inspect.ismethod(model) and _is_estimator(model.__self__):
-        owner, name = model.__self__, model.__name__
-        # The name alone will not do: `super().predict` is not the owner's `predict`.
-        known = name in METHODS and model == getattr(owner, name, None)
-        return method_algorithm(owner, name, options) if known else None
+        # Its own name will not do: `super().predict` is not the owner's, and a patch may have any name.
+        names = [name for name in METHODS if model == getattr(model.__self__, name, None)]
+        return method_algorithm(model.__self__, names[0], options) if names else None
     # Were a booster's adapter missing, its wrapper's predict would still be no substitute.
     ours = _is_estimator(model) and not is_booster_wrapper(model)
     return estimator_algorithm(model, options) if ours else None

@@ -84,7 +84,10 @@ def method_algorithm(model: Any, method: str, options: Mapping[str, Any]) -> tcp
     _check_fitted(model)
     if method == "predict" and _classes(model) is not None and not _predicts_its_own_way(model):
         raise tcpr.InputError("model: a classifier's predict gives labels. Pass the classifier itself.")
-    return _algorithm(getattr(model, method), Scorer(model, method), options)
+    bound = getattr(model, method)
+    algorithm = _algorithm(bound, Scorer(model, method), options)
+    # A pickle finds a bound method again by its name.
+    return algorithm if getattr(bound, "__name__", None) == method else replace(algorithm, recipe=None)
 
 
 def _algorithm(given: Any, scorer: Scorer, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:
@@ -118,10 +121,12 @@ def _inner_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgori
     return tcpr.value_algorithm(model.best_estimator_, **options)
 
 
-def _pipeline_algorithm(pipeline: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:
+def _pipeline_algorithm(pipeline: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
     steps = [step for _, step in pipeline.steps if step is not None and not isinstance(step, str)]
     if not steps:
         raise tcpr.InputError("model: this Pipeline has no steps. End it with a fitted model.")
+    if _is_unknown(steps[-1], options):
+        return None
     last = tcpr.value_algorithm(steps[-1], **options)
     transformers = tuple(step for step in steps[:-1] if not _is_sampler(step))
     if not transformers:
@@ -139,6 +144,16 @@ def _pipeline_algorithm(pipeline: Any, options: Mapping[str, Any]) -> tcpr.Value
         fingerprint=partial(_pipeline_fingerprint, transformers, last),
         recipe=partial(tcpr.value_algorithm, adapted),
     )
+
+
+def _is_unknown(step: Any, options: Mapping[str, Any]) -> bool:
+    """Tell another library's model that has no adapter, and so is left to the pipeline's own methods."""
+    if tcpr.is_instance(step, "sklearn.base", "BaseEstimator") or not hasattr(step, "predict"):
+        return False
+    with tcpr.collected_warnings():
+        found = tcpr.plugin_manager().hook.tcpr_value_algorithm(model=step, options=options)
+    # Being callable does not make it known: the pipeline would not call it.
+    return found is None or getattr(found, "function", None) is step
 
 
 def _is_sampler(step: Any) -> bool:
@@ -222,5 +237,8 @@ def _as_input_error(estimator: Any) -> Iterator[None]:
         yield
     except tcpr.InputError:
         raise
-    except (ValueError, TypeError, LookupError, AttributeError) as error:
+    except Exception as error:
+        from_member = tcpr.is_instance(error, "lightgbm.basic", "LightGBMError")
+        if not (from_member or isinstance(error, ValueError | TypeError | LookupError | AttributeError)):
+            raise
         raise tcpr.InputError(f"X: {type(estimator).__name__} cannot take these rows: {error}") from error

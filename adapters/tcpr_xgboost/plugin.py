@@ -47,13 +47,17 @@ def _own_methods(model: Any) -> set[str]:
 
 
 def _adapt_method(method: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
-    """Give the numbers that XGBoost's own `predict` would. Any other method is simply to be called."""
+    """Give the numbers that XGBoost's own method would. Any other method is simply to be called."""
     owner = method.__self__
-    if not _is_model(owner) or method not in (owner.predict, getattr(owner, "inplace_predict", None)):
+    if not _is_model(owner):
         return None
-    if _own_methods(owner) - {"predict_proba"}:
+    name = next((name for name in _SCORING_METHODS if method == getattr(owner, name, None)), None)
+    if name is None or _own_methods(owner) & {name, "predict", "inplace_predict"}:
         return None
-    if tcpr.is_instance(owner, "sklearn.base", "ClassifierMixin"):
+    if name == "predict_proba":
+        if str(owner.objective).startswith("multi:"):  # Even of two classes, it has an output for each.
+            return None
+    elif tcpr.is_instance(owner, "sklearn.base", "ClassifierMixin"):
         raise tcpr.InputError("model: a classifier's predict gives labels. Pass the classifier itself.")
     iterations = "all" if _is_booster(owner) else "best"
     return _adapt(owner, {"output": "prediction", "iterations": iterations, **options})

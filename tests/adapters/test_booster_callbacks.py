@@ -11,6 +11,7 @@ from sklearn.base import clone
 import tcpr_lightgbm
 import tcpr_plugins as tcpr
 import tcpr_xgboost
+from tests.adapters.pickles import private_names
 from tests.training.data import POOL, assert_same_intervals
 
 LGB = {"objective": "regression", "verbosity": -1, "n_jobs": 1, "num_leaves": 7, "min_data_in_leaf": 5}
@@ -210,6 +211,15 @@ def test_two_joined_callbacks_keep_a_series_each(library, sets):
 def test_labels_cannot_be_swapped_under_the_rows(library):
     with pytest.raises(tcpr.InputError, match="keeps its rows"):
         library.Callback(*POOL.labelled).set_rows(POOL.X_cal[::-1], POOL.y_cal[::-1], POOL.X_test)
+
+
+@both
+def test_a_pickled_callback_names_no_private_class(library):
+    ids = {"qid_cal": np.arange(150) // 5, "qid_test": 100 + np.arange(201) // 5}
+    callback = library.Callback(*POOL.labelled, **ids, top_k=2)
+    library.train(2, callback)
+    assert private_names(callback) == set()
+    assert pickle.loads(pickle.dumps(callback)).rerank_depth.depth == callback.rerank_depth.depth
 
 
 def test_xgboost_reads_gaps_as_the_wrapper_does():

@@ -1,8 +1,11 @@
 """What the LightGBM and XGBoost adapters have in common."""
 
+import copy
 import gzip
+import pickle
 from decimal import Decimal
 from operator import itemgetter
+from types import MethodType
 
 import numpy as np
 import pandas as pd
@@ -11,6 +14,8 @@ import pyarrow as pa
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import tcpr_plugins as tcpr
 from tests.adapters.models import (
@@ -33,6 +38,7 @@ from tests.adapters.models import (
     saved,
     xgboost_model,
 )
+from tests.adapters.pickles import private_names
 
 FRAMES = {
     "pandas": lambda frame: frame,
@@ -287,6 +293,52 @@ def test_an_overridden_predict_is_never_bypassed(make):
     with pytest.raises(tcpr.InputError, match=r"Pass model\.predict"):
         tcpr.value_algorithm(model)
     assert_array_equal(score(model.predict, ARRAY), expected)
+
+
+@pytest.mark.parametrize("where", ["subclass", "instance", "library"])
+@pytest.mark.parametrize(("kind", "name"), [("Regressor", "predict"), ("Classifier", "predict_proba")])
+def test_an_override_is_seen_wherever_it_is_made(make, where, kind, name, monkeypatch):
+    model = make(kind).fit(FRAME, GRADES > 0)
+    original = getattr(type(model), name)
+
+    def reverse(self, X):
+        return 1 - original(self, X)
+
+    if where == "subclass":
+        model.__class__ = type("Reversed", (type(model),), {name: reverse})
+    elif where == "instance":
+        setattr(model, name, MethodType(reverse, model))
+    else:
+        monkeypatch.setattr(type(model), name, reverse, raising=False)
+    for holder in (model, make_pipeline(model)):
+        with pytest.raises(tcpr.InputError, match=rf"Pass model\.{name} "):
+            tcpr.value_algorithm(holder)
+    expected = reverse(model, FRAME).reshape(ROWS, -1)[:, -1]
+    assert_array_equal(score(getattr(model, name), FRAME), expected)
+
+
+def test_a_booster_s_own_subclass_is_never_bypassed(unnamed):
+    booster = copy.copy(booster_of(unnamed))
+    booster.__class__ = type("First", (type(booster),), {"predict": lambda self, X: X[:, 0]})
+    with pytest.raises(tcpr.InputError, match=r"Pass model\.predict"):
+        tcpr.value_algorithm(booster)
+    assert_array_equal(score(booster.predict, ARRAY), ARRAY[:, 0])
+
+
+def test_two_classes_with_an_output_each_give_the_second_s_probability(make):
+    objective = "multiclass" if make is lightgbm_model else "multi:softprob"
+    model = make("Classifier", objective=objective, num_class=2).fit(FRAME, GRADES > 0)
+    assert_array_equal(score(model.predict_proba, FRAME), model.predict_proba(FRAME)[:, 1])
+
+
+def test_a_pickle_names_no_private_class_and_keeps_the_options(make, named):
+    pipeline = make_pipeline(StandardScaler(), make()).fit(FRAME, Y)
+    for model in (named, named.predict, pipeline):
+        algorithm = tcpr.value_algorithm(model, iterations=4)
+        assert private_names(algorithm) == set()
+        again = pickle.loads(pickle.dumps(algorithm))
+        assert again.description == algorithm.description
+        assert_array_equal(again(FRAME), algorithm(FRAME))
 
 
 def test_starting_margins_come_from_a_function_of_the_rows(make):

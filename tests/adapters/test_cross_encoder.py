@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import tcpr_plugins as tcpr
 from tcpr_plugins.inputs.fingerprint import fingerprint
 from tests.adapters.models import lightgbm_model
+from tests.adapters.pickles import private_names
 from tests.processes import run_code
 
 CrossEncoder = pytest.importorskip("sentence_transformers").CrossEncoder
@@ -196,6 +197,7 @@ def test_the_fingerprint_outlasts_use_saving_and_pickling(folder, tmp_path):
     first = digest(model)
     model.predict(PAIRS)
     assert digest(model, batch_size=3) == first is not None
+    assert private_names(tcpr.value_algorithm(model.predict)) == set()
     model.save_pretrained(str(tmp_path))
     assert digest(load(tmp_path)) == digest(pickle.loads(pickle.dumps(model))) == first
 

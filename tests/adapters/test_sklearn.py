@@ -7,6 +7,7 @@ from sklearn.cluster import KMeans
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.ensemble import IsolationForest, RandomForestClassifier, VotingRegressor
 from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KernelDensity, KNeighborsClassifier
@@ -154,3 +155,94 @@ def test_models_without_one_score_for_a_row_are_refused(build, message):
 def test_an_estimator_s_complaint_becomes_an_input_error():
     with pytest.raises(tcpr.InputError, match=r"Ridge cannot take these rows.*NaN"):
         tcpr.value_algorithm(Ridge().fit(ARRAY, Y))(GAPPY)
+
+
+class ReversedPipeline(Pipeline):
+    def predict(self, X):
+        return -super().predict(X)
+
+
+class ReversedSearch(GridSearchCV):
+    def predict(self, X):
+        return -super().predict(X)
+
+
+class WithOffset(Ridge):
+    def predict(self, X):
+        return super().predict(X[list(self.feature_names_in_)]) + X["offset"]
+
+
+class Probabilities(LogisticRegression):
+    def predict(self, X):
+        return self.predict_proba(X)[:, 0]
+
+
+class Stricter(LogisticRegression):
+    def predict(self, X):
+        return self.decision_function(X) > 1
+
+
+class FlippedProbabilities(LogisticRegression):
+    def predict_proba(self, X):
+        return super().predict_proba(X)[:, ::-1]
+
+
+@pytest.mark.parametrize(
+    "model", [ReversedPipeline([("ridge", Ridge())]), ReversedSearch(Ridge(), {"alpha": [1]}, cv=2)]
+)
+def test_a_wrapper_s_own_predict_is_not_bypassed(model):
+    tcpr.check_adapter(model.fit(FRAME, Y), FRAME, model.predict(FRAME))
+
+
+def test_an_override_sees_the_columns_that_training_did_not():
+    model, X = WithOffset().fit(FRAME, Y), FRAME.assign(offset=QID)
+    assert_array_equal(tcpr.value_algorithm(model)(X), model.predict(X))
+
+
+def test_a_classifier_s_rewritten_methods_are_used_or_refused():
+    flipped, stricter, soft = (
+        kind().fit(FRAME, GOOD) for kind in (FlippedProbabilities, Stricter, Probabilities)
+    )
+    assert_array_equal(tcpr.value_algorithm(flipped)(FRAME), flipped.predict_proba(FRAME)[:, 1])
+    assert_array_equal(tcpr.value_algorithm(stricter)(FRAME), stricter.decision_function(FRAME))
+    with pytest.raises(tcpr.InputError, match=r"Pass model\.predict"):
+        tcpr.value_algorithm(soft)(FRAME)
+    assert_array_equal(tcpr.value_algorithm(soft.predict)(FRAME), soft.predict(FRAME))
+
+
+def test_a_step_that_selects_columns_needs_only_those():
+    select = FunctionTransformer(lambda frame: frame[["clicks", "age"]])
+    model = make_pipeline(select, Ridge()).fit(FRAME.assign(label=Y), Y)
+    for form in (model, model.predict):
+        assert_array_equal(tcpr.value_algorithm(form)(FRAME), model.predict(FRAME))
+        with pytest.raises(tcpr.InputError, match=r"lacks the model's column.*'age'"):
+            tcpr.value_algorithm(form)(FRAME.drop(columns="age"))
+        with pytest.raises(tcpr.InputError, match="NaN"):
+            tcpr.value_algorithm(form)(FRAME.assign(age=np.nan))
+
+
+def test_a_last_step_that_no_adapter_knows_goes_through_the_pipeline_s_predict():
+    class Foreign:
+        __sklearn_tags__ = getattr(Ridge(), "__sklearn_tags__", None)
+
+        def fit(self, X, y):
+            self.column_ = 1
+            return self
+
+        def predict(self, X):
+            return X[:, self.column_]
+
+    model = make_pipeline(StandardScaler(), Foreign()).fit(FRAME, Y)
+    assert_array_equal(tcpr.value_algorithm(model)(FRAME.iloc[:, ::-1]), model.predict(FRAME))
+
+
+@pytest.mark.parametrize(
+    ("build", "X"),
+    [
+        (lambda: GaussianProcessRegressor(optimizer=None).fit(ARRAY[:9], Y[:9]), SPARSE),
+        (lambda: make_pipeline(TfidfVectorizer(), Ridge()).fit(["good", "bad"], [1, 0]), ["good", None]),
+    ],
+)
+def test_rows_of_the_wrong_kind_end_in_no_raw_exception(build, X):
+    with pytest.raises(tcpr.InputError, match="cannot take these rows"):
+        tcpr.value_algorithm(build())(X)
