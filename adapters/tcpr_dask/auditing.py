@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 import tcpr_plugins as tcpr
-from tcpr_dask.intervals import Run, in_memory, rank_intervals, refuse_queries, row_algorithm
+from tcpr_dask.intervals import Run, rank_intervals, refuse_queries, row_algorithm
+from tcpr_dask.pairing import in_memory
 from tcpr_dask.partitions import Partitions
 
 

@@ -1,6 +1,5 @@
 """Rank intervals for a test pool in a Dask array or frame."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
@@ -11,6 +10,7 @@ import numpy as np
 
 import tcpr_plugins as tcpr
 from tcpr_dask import tasks
+from tcpr_dask.pairing import in_memory, warn_if_anonymous
 from tcpr_dask.parcel import client, send
 from tcpr_dask.partitions import Partitions, to_frame
 from tcpr_dask.relay import summarised
@@ -57,7 +57,8 @@ def rank_intervals(
     Args:
         model: Anything that `tcpr_plugins.value_algorithm` accepts and that scores each row on its own.
         X_cal: The calibration rows: a random sample of the pool that the model did not train on.
-        y_cal: Their labels. These two must fit in memory, and are computed if they are lazy.
+        y_cal: Their labels. These two must fit in memory, and are computed if they are lazy. They are
+            refused if Dask could then put them in different orders.
         X_test: A Dask array or frame.
         keep: Columns of a frame, such as an id, to copy into the result.
         persist: Score each row once and leave the scores with the workers. False keeps nothing, and scores
@@ -79,6 +80,7 @@ def rank_intervals(
     algorithm = row_algorithm(model)
     X_cal, y_cal = in_memory(X_cal, y_cal)
     run = Run(algorithm, Partitions.of("X_test", tcpr.same_column_order(X_cal, X_test)), keep, persist)
+    warn_if_anonymous(run.pool, run.keep)
     frame = run.frame(run.calibrate(X_cal, y_cal, options))
     for note in run.notes:
         tcpr.warn(note)
@@ -94,21 +96,6 @@ def row_algorithm(model: tcpr.Model) -> tcpr.ValueAlgorithm:
             "partition is scored alone. Store its scores in a column, and pass a model that returns it."
         )
     return algorithm
-
-
-def in_memory(X_cal: tcpr.Rows, y_cal: tcpr.Labels) -> tuple[Any, Any]:
-    """Compute the calibration rows and labels if they are lazy: together, so that their orders agree."""
-    if dask.is_dask_collection(X_cal) or dask.is_dask_collection(y_cal):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Computing mixed collections")  # A frame beside an array.
-            X_cal, y_cal = dask.compute(X_cal, y_cal, traverse=False)
-    if X_cal is None or (rows := tcpr.count_rows(X_cal)) == 0:
-        raise tcpr.InputError("X_cal is empty. Pass at least one row.")
-    if rows is not None and (labels := tcpr.count_rows(y_cal)) not in (None, rows):
-        raise tcpr.InputError(
-            f"X_cal has {rows:,} rows but y_cal has {labels:,}. Pass one label for each row."
-        )
-    return X_cal, y_cal
 
 
 @dataclass(eq=False)

@@ -6,12 +6,12 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
-import pandas as pd
 from dask.array.core import concatenate_lookup
 from dask.dataframe.dispatch import concat
 from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
+from tcpr_dask.pairing import same_rows
 from tcpr_dask.partitions import Partitions, to_frame
 
 Positions = NDArray[np.int64]
@@ -97,17 +97,9 @@ def _take(part: Any, number: int, size: int, rows: Positions) -> Any:
 
 def _leave(part: Any, number: int, size: int, rows: Positions, taken: Any) -> Any:
     """Drop the sampled rows. Were others in their places by now, the pool would hold some rows twice."""
-    if not _same(_take(part, number, size, rows), taken):
+    if not same_rows(_take(part, number, size, rows), taken):
         raise _changed(number)
     return tcpr.take_rows(part, np.delete(np.arange(size), rows))
-
-
-def _same(rows: Any, others: Any) -> bool:
-    if isinstance(rows, pd.DataFrame | pd.Series):
-        return bool(rows.equals(others))
-    if hasattr(rows, "toarray"):
-        return _same(rows.data, others.data) and _same(rows.indices, others.indices)
-    return _same(pd.Series(np.ravel(rows)), pd.Series(np.ravel(others)))  # For which NaN equals NaN.
 
 
 def _changed(number: int) -> tcpr.InputError:
