@@ -130,11 +130,13 @@ def test_scores_are_those_of_the_model_s_own_route(model, wrapper, data):
     whole, bound = tcpr.value_algorithm(estimator), tcpr.value_algorithm(method)
     assert np.unique(expected).size > 3
     for name, convert in FORMS[data].items():
-        if (name, data) == ("arrow", "labels") and wrapper != "bare":  # Their own route fails on it.
+        if (name, wrapper) == ("arrow", "encoded"):  # A ColumnTransformer takes no Arrow table itself.
             continue
         rows = convert(X)
         assert_allclose(through_link(whole(rows), expected), expected, atol=1e-5, err_msg=name)
-        assert_allclose(bound(rows), expected, atol=1e-5, err_msg=name)
+        # A pipeline's own predict hands LightGBM the frame, and it reads the categories of pandas alone.
+        if isinstance(rows, pd.DataFrame) or (model[:4], wrapper, data) != ("LGBM", "pipeline", "labels"):
+            assert_allclose(bound(rows), expected, atol=1e-5, err_msg=name)
     last = tcpr.take_rows(X, np.array([ROWS - 1]))
     assert_allclose(pickle.loads(pickle.dumps(bound))(last), expected[-1:], atol=1e-5)
     assert_allclose(pickle.loads(pickle.dumps(whole))(last), whole(X)[-1:], atol=1e-5)
