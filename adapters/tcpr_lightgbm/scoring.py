@@ -111,6 +111,8 @@ def prepare(booster: Any, X: Any) -> Any:
             "X: the model was trained on a frame with categorical columns, and an array does not say which "
             "category a number stands for. Pass a frame with those columns as categories."
         )
+    if _has_large_integers(X, features) and _was_trained_on_float32(booster):
+        features = features.astype(np.float32)
     return tcpr.align_columns(features, n_features=width)
 
 
@@ -189,6 +191,21 @@ def _saved_parameter(booster: Any, name: str) -> str:
     """Read a parameter from the model's text, since `params` is empty for a loaded model in some versions."""
     found = re.search(rf"(?m)^\[{name}: (.*)\]$", booster.model_to_string(num_iteration=1))
     return found[1] if found else ""
+
+
+def _has_large_integers(X: Any, features: Any) -> bool:
+    """Tell an array or list of integers that float32 cannot hold."""
+    if not isinstance(X, np.ndarray | list) or np.asarray(X).dtype.kind not in "iu":
+        return False
+    return bool(np.abs(features).max(initial=0) > 2**24)
+
+
+def _was_trained_on_float32(booster: Any) -> bool:
+    """LightGBM rounds an array of integers to float32, in training too. The features' ranges then show it."""
+    found = re.search(r"(?m)^feature_infos=.*$", booster.model_to_string(num_iteration=1))
+    ends = np.array(re.findall(r"\[(\S+):(\S+)\]", found[0] if found else ""), np.float64)
+    with np.errstate(over="ignore"):
+        return bool((ends.astype(np.float32) == ends).all())
 
 
 def _plain_label(label: Any) -> Any:

@@ -66,6 +66,15 @@ def test_large_integers_are_not_rounded():
     tcpr.check_adapter(model, X, model.predict(X.astype(float)))
 
 
+@pytest.mark.parametrize("convert", [np.int64, np.int32, np.ndarray.tolist])
+def test_large_integers_are_rounded_if_they_were_in_training(convert, tmp_path):
+    seconds = (1_700_000_000 + 1000 * ARRAY).astype(np.int64)
+    model = lightgbm_model().fit(seconds[:100], Y[:100])
+    expected = model.predict(seconds)
+    assert np.abs(expected - model.predict(seconds.astype(float))).max() > 0.01
+    tcpr.check_adapter(model, convert(seconds), expected, path=saved(model, tmp_path))
+
+
 def test_an_unseen_label_is_missing_with_a_warning():
     model = lightgbm_model().fit(LABELLED, LABELLED_Y)
     X = LABELLED.assign(shop=LABELLED["shop"].cat.rename_categories({"east": "East"}))
