@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.io.text import display_name, read_text
+from tcpr_plugins.io.text import display_name, line_blocks, read_text
 
 _RUN_FIELDS, _QRELS_FIELDS = 6, 4
 _QID, _DOCNO, _GRADE, _SCORE, _TAG = 0, 2, 3, 4, 5
@@ -21,7 +21,6 @@ _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _RUN_SHAPE = "A run's lines read: qid Q0 docno rank score tag"
 _QRELS_SHAPE = "Lines of qrels read: qid 0 docno grade"
 _FIRST_LINE = re.compile(rb"^[ \t]*[^#\s].*", re.MULTILINE)
-_BLOCK_BYTES = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +49,7 @@ def parse_trec(text: bytes, source: str) -> TrecFile:
     text = text.replace(codecs.BOM_UTF8, b"")  # Files that were joined with `cat` keep their marks.
     first = _FIRST_LINE.search(text)
     is_run = first is None or len(first[0].split(maxsplit=_RUN_FIELDS)) != _QRELS_FIELDS
-    parts = [_parse(block, first_line, source, is_run) for first_line, block in _blocks(text)]
+    parts = [_parse(block, first_line, source, is_run) for first_line, block in line_blocks(text)]
     if not any(parts):
         raise InputError(f"{source} has no documents. {_RUN_SHAPE}. {_QRELS_SHAPE}.")
     rows = pa.concat_tables(parts)
@@ -59,6 +58,11 @@ def parse_trec(text: bytes, source: str) -> TrecFile:
     rows = _without_repeats(rows.select(["qid", "docno", "value", "line"]), source, is_run)
     order = [("qid", "ascending"), ("value", "descending"), ("docno", "descending")]
     return TrecFile(source, is_run, rows.drop_columns("line").sort_by(order).combine_chunks())
+
+
+def is_run_name(path: Path) -> bool:
+    """Tell whether an output's name asks for a run."""
+    return path.name.lower().removesuffix(".gz").endswith((".run", ".trec", ".res"))
 
 
 def run_lines(rows: pa.Table, tag: str) -> Iterator[bytes]:
@@ -79,14 +83,6 @@ def run_lines(rows: pa.Table, tag: str) -> Iterator[bytes]:
             last, rank = qid, rank + 1 if qid == last else 1
             lines.append(f"{qid} Q0 {docno} {rank} {score!r} {tag}\n")
         yield "".join(lines).encode()
-
-
-def _blocks(text: bytes) -> Iterator[tuple[int, bytes]]:
-    start, line = 0, 1
-    while start < len(text):
-        end = text.find(b"\n", start + _BLOCK_BYTES) + 1 or len(text)
-        yield line, text[start:end]
-        start, line = end, line + text.count(b"\n", start, end)
 
 
 def _parse(block: bytes, first_line: int, source: str, is_run: bool) -> pa.Table:

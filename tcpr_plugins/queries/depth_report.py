@@ -128,6 +128,11 @@ class DepthReport(Stored):
     def _notes(self) -> list[str]:
         """Return the facts that go with the guarantee."""
         notes = []
+        if self.depth is not None:
+            notes.append(
+                f"In the {self.calibration_queries:,} calibration queries, that depth keeps "
+                f"{self._curve[self.depth - 1]:.1%} of the {self._targets_name}."
+            )
         if self.queries_left_out:
             notes.append(
                 f"Queries left out, as they have no {self._targets_name}: {self.queries_left_out:,}."

@@ -8,7 +8,7 @@ from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.options import Options
 
-_USUAL_K = 10
+USUAL_K = 10
 
 
 def check_relevant(relevant: object) -> float | None:
@@ -25,7 +25,7 @@ def check_relevant(relevant: object) -> float | None:
 def check_targets(k: object, relevant: object) -> tuple[int | None, float | None]:
     """Return `k` and `relevant`. With neither, the targets are the top ten."""
     if k is None and relevant is None:
-        return _USUAL_K, None
+        return USUAL_K, None
     return None if k is None else check_integer("k", k), check_relevant(relevant)
 
 

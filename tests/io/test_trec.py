@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tcpr_plugins as tcpr
+from tcpr_plugins import read_trec
 from tcpr_plugins.io.trec import parse_trec, run_lines
-from tcpr_plugins.queries.runs import read_trec
 
 RUN = """\
 10 Q0 a 1 0.1 tag
