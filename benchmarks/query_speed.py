@@ -1,8 +1,4 @@
-"""The cost of intervals within new queries, beyond scoring.
-
-Targets: one 100-item query in under 1 ms; 1 million rows in 10,000 queries within 5 times one lexsort of them
-by query and score.
-"""
+"""The cost of intervals within new queries, beyond scoring: for one query, and for a million rows."""
 
 import time
 from collections.abc import Callable
@@ -19,6 +15,8 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "value": {"score": "value"},
     "rank, confidence": {"confidence": 0.9},
     "rank, bands": {"bands": (0.02, 0.1)},
+    "rank, auto": {"bands": "auto"},
+    "rank, relevant": {"relevant": 1},
 }
 
 
