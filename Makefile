@@ -50,6 +50,7 @@ $(DEV)/.installed: $(INPUTS) requirements/demo.txt requirements/test.txt require
 
 $(LOWEST)/.installed: pyproject.toml requirements/demo.txt requirements/test.txt requirements/lowest.py
 	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/python $(PIP) 'pip>=24'  # Older ones cannot resolve these versions' extras.
 	$(LOWEST)/bin/python requirements/lowest.py > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/python $(PIP) -c $(LOWEST)/constraints.txt -r requirements/test.txt
 	touch $@
