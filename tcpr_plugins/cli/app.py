@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from tcpr_plugins.base.version import __version__
-from tcpr_plugins.cli.commands import audit, intervals, plan, plugins, queries, sample
+from tcpr_plugins.cli.commands import audit, depth, intervals, plan, plugins, queries, sample
 from tcpr_plugins.cli.running import guarded, run_app
 
 app = typer.Typer(
@@ -29,7 +29,7 @@ def _print_version(asked: bool) -> None:
 
 
 @app.callback(
-    epilog="Exit status: 0 done, 1 a student was not certified, 2 bad input, 3 any other failure.\n\n"
+    epilog="Exit status: 0 done, 1 not certified, 2 bad input, 3 any other failure.\n\n"
     + _examples(
         "tcpr intervals pool.csv --score score --truth label -o out.csv",
         "tcpr audit pool.csv --teacher big.txt --student small.txt --tolerance 0.02",
@@ -44,7 +44,7 @@ def tcpr(
     """Where could this item really rank? Rank intervals with a finite-sample guarantee."""
 
 
-for subcommand in (intervals, sample, plan, audit, queries, plugins):
+for subcommand in (intervals, sample, queries, depth, plan, audit, plugins):
     work = getattr(subcommand, subcommand.__name__.rpartition(".")[2])
     app.command(epilog=_examples(*subcommand.EXAMPLES))(work)
 
