@@ -5,7 +5,6 @@ unsorted indices or `qid:` itself. Arrow's string kernels do the splitting here.
 """
 
 import re
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
@@ -15,13 +14,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
-from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.io.compression import SUFFIXES
 from tcpr_plugins.io.grades import LabelScale
+from tcpr_plugins.io.numbers import Refuse
+from tcpr_plugins.io.repeats import repeated_rows
 from tcpr_plugins.io.text import STANDARD_STREAM, display_name, line_blocks, read_text
 
-_BLOCK_BYTES = 2**23
+_BLOCK_BYTES = 2**20
 _LARGEST_INDEX = 2**31 - 2
+_INDEX_DIGITS = 10
 _NUMBER = r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)"
 _SHAPE = "Each line must read: label, qid:ID if there is one, then INDEX:VALUE pairs"
 
@@ -66,7 +68,7 @@ def read_svmlight(
         block.features.resize(block.lines.size, width)
     lines = np.concatenate([block.lines for block in blocks])
     qid = pa.concat_arrays([block.qid for block in blocks])
-    return RankingFile(
+    file = RankingFile(
         source,
         scipy.sparse.vstack([block.features for block in blocks], format="csr"),
         np.concatenate([block.labels for block in blocks]),
@@ -74,6 +76,21 @@ def read_svmlight(
         _queries(path, groups, qid, lines),
         pa.concat_arrays([block.comments for block in blocks]),
     )
+    _warn_of_repeats(file)
+    return file
+
+
+def _warn_of_repeats(file: RankingFile) -> None:
+    """Only a comment that says so is surely an id."""
+    if file.comments.null_count or not file.comments[0].as_py().lower().startswith("docid"):
+        return
+    ids = pa.chunked_array([file.comments])
+    if (repeats := repeated_rows(ids, pa.chunked_array([file.qid]))) is not None:
+        warn(
+            f"{file.source}: {repeats.rows:,} line(s) repeat a docid of their query, such as lines "
+            f"{file.lines[repeats.first]} and {file.lines[repeats.second]}. Each line counts as an item of its "
+            "own. Keep one line for each item."
+        )
 
 
 def side_files(path: Path) -> list[Path]:
@@ -92,11 +109,8 @@ def side_files(path: Path) -> list[Path]:
 
 
 def _parse(block: bytes, first_line: int, source: str, scale: LabelScale) -> RankingFile:
-    parts = [line.partition("#") for line in block.decode().split("\n")]
-    kept = [number for number, (body, _, _) in enumerate(parts) if body.strip()]
-    lines = np.array(kept, dtype=np.int64) + first_line
-    comments = pa.array([parts[number][2].strip() or None for number in kept], pa.string())
-    split = pc.utf8_split_whitespace(pa.array([parts[number][0].strip() for number in kept], pa.string()))
+    lines, bodies, comments = _lines(block, first_line)
+    split = (pc.ascii_split_whitespace if block.isascii() else pc.utf8_split_whitespace)(bodies)
     tokens, items = pc.list_flatten(split), pc.list_parent_indices(split).to_numpy()
 
     def refuse(token: int, cause: str) -> NoReturn:
@@ -113,16 +127,30 @@ def _parse(block: bytes, first_line: int, source: str, scale: LabelScale) -> Ran
     return RankingFile(source, features, labels, lines, qid, comments)
 
 
-_Refuse = Callable[[int, str], NoReturn]
+def _lines(block: bytes, first_line: int) -> tuple[IntArray, pa.Array, pa.Array]:
+    """Return the number of each line that has an item, what stands before its `#`, and what after."""
+    bodies = pc.split_pattern(pa.array([block], pa.string()), "\n").flatten()
+    comments = pa.nulls(len(bodies), pa.string())
+    if b"#" in block:
+        parts = pc.split_pattern(bodies, "#", max_splits=1)
+        starts, stops = parts.offsets.to_numpy()[:-1], parts.offsets.to_numpy()[1:]
+        bodies = parts.values.take(starts)
+        comments = pc.utf8_trim_whitespace(parts.values.take(pa.array(stops - 1, mask=stops - 1 == starts)))
+        comments = pc.if_else(pc.equal(comments, ""), None, comments)
+    bodies = pc.utf8_trim_whitespace(bodies)
+    kept = np.flatnonzero(pc.binary_length(bodies).to_numpy())
+    if kept.size == 0 or kept[-1] + 1 > kept.size:
+        bodies = bodies.take(kept)
+    return kept + first_line, bodies[: kept.size], comments.take(kept)
 
 
-def _check(tokens: pa.Array, at: IntArray, pattern: str, refuse: _Refuse, cause: str) -> None:
+def _check(tokens: pa.Array, at: IntArray, pattern: str, refuse: Refuse, cause: str) -> None:
     wrong = pc.index(pc.match_substring_regex(tokens.take(at), f"(?i)^{pattern}$"), False).as_py()
     if wrong >= 0:
         refuse(at[wrong], cause)
 
 
-def _labels(tokens: pa.Array, at: IntArray, refuse: _Refuse, scale: LabelScale) -> Any:
+def _labels(tokens: pa.Array, at: IntArray, refuse: Refuse, scale: LabelScale) -> Any:
     def numbers(cells: pa.ChunkedArray) -> Any:
         _check(tokens, at[cells.is_valid().to_numpy()], _NUMBER, refuse, f"is not a label. {_SHAPE}")
         return cells.cast(pa.float64()).to_numpy()
@@ -130,8 +158,9 @@ def _labels(tokens: pa.Array, at: IntArray, refuse: _Refuse, scale: LabelScale) 
     return scale.values(pa.chunked_array([tokens.take(at)]), numbers, lambda row, why: refuse(at[row], why))
 
 
-def _qids(tokens: pa.Array, at: IntArray, items: IntArray, count: int, refuse: _Refuse) -> pa.Array:
-    _check(tokens, at, "qid:.+", refuse, "names no query. Put the id right after the colon")
+def _qids(tokens: pa.Array, at: IntArray, items: IntArray, count: int, refuse: Refuse) -> pa.Array:
+    if (bare := pc.binary_length(tokens).to_numpy()[at] == len("qid:")).any():
+        refuse(at[bare.argmax()], "names no query. Put the id right after the colon")
     if (repeats := np.flatnonzero(np.diff(items[at]) == 0)).size:
         refuse(at[repeats[0] + 1], "is a second query id on one line. Put each item on a line of its own")
     token_of_item = np.full(count, -1)
@@ -139,22 +168,56 @@ def _qids(tokens: pa.Array, at: IntArray, items: IntArray, count: int, refuse: _
     return pc.utf8_slice_codeunits(tokens.take(pa.array(token_of_item, mask=token_of_item < 0)), len("qid:"))
 
 
-def _features(tokens: pa.Array, at: IntArray, items: IntArray, count: int, refuse: _Refuse) -> Any:
+def _features(tokens: pa.Array, at: IntArray, items: IntArray, count: int, refuse: Refuse) -> Any:
     import scipy.sparse
 
-    _check(tokens, at, rf"\d{{1,10}}:{_NUMBER}", refuse, f"is not an INDEX:VALUE pair. {_SHAPE}")
-    pairs = pc.split_pattern(tokens.take(at), ":")
-    indices = pc.list_element(pairs, 0).cast(pa.int64()).to_numpy()
-    values = pc.list_element(pairs, 1).cast(pa.float64()).to_numpy()
+    try:
+        indices, values = _pairs(tokens.take(at))
+    except ValueError:
+        _check(
+            tokens, at, rf"\d{{1,{_INDEX_DIGITS}}}:{_NUMBER}", refuse, f"is not an INDEX:VALUE pair. {_SHAPE}"
+        )
+        raise
     if indices.max(initial=0) > _LARGEST_INDEX:
         refuse(at[indices.argmax()], "has an index that no model can have. Mend the line")
-    keys = items[at] * (_LARGEST_INDEX + 1) + indices
-    order = np.argsort(keys, kind="stable")
-    if (repeats := np.flatnonzero(np.diff(keys[order]) == 0)).size:
-        refuse(at[order[repeats[0] + 1]], "repeats an index of its line. Keep one of the two")
-    offsets = np.searchsorted(items[at], np.arange(count + 1))
+    rows = items[at]
+    keys = rows * (_LARGEST_INDEX + 1) + indices
+    if not (keys[1:] > keys[:-1]).all():
+        order = np.argsort(keys, kind="stable")
+        if (repeats := np.flatnonzero(np.diff(keys[order]) == 0)).size:
+            refuse(at[order[repeats[0] + 1]], "repeats an index of its line. Keep one of the two")
+        indices, values = indices[order], values[order]
+    offsets = np.searchsorted(rows, np.arange(count + 1))
     shape = (count, int(indices.max(initial=0)) + 1)
-    return scipy.sparse.csr_matrix((values[order], indices[order], offsets), shape=shape)
+    return scipy.sparse.csr_matrix((values, indices, offsets), shape=shape)
+
+
+def _pairs(tokens: pa.Array) -> tuple[IntArray, FloatArray]:
+    """Split INDEX:VALUE tokens where they lie in Arrow's buffer, or raise ValueError if one is no pair."""
+    if len(tokens) == 0:
+        return np.empty(0, np.int64), np.empty(0)
+    _, bounds, data = tokens.buffers()
+    offsets = np.frombuffer(bounds, np.int32, len(tokens) + 1)
+    text, starts = np.frombuffer(data, np.uint8, offsets[-1]), offsets[:-1]
+    colons = np.flatnonzero(text == ord(":"))
+    if colons.size != starts.size or (colons >= offsets[1:]).any():
+        raise ValueError("not one colon each")
+    lengths = colons - starts
+    if not 1 <= lengths.min() <= lengths.max() <= _INDEX_DIGITS:
+        raise ValueError("no index")
+    indices = np.zeros(starts.size, np.int64)
+    for place in range(lengths.max()):
+        digits = (text[colons - 1 - place] - np.uint8(ord("0"))) * (place < lengths)
+        if digits.max() > 9:
+            raise ValueError("not a digit")
+        indices += digits.astype(np.int64) * 10**place
+    # The same bytes as twice as many strings, of which every other one is a value and the rest are null.
+    halves = np.empty(2 * starts.size + 1, np.int32)
+    halves[0::2], halves[1::2] = offsets, colons + 1
+    odd_ones = pa.py_buffer(bytes([0b10101010]) * (starts.size // 4 + 1))
+    spaced = pa.Array.from_buffers(pa.string(), 2 * starts.size, [odd_ones, pa.py_buffer(halves), data])
+    values = np.frombuffer(spaced.cast(pa.float64()).buffers()[1], np.float64, 2 * starts.size)
+    return indices, values[1::2].copy()
 
 
 def _queries(path: Path, groups: Path | None, qid: pa.Array, lines: IntArray) -> pa.Array:
