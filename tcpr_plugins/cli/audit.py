@@ -60,6 +60,7 @@ def run(
     options = levels.keywords()
     check_options(**options)
     options |= {"tolerance": parse_tolerance(asked.tolerance), "costs": _costs(asked.cost)}
+    options |= _head_options(asked)
     scale = labelling.scale(levels.y_is_rank)
     named = [asked.teacher, *asked.student, *(text.partition("=")[2] for text in asked.student)]
     inputs = [pool, asked.labels, asked.cache, *(Path(text) for text in named if not os.path.isdir(text))]
@@ -117,6 +118,13 @@ def run(
     deliver("audit", verdicts, {**audit.to_dict(), "report": asked.report}, output)
     if not audit.passed:
         raise NotCertified
+
+
+def _head_options(asked: AuditFlags) -> dict[str, Any]:
+    head = {"top_k": asked.top_k, "recall": asked.recall, "max_depth": asked.max_depth}
+    if asked.top_k is None and (asked.recall, asked.max_depth) != (None, None):
+        raise InputError("--recall and --max-depth are about the teacher's top K. Add --top-k K.")
+    return {name: value for name, value in head.items() if value is not None}
 
 
 def _costs(pairs: Sequence[str] | None) -> dict[str, float] | None:

@@ -84,6 +84,11 @@ class AuditFlags:
     tolerance: Annotated[
         str, flag("The largest rank error that passes: a share of the pool, or a number of ranks.", "0.02|50")
     ] = "0.02"
+    top_k: Annotated[
+        int | None, flag("Also certify how many of a student's first rows hold the teacher's top K.", "K")
+    ] = None
+    recall: Annotated[float | None, flag("The share of that top to hold. Default: 0.9.", "SHARE")] = None
+    max_depth: Annotated[int | None, flag("The most such rows that pass. Default: twice K.", "N")] = None
     budget: Annotated[
         int | None, flag("The rows for the teacher to score. Default: 2000, or those filled in.", "N")
     ] = None

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tcpr_plugins.base.errors import InputError, collected_warnings
-from tcpr_plugins.io.compression import ZIP
+from tcpr_plugins.io.compression import PARQUET, ZIP
 from tcpr_plugins.io.header import name_key
 from tcpr_plugins.io.numbers import is_blank
 from tcpr_plugins.io.reading import read_table
@@ -67,7 +67,7 @@ def _may_be_sample(path: Path) -> bool:
         content = read_bytes(path)
     except InputError:
         return True
-    return content.startswith((ZIP, b"PAR1")) or b"row" in content[: 2**20].replace(b"\0", b"").lower()
+    return content.startswith((ZIP, PARQUET)) or b"row" in content[: 2**20].replace(b"\0", b"").lower()
 
 
 def _added_columns(old: Table, pool: Table, teacher: str) -> list[int]:

@@ -49,6 +49,7 @@ class NotCertified(SystemExit):
 
 def run_app(app: typer.Typer, arguments: list[str] | None) -> None:
     """Run the app, and exit with a status that is 1 only for a verdict."""
+    _spare_address_space()
     try:
         with guarded():
             app(arguments, prog_name="tcpr")
@@ -98,6 +99,15 @@ def guarded() -> Iterator[None]:
         if isinstance(error, OSError):
             _discard_output()
         raise typer.Exit(status) from None
+
+
+def _spare_address_space() -> None:
+    """Arrow's own allocator reserves a gigabyte at its first use, which counts in full under `ulimit -v`."""
+    if sys.platform != "win32":
+        import resource
+
+        if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
+            os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
 
 
 def _explain(error: Exception) -> tuple[int, str]:

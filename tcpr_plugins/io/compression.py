@@ -13,9 +13,10 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.io.limits import check_size
+from tcpr_plugins.io.limits import LONGEST_LINE, check_size, too_long
 
 ZIP = b"PK\x03\x04"
+PARQUET = b"PAR1"
 SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zip")
 # zipfile raises RuntimeError for a password or a method that it lacks.
 DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
@@ -25,18 +26,25 @@ _ON_TRUST = 2**27
 """What is held of a file before its whole size is known. A larger one is measured, and then read again."""
 
 
-def expanded(stored: bytes | Path, source: str) -> bytes:
-    """Return the content of a file, or of its bytes, decompressed if it is compressed."""
+def expanded(stored: bytes | Path, source: str, *, lines: bool = False) -> bytes:
+    """Return the content of a file, or of its bytes, decompressed if it is compressed.
+
+    With `lines`, text whose line is too long is refused before the rest of it is expanded.
+    """
     with opened(stored, source) as (stream, compressed):
         if not compressed:
             return stored if isinstance(stored, bytes) else stream.read()
         stored_size = len(stored) if isinstance(stored, bytes) else stored.stat().st_size
-        size, pieces = 0, []
+        size, unbroken, pieces = 0, 0, list[bytes]()
         while piece := stream.read(_STEP):
             size += len(piece)
             check_size(source, size, stored_size)
             if size <= _ON_TRUST:
                 pieces.append(piece)
+            unbroken = 0 if b"\n" in piece or b"\r" in piece else unbroken + len(piece)
+            # UTF-32 takes four bytes for a letter.
+            if lines and unbroken > 4 * LONGEST_LINE and not pieces[0].startswith((ZIP, PARQUET)):
+                raise too_long(source)
     if size <= _ON_TRUST:
         return b"".join(pieces)
     del pieces

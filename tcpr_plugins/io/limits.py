@@ -66,11 +66,16 @@ def check_lines(source: str, text: bytes) -> None:
         end = text.rfind(b"\n", start, start + LONGEST_LINE + 1)
         if end < 0:
             line = text.count(b"\n", 0, start) + 1
-            raise InputError(
-                f"{source}, line {line}: it is longer than the limit of {_spelled(LONGEST_LINE)}. "
-                "Give each item a line of its own."
-            )
+            raise too_long(f"{source}, line {line}")
         start = end + 1
+
+
+def too_long(where: str) -> InputError:
+    """Build the error for a line that is too long."""
+    return InputError(
+        f"{where}: a line is longer than the limit of {_spelled(LONGEST_LINE)}. "
+        "Give each item a line of its own."
+    )
 
 
 def _bytes(setting: str, size: str) -> int:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.io.compression import ZIP
+from tcpr_plugins.io.compression import PARQUET, ZIP
 from tcpr_plugins.io.delimited import read_delimited
 from tcpr_plugins.io.folders import part_files, stacked, with_partitions
 from tcpr_plugins.io.footers import refuse_summaries
@@ -40,7 +40,7 @@ def read_table(path: Path, wanted: Sequence[str] = (), options: ReadOptions | No
 def _parsed(content: bytes, source: str, wanted: Sequence[str], options: ReadOptions) -> tuple[Table, bool]:
     """Return one file's table, and whether its format leaves out a column that is blank throughout."""
     gaps = False
-    if content.startswith(b"PAR1"):
+    if content.startswith(PARQUET):
         from tcpr_plugins.io.parquet import read_parquet
 
         table = read_parquet(content, source, options.style)

@@ -44,7 +44,7 @@ def read_bytes(path: Path) -> bytes:
         content = sys.stdin.buffer.read() if path == STANDARD_STREAM else path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
-    return expanded(content, display_name(path))
+    return expanded(content, display_name(path), lines=True)
 
 
 def as_utf8(content: bytes, name: str, encoding: str | None = None, *, borrowed: bool = False) -> bytes:

@@ -14,6 +14,7 @@ from tcpr_plugins.cli.flags import (
 
 EXAMPLES = (
     "tcpr audit pool.csv --teacher big.txt --student small.txt --report audit.html",
+    "tcpr audit pool.csv --teacher big.txt --student small.txt --top-k 500 --max-depth 1500",
     "tcpr audit pool.csv --teacher llm --student v1=old.json --student v2=new.json --json",
 )
 

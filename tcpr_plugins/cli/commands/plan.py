@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from tcpr_plugins.cli.flags import Json, command, flag
+from tcpr_plugins.cli.flags import Json, command, flag, parse_tolerance
 
 EXAMPLES = ("tcpr plan --pool 50000 --top-k 500", "tcpr plan --pool 50000 --tolerance 1% --students 4 --json")
 
@@ -34,11 +34,10 @@ class Question:
 def plan(question: Question, json: Json = False) -> None:
     """Say how many teacher calls or labels a question needs at least. It reads no data."""
     from tcpr_plugins.audit.planning import plan
-    from tcpr_plugins.cli.audit import _tolerance
     from tcpr_plugins.cli.running import print_summary
 
     given = {name: value for name, value in vars(question).items() if value is not None}
-    found = plan(**given | {"tolerance": _tolerance(question.tolerance)})
+    found = plan(**given | {"tolerance": parse_tolerance(question.tolerance)})
     if json:
         print_summary("plan", found.to_dict())
     else:

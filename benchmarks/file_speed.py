@@ -1,7 +1,8 @@
-"""`tcpr intervals` on a 5-million-row CSV, against Arrow's CSV reader and writer alone. Target: 3 times.
+"""Reading files, against the libraries' own readers.
 
-Each job is a process of its own, so that each pays for its imports. The jobs take turns, and the quickest
-run of each counts.
+`tcpr intervals` on a 5-million-row CSV is set against Arrow's CSV reader and writer alone. Each job is a
+process of its own, so that each pays for its imports. A million SVMlight lines are set against scikit-learn's
+loader, in this process. The jobs take turns, and the quickest run of each counts.
 """
 
 import argparse
@@ -16,6 +17,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
+from sklearn.datasets import load_svmlight_file
+
+from tcpr_plugins.io.svmlight import read_svmlight
 
 ARROW = """
 import pyarrow.csv
@@ -63,10 +67,33 @@ def measure(arguments: list[str], folder: str) -> tuple[float, float]:
     return wall, after.children_user + after.children_system - before.children_user - before.children_system
 
 
+def write_svmlight(path: Path, lines: int, features: int) -> None:
+    """Write queries of 20 items as LETOR does, with six decimals. The features recur every 10,000 lines."""
+    rows = np.random.default_rng(0).random((10_000, features))
+    pairs = [" ".join(f"{index}:{value:.6f}" for index, value in enumerate(row, 1)) for row in rows.tolist()]
+    with path.open("w") as file:
+        file.writelines(f"{line % 3} qid:{line // 20} {pairs[line % len(pairs)]}\n" for line in range(lines))
+
+
+def svmlight_ratio(lines: int = 1_000_000, features: int = 20, repeats: int = 2) -> float:
+    """Return our reader's CPU time over that of scikit-learn's loader, which is spared the query ids."""
+    times = np.empty((repeats, 2))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "train.txt")
+        write_svmlight(path, lines, features)
+        for turn, job in np.ndindex(times.shape):
+            start = time.process_time()
+            (read_svmlight, load_svmlight_file)[job](path)
+            times[turn, job] = time.process_time() - start
+    ours, theirs = times.min(axis=0)
+    return float(ours / theirs)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=5_000_000)
     parser.add_argument("--labelled", type=int, default=2_000)
+    parser.add_argument("--lines", type=int, default=1_000_000)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
@@ -77,6 +104,11 @@ def main() -> None:
     print(f"{'job':<28}{'wall s':>8}{'ratio':>7}{'CPU s':>8}{'ratio':>7}")
     for name, (wall, cpu) in zip(JOBS, best, strict=True):
         print(f"{name:<28}{wall:>8.2f}{wall / best[0, 0]:>7.2f}{cpu:>8.2f}{cpu / best[0, 1]:>7.2f}")
+    for features in (3, 20, 46):
+        ratio = svmlight_ratio(options.lines, features, options.repeats)
+        print(
+            f"{options.lines:,} SVMlight lines of {features} features: {ratio:.2f} of scikit-learn's CPU time"
+        )
 
 
 if __name__ == "__main__":
