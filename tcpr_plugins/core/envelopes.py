@@ -10,7 +10,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import IntArray, refrozen
 from tcpr_plugins.core.hypergeometric import lower_quantiles, near_lower_quantiles
-from tcpr_plugins.core.paths import bounds_from_counts, path_coverage, tighten
+from tcpr_plugins.core.paths import PathLaw, bounds_from_counts, path_coverage, tighten
 
 _FULL_GRID_WORK = 2e7  # (n + m) * sqrt(min(n, m)) above which the exact envelope moves to a grid.
 _UNSPENT = 2e-3  # The search stops once no more than this share of delta is left unused.
@@ -62,6 +62,7 @@ def exact_envelope(n: int, m: int, delta: float) -> Envelope:
     total = n + m
     on_full_grid = total * math.sqrt(max(min(n, m), 400)) <= _FULL_GRID_WORK
     grid = np.arange(total + 1) if on_full_grid else _coarse_grid(n, m)
+    law = PathLaw(n, m)
     measured: dict[int, Envelope] = {}
 
     def at(log_gamma: float) -> Envelope:
@@ -73,7 +74,7 @@ def exact_envelope(n: int, m: int, delta: float) -> Envelope:
         # The counts only rise with gamma, so their sum names the band. A small pool has few to choose from.
         if (name := int(fewest.sum())) not in measured:
             lower, upper = bounds_from_counts(n, m, grid, fewest, n - fewest[::-1])
-            measured[name] = Envelope(lower, upper, path_coverage(lower, upper, m))
+            measured[name] = Envelope(lower, upper, law.coverage(lower, upper, symmetric=True))
         return measured[name]
 
     # The path has about this many independent chances to leave the band.

@@ -3,7 +3,6 @@
 The path is uniform on the increasing sequences in 1..N, where N = n + m. F(x) counts the r with S_r <= x.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -27,7 +26,7 @@ def bounds_from_counts(
     n: int, m: int, grid: IntArray, fewest: IntArray, most: IntArray
 ) -> tuple[IntArray, IntArray]:
     """Turn fewest <= F(x) <= most, for each x in `grid`, into tight bounds on the path."""
-    lower, upper = np.zeros(n, np.int64), np.full(n, n + m, np.int64)
+    lower, upper = np.empty(n, np.int64), np.empty(n, np.int64)
     _write_bounds(m, grid, fewest, most, lower, upper)
     return lower, upper
 
@@ -37,6 +36,8 @@ def _write_bounds(
     m: int, grid: IntArray, fewest: IntArray, most: IntArray, lower: IntArray, upper: IntArray
 ) -> None:
     n = lower.size
+    for r in range(n):
+        lower[r], upper[r] = 0, n + m
     for j in range(grid.size):
         if fewest[j] > 0:
             upper[fewest[j] - 1] = min(upper[fewest[j] - 1], grid[j])
@@ -49,53 +50,53 @@ def _write_bounds(
 
 
 def path_coverage(lower: IntArray, upper: IntArray, m: int) -> float:
-    """Return P(lower <= S <= upper at every r), exact up to rounding, for bounds that are tight.
+    """Return P(lower <= S <= upper at every r), exact up to rounding, for bounds that are tight."""
+    return PathLaw(lower.size, m).coverage(lower, upper)
 
-    Toss a coin with bias n / N for each rank: given n heads, the heads are a uniform path. So the answer is
-    P(the head count keeps its bounds and ends at n) / P(it ends at n). The two halves of the pool are swept
-    from their own ends; for symmetric bounds one sweep serves both.
+
+class PathLaw:
+    """The law of the path at one pair of sizes, with the room to measure many bands. For one thread.
+
+    Toss a coin with bias n / N for each rank: given n heads, the heads are a uniform path. So a band's
+    coverage is P(the head count keeps its bounds and ends at n) / P(it ends at n).
     """
-    n = lower.size
-    total = n + m
-    if (lower > upper).any():
-        return 0.0
-    if lower[-1] == n and upper[0] == m + 1:
-        return 1.0
-    mirror_lower, mirror_upper = total + 1 - upper[::-1], total + 1 - lower[::-1]
-    half = total // 2
-    first, front = _sweep(lower, upper, m, half)
-    if (lower == mirror_lower).all():
-        last, back = first, front
-        if total % 2 and front.size:
-            back = np.convolve(front, [m / total, n / total])
-    else:
-        last, back = _sweep(mirror_lower, mirror_upper, m, total - half)
-    # The halves' counts add up to n, so front[i] meets back[reach - i].
-    reach = n - first - last
+
+    def __init__(self, n: int, m: int) -> None:
+        self._n, self._m = n, m
+        self._states = np.empty(n + 1), np.empty(n + 1)
+        self._taps = np.empty(2 * int(10 * math.sqrt(min(n, m)) + 40) + 1)
+        least, start, _ = _binomial(n + m, n, m, self._taps)
+        self._chance_of_n_heads = float(self._taps[start + n - least])
+
+    def coverage(self, lower: IntArray, upper: IntArray, *, symmetric: bool = False) -> float:
+        """Sweep the two halves of the pool from their own ends; for `symmetric` bounds one sweep serves."""
+        n, m, total = self._n, self._m, self._n + self._m
+        if np.count_nonzero(lower > upper):
+            return 0.0
+        if lower[-1] == n and upper[0] == m + 1:
+            return 1.0
+        first, front = self._sweep(lower, upper, total // 2)
+        if symmetric or np.array_equal(lower, total + 1 - upper[::-1]):
+            joint = _meet(front, front, n - 2 * first)
+            if total % 2:  # The middle rank is in neither half.
+                joint = (joint * m + _meet(front, front, n - 1 - 2 * first) * n) / total
+        else:
+            last, back = self._sweep(total + 1 - upper[::-1], total + 1 - lower[::-1], total - total // 2)
+            joint = _meet(front, back, n - first - last)
+        return min(1.0, joint / self._chance_of_n_heads)
+
+    def _sweep(self, lower: IntArray, upper: IntArray, stop: int) -> tuple[int, FloatArray]:
+        """Return (a, g), where g[i] = P(F(stop) = a + i and every bound holds up to `stop`) for tosses."""
+        low, high, steps = _run_sweep(lower, upper, self._m, stop, *self._states, self._taps)
+        return low, self._states[steps % 2][low : max(low, high + 1)].copy()
+
+
+def _meet(front: FloatArray, back: FloatArray, reach: int) -> float:
+    """Return the sum of front[i] * back[reach - i]."""
     start, stop = max(0, reach + 1 - back.size), min(front.size, reach + 1)
     if start >= stop:
         return 0.0
-    joint = front[start:stop] @ back[reach + 1 - stop : reach + 1 - start][::-1]
-    return min(1.0, float(joint) / _chance_of_n_heads(n, m))
-
-
-@functools.lru_cache(maxsize=16)
-def _chance_of_n_heads(n: int, m: int) -> float:
-    taps = _room_for_taps(n, m)
-    least, start, _ = _binomial(n + m, n, m, taps)
-    return float(taps[start + n - least])
-
-
-def _room_for_taps(n: int, m: int) -> FloatArray:
-    return np.empty(2 * int(10 * math.sqrt(min(n, m)) + 40) + 1)
-
-
-def _sweep(lower: IntArray, upper: IntArray, m: int, stop: int) -> tuple[int, FloatArray]:
-    """Return (a, g), where g[i] = P(F(stop) = a + i and every bound holds up to `stop`) for coin tosses."""
-    n = lower.size
-    states = np.zeros(n + 1), np.zeros(n + 1)
-    low, high, steps = _run_sweep(lower, upper, m, stop, *states, _room_for_taps(n, m))
-    return low, states[steps % 2][low : max(low, high + 1)]
+    return float(front[start:stop].dot(back[reach + 1 - stop : reach + 1 - start][::-1]))
 
 
 @kernel

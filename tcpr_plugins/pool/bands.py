@@ -30,6 +30,7 @@ def _auto_cuts(options: Options, n: int, m: int) -> Cuts:
     """Choose from the levels and sizes alone, so that the cuts are the same whichever items are sampled."""
     if n == 0 or m == 0:
         return ()
+    # The paper's delta is the larger default, so these cuts suit either method.
     size, delta = n + m, options.delta or default_delta(n, m, options.alpha, options.confidence)
     # A band with a calibration and b test items is finite if a >= 1 / (alpha - delta). With `confidence`,
     # it is enough that (1 + a / b) ** (-alpha * b) <= exp(-alpha * a * b / (a + b)) is within the risk.

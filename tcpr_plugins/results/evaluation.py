@@ -51,6 +51,7 @@ class Evaluation(Mapping[str, Any]):
         fcp: The share of intervals that miss the true rank.
         relative_length: The mean number of ranks in an interval, over the size of the pool.
         oracle_ratio: That length over the oracle's, which knows the calibration items' true pool ranks.
+            With `confidence=None` it can be a little below 1.
         rank_error: The mean distance from predicted to true rank, in ranks.
         slices: The FCP and length in each non-empty slice of the predicted list.
         by_label: The share of the items of each grade that are missed. Empty unless the labels are grades,
