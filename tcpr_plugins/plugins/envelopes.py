@@ -11,7 +11,7 @@ from tcpr_plugins.base.checks import as_scores, check_integer, check_level
 from tcpr_plugins.base.errors import InputError, unknown_name
 from tcpr_plugins.core.envelopes import Envelope, measured_envelope
 from tcpr_plugins.core.levels import SMALLEST_DELTA
-from tcpr_plugins.plugins.builtin import ENVELOPES, SEEDLESS_ENVELOPES
+from tcpr_plugins.plugins.builtin import ENVELOPES, SEEDLESS_ENVELOPES, tcpr_envelope
 from tcpr_plugins.plugins.registry import plugin_manager
 
 MAX_CALIBRATION = 1_000_000
@@ -86,8 +86,11 @@ def _checked_envelope(
     offered = plugin_manager().hook.tcpr_envelope(kind=kind, n=n, m=m, delta=delta, options=options)
     if offered is None:
         raise unknown_name("envelope", kind, ENVELOPES)
-    lower, upper = (_bounds(kind, offered, side, n, m) for side in ("lower", "upper"))
-    found = measured_envelope(lower, upper, m)
+    if [provider.function for provider in providers] == [tcpr_envelope]:
+        found = offered  # The built-in envelopes come tight and measured.
+    else:
+        lower, upper = (_bounds(kind, offered, side, n, m) for side in ("lower", "upper"))
+        found = measured_envelope(lower, upper, m)
     if found.coverage < 1 - delta - 1e-12:  # A coverage of exactly 1 - delta may round to just under it.
         raise InputError(
             f"The {kind!r} envelope has a coverage of {found.coverage:.6g} at n={n}, m={m}, below the "
