@@ -1,8 +1,22 @@
-"""What a promise of recall allows, and the least that it costs. docs/top-k.md has the argument."""
+"""What a promise of recall allows, and the samples that can keep it. docs/top-k.md has the argument."""
 
 import math
+from bisect import bisect_left
+from fractions import Fraction
+from typing import NamedTuple
 
+from tcpr_plugins.core.hypergeometric import count_law
 from tcpr_plugins.core.levels import exact
+
+_FIRST_SHARE = Fraction(3, 4)  # Of the risk. Most searches end at the first look, and all pay for it.
+_LATER_SHARE = Fraction(1, 3)  # Of what the looks before have left.
+
+
+class Look(NamedTuple):
+    """A search may stop if its first `sampled` random rows hold no more than `hits` hits."""
+
+    hits: int
+    sampled: int
 
 
 def allowed_misses(k: int, recall: float) -> int:
@@ -10,12 +24,38 @@ def allowed_misses(k: int, recall: float) -> int:
     return math.floor((1 - exact(recall)) * k)
 
 
-def least_calls(size: int, k: int, recall: float, confidence: float) -> int:
-    """Return the fewest rows that a search for the top k scores, whatever the student.
+def looks(size: int, k: int, recall: float, confidence: float, students: int = 1) -> list[Look]:
+    """Return the looks of a search, whose sample comes from the rows beyond the student's first k.
 
-    They are the k that it returns, and the share of the others that would turn up one of the misses if there
-    were one too many. Once no more rows are unscored than may be missed, nothing is left to chance.
+    The student may be any one of `students`, chosen after seeing the sample.
     """
-    misses = allowed_misses(k, recall)
-    share = 1 - float(1 - exact(confidence)) ** (1 / (misses + 1))
-    return min(k + math.ceil((size - k) * share), max(k, size - misses))
+    misses, others = allowed_misses(k, recall), size - k
+    most = min(k - misses - 1, others - misses - 1)
+    allowances = [0, *(2**power for power in range(max(most, 0).bit_length()))]
+    left, found = (1 - exact(confidence)) / students, []
+    for hits in allowances:
+        risk = left if hits == allowances[-1] else left * (_LATER_SHARE if hits else _FIRST_SHARE)
+        found.append(Look(hits, _least_sample(others, misses, hits, risk)))
+        left -= risk
+    return found
+
+
+def least_calls(size: int, k: int, recall: float, confidence: float, students: int = 1) -> int:
+    """Return the fewest rows that a search for the top k scores. A perfect student needs just these."""
+    return k + min(look.sampled for look in looks(size, k, recall, confidence, students))
+
+
+def _least_sample(size: int, misses: int, hits: int, risk: Fraction) -> int:
+    """Return the least sample that holds over `hits` of `misses + 1 + hits` given rows, but for `risk`."""
+    given = misses + 1 + hits
+
+    def is_enough(sampled: int) -> bool:
+        counts, mass = count_law(sampled, size - sampled, given)
+        chance = float(mass[counts <= hits].sum())
+        if not math.isclose(chance, risk, rel_tol=1e-9):
+            return chance < risk
+        ways = sum(math.comb(sampled, a) * math.comb(size - sampled, given - a) for a in range(hits + 1))
+        return ways <= risk * math.comb(size, given)
+
+    # A sample that leaves out only `misses` rows cannot overlook more.
+    return bisect_left(range(max(size - misses, 0)), True, key=is_enough)

@@ -19,6 +19,8 @@ from tcpr_plugins.teacher.identity import FORMAT_VERSION, Identity
 _APPLICATION_ID = int.from_bytes(b"TCPR")
 _NAME_IN_FOLDER = "teacher-scores.sqlite"
 _SMALLEST_DATABASE = 512
+_ROWS_A_QUERY = 500  # Old builds of SQLite take 999 values in a statement.
+_SCORE_COLUMNS = "position, score, seconds, checksum"
 _WAIT = 0.25  # Seconds for SQLite to wait on a lock before Python gets a turn to notice Ctrl-C.
 _IDENTITY = [field.name for field in fields(Identity) if field.name != "version"]
 _ADDED_IN_2 = {"teacher_fingerprint": "TEXT", "mixed": "INTEGER NOT NULL DEFAULT 0"}
@@ -165,6 +167,9 @@ class Transaction:
         if (caller := self.cache.identity).recognises(stored):
             self.run("UPDATE identity SET teacher_fingerprint = ?", (caller.teacher_fingerprint,))
 
+    def forget_fingerprint(self) -> None:
+        self.run("UPDATE identity SET teacher_fingerprint = NULL")
+
     def _add_columns(self) -> None:
         for name, kind in _ADDED_IN_2.items():
             self.run(f"ALTER TABLE identity ADD COLUMN {name} {kind}")
@@ -181,14 +186,16 @@ class Transaction:
     def scores(self, positions: IntArray) -> tuple[FloatArray, FloatArray, int]:
         """Return these rows' scores and seconds, NaN if absent, and how many fail their checksum."""
         found, damaged = np.full((positions.size, 2), np.nan), 0
-        for at, position in enumerate(positions.tolist()):
-            for *values, checksum in self.run(
-                "SELECT score, seconds, checksum FROM scores WHERE position = ?", (position,)
-            ):
-                if all(isinstance(value, float) for value in values) and checksum == _checksum(
-                    position, *values
-                ):
-                    found[at] = values
+        places = {position: at for at, position in enumerate(positions.tolist())}
+        for start in range(0, positions.size, _ROWS_A_QUERY):
+            wanted = positions[start : start + _ROWS_A_QUERY].tolist()
+            statement = (
+                f"SELECT {_SCORE_COLUMNS} FROM scores WHERE position IN ({', '.join('?' * len(wanted))})"
+            )
+            for position, score, seconds, checksum in self.run(statement, wanted):
+                is_whole = position in places and isinstance(score, float) and isinstance(seconds, float)
+                if is_whole and checksum == _checksum(position, score, seconds):
+                    found[places[position]] = score, seconds
                 else:
                     damaged += 1
         return found[:, 0], found[:, 1], damaged

@@ -59,7 +59,7 @@ def draw(size: int, budget: int, seed: int, queries: QueryIds | None) -> IntArra
             "Lower it, or score every row and compare the two rankings directly."
         )
     if queries is None:
-        return _shuffled_head(size, budget, random_stream(seed, "audit rows"))
+        return shuffled_rows(size, budget, seed)
     count = affordable_queries(queries.sizes, budget)
     if count == 0:
         raise InputError(
@@ -74,6 +74,11 @@ def draw(size: int, budget: int, seed: int, queries: QueryIds | None) -> IntArra
             f"to hold {positions.size:,} rows. That befalls under {_OVERRUN:.1%} of seeds: pass another."
         )
     return positions
+
+
+def shuffled_rows(size: int, count: int, seed: int) -> IntArray:
+    """Return the first `count` rows of the one uniform order from which every sample of this seed comes."""
+    return _shuffled_head(size, count, random_stream(seed, "audit rows"))
 
 
 def affordable_queries(sizes: IntArray, budget: int) -> int:
@@ -94,8 +99,14 @@ def affordable_queries(sizes: IntArray, budget: int) -> int:
 def _shuffled_head(size: int, count: int, stream: np.random.Generator) -> IntArray:
     """Take the first steps of a Fisher-Yates shuffle of 0..size-1, storing only the entries that move."""
     head = stream.integers(np.arange(count), size)
+    # Most steps take an entry that no other step touches, and need no loop.
+    by_place = np.argsort(head)
+    repeats = np.flatnonzero(np.diff(head[by_place]) == 0)
+    is_entangled = head < count
+    is_entangled[by_place[repeats]] = is_entangled[by_place[repeats + 1]] = True
+    steps = np.flatnonzero(is_entangled)
     displaced: dict[int, int] = {}
-    for step, place in enumerate(head.tolist()):
+    for step, place in zip(steps.tolist(), head[steps].tolist(), strict=True):
         head[step] = displaced.get(place, place)
         displaced[place] = displaced.get(step, step)
     return head

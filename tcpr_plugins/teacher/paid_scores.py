@@ -48,6 +48,8 @@ class Teacher:
 
     paid = 0
     _to_verify = 0
+    _is_watched = False
+    _holds_sample = True
 
     def __init__(
         self, model: Any, X: Any, drawn: IntArray, queries: QueryIds | None, batch_size: int
@@ -57,8 +59,8 @@ class Teacher:
         if self.algorithm.pool_level and queries is None:
             raise InputError(
                 "teacher: a pool-level model ranks only the rows that it is given, so its order of the "
-                "sample need not be its order of the pool. Use one that scores each row alone, or pass qid "
-                "if it ranks one query at a time."
+                "sample need not be its order of the pool. Use one that scores each row alone. An audit "
+                "can take one that ranks a query at a time: pass qid."
             )
         self.cache: Cache | None = None
         self.notes: list[str] = []
@@ -115,16 +117,14 @@ class Teacher:
                 self._complete(advance)
         return self._scores.copy()
 
-    def verify_cache(self, X: Any) -> None:
-        """Make the check that `use_cache` was asked for, among all the rows that the cache holds."""
+    def scores_of(self, X: Any, positions: IntArray, advance: Callable[[int], None]) -> FloatArray:
+        """Return the scores of these rows, in this order. They take the place of the sample."""
         if self.cache and self._to_verify:
             with self.cache.reading() as stored:
                 self._turn_to(X, stored.positions() if stored else np.empty(0, np.int64))
             self._verify()
-
-    def scores_of(self, X: Any, positions: IntArray, advance: Callable[[int], None]) -> FloatArray:
-        """Return the scores of these rows, in this order. They take the place of the sample."""
         self._turn_to(X, positions)
+        self._holds_sample = False
         self._read_cache()
         self._complete(advance)
         return self._scores[self._order]
@@ -211,6 +211,13 @@ class Teacher:
                 "in this cache. Make a new calibrator."
             )
 
+    def _watch_fingerprint(self, stored: Transaction) -> None:
+        """Drop a fingerprint that moves as the model predicts, or the next run would refuse its own cache."""
+        self._is_watched, cache = True, stored.cache
+        if cache.identity.teacher_fingerprint not in (None, teacher_fingerprint(self.algorithm)):
+            stored.forget_fingerprint()
+            self.cache = replace(cache, identity=replace(cache.identity, teacher_fingerprint=None))
+
     def _batches(self, pending: IntArray) -> Iterator[IntArray]:
         if self._queries is None or not self.algorithm.pool_level:
             return iter(np.split(pending, range(self._batch_size, pending.size, self._batch_size)))
@@ -226,15 +233,22 @@ class Teacher:
             with self.cache.writing() as stored:
                 self._load(stored, batch)
                 self._buy(batch)
+                if self.paid and not self._is_watched:
+                    self._watch_fingerprint(stored)
                 new = batch[~self._kept[batch] & ~np.isnan(self._scores[batch])]
                 stored.add_scores(self._positions[new], self._scores[new], self._seconds[new])
         self._kept[batch] = ~np.isnan(self._scores[batch])
         if (bad := self._positions[batch[~self._kept[batch]]]).size:
             raise InputError(
                 f"teacher: {self.algorithm.description} gave a missing, NaN or infinite score for "
-                f"{bad.size:,} row(s), among them row {bad[0]} of X. The {self._kept.sum():,} good scores so "
-                "far are kept. Mend the teacher and run again; leaving rows out would bias the result."
+                f"{bad.size:,} row(s), among them row {bad[0]} of X. {self._what_is_kept()} Mend the teacher "
+                "and run again; leaving rows out would bias the result."
             )
+
+    def _what_is_kept(self) -> str:
+        if self._holds_sample:
+            return f"The {self._kept.sum():,} good scores so far are kept."
+        return "The cache keeps the good scores." if self.cache else "A cache would keep the good scores."
 
     def _load(self, stored: Transaction, batch: IntArray) -> int:
         scores, seconds, damaged = stored.scores(self._positions[batch])

@@ -1,0 +1,1 @@
+"""An expensive model's top k, for a fraction of its calls."""

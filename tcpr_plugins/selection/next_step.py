@@ -1,0 +1,66 @@
+"""Go deeper, or sample more? A guess at which is cheaper. The guarantee holds whatever it answers."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import betainc
+
+from tcpr_plugins.base.arrays import IntArray
+from tcpr_plugins.core.recall import Look
+
+# Going deeper pushes hits out of the leaders, so it pays to take short steps and count again.
+_STEP_SHARE, _LEAST_STEP = 1 / 24, 16
+_SLIM_CHANCE = 0.2
+
+
+class Hits(NamedTuple):
+    """The leaders that lie beyond the scored head: their places in the sample and in the student's order."""
+
+    turns: IntArray
+    depths: IntArray
+
+
+class Extent(NamedTuple):
+    """How much of the student's list, and of the sample, is scored."""
+
+    depth: int
+    sampled: int
+
+
+class _Plan(NamedTuple):
+    """A way to finish: the sample, the mean depth, and a depth that it will very likely need."""
+
+    sampled: int
+    depth: float
+    likely_depth: int
+
+
+def next_step(hits: Hits, looks: Sequence[Look], now: Extent, size: int, k: int) -> Extent:
+    """Return where to go next: some way deeper, or to the next look."""
+    deepest_first = np.argsort(-hits.depths, kind="stable")
+    # A head as deep as `stops[j]` leaves j hits beyond it.
+    stops = np.append(np.maximum(hits.depths[deepest_first], now.depth + 1), now.depth)
+    turns = np.append(hits.turns[deepest_first], 0)
+    plan = min(
+        (_plan(look, stops, turns, now.sampled) for look in looks),
+        key=lambda plan: plan.depth + (size - plan.depth) * plan.sampled / (size - k),
+    )
+    # The head comes first: it holds the best rows, which is what counts if the budget runs out.
+    if plan.likely_depth > now.depth:
+        step = max(_LEAST_STEP, math.floor(now.depth * _STEP_SHARE))
+        return Extent(min(plan.likely_depth, now.depth + step), now.sampled)
+    return Extent(now.depth, min(look.sampled for look in looks if look.sampled > now.sampled))
+
+
+def _plan(look: Look, stops: IntArray, turns: IntArray, sampled: int) -> _Plan:
+    if look.sampled <= sampled:
+        counted = stops[turns <= look.sampled]
+        depth = int(counted[min(look.hits, counted.size - 1)])
+        return _Plan(sampled, depth, depth)
+    # Beyond a depth with j hits so far, the rest of the sample is taken to add a negative binomial number.
+    seen, drawn = np.arange(1, stops.size), sampled / look.sampled
+    passes = np.where(seen <= look.hits, betainc(seen, np.maximum(look.hits - seen, 0) + 1, drawn), 0)
+    mean_depth = stops[-1] + (stops[:-1] - stops[1:]) @ (1 - passes)
+    return _Plan(look.sampled, float(mean_depth), int(stops[np.count_nonzero(passes >= _SLIM_CHANCE)]))
