@@ -103,16 +103,8 @@ class TopK(Stored):
         plain = {name: value for name, value in self._content().items() if name != "index"}
         return {"k": self.k, "guarantee": self.guarantee, **plain, **lists}
 
-    def __repr__(self) -> str:
-        return text_summary(*self._summary())
-
-    def _repr_html_(self) -> str:
-        return html_summary(*self._summary())
-
-    def _columns(self) -> dict[str, NDArray[Any]]:
-        return {"row": self.rows, "score": self.scores}
-
-    def _summary(self) -> tuple[str, list[str], dict[str, NDArray[Any]]]:
+    def summary(self) -> list[str]:
+        """Return a title, the guarantee, the cost and the notes, as lines of text."""
         verdict = "certified" if self.certified else "not certified"
         title = f"TopK: {self.k:,} of {self.pool_size:,} rows by {self.teacher}, {verdict}"
         cost = (
@@ -121,7 +113,18 @@ class TopK(Stored):
         )
         if self.paid != self.calls:
             cost += f" Paid for in this run: {self.paid:,}."
-        return title, [self.guarantee, cost, *self.notes], self._columns()
+        return [title, self.guarantee, cost, *self.notes]
+
+    def __repr__(self) -> str:
+        title, *lines = self.summary()
+        return text_summary(title, lines, self._columns())
+
+    def _repr_html_(self) -> str:
+        title, *lines = self.summary()
+        return html_summary(title, lines, self._columns())
+
+    def _columns(self) -> dict[str, NDArray[Any]]:
+        return {"row": self.rows, "score": self.scores}
 
     def _content(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
