@@ -61,6 +61,8 @@ from tcpr_plugins.queries.evaluation import QueryEvaluation
 from tcpr_plugins.queries.result import QueryIntervals
 from tcpr_plugins.queries.runs import read_trec
 from tcpr_plugins.results.evaluation import Evaluation, SliceCoverage
+from tcpr_plugins.selection.call import top_k
+from tcpr_plugins.selection.result import TopK
 from tcpr_plugins.teacher.draw import sample_positions
 from tcpr_plugins.training.monitor import Monitor
 
@@ -97,6 +99,7 @@ __all__ = [
     "Scores",
     "SliceCoverage",
     "StudentAudit",
+    "TopK",
     "ValueAlgorithm",
     "__version__",
     "adapter_options",
@@ -129,6 +132,7 @@ __all__ = [
     "sample_positions",
     "shows_options",
     "take_rows",
+    "top_k",
     "value_algorithm",
     "warn",
     "warn_if_misaligned",
