@@ -44,7 +44,7 @@ def _frame_rows(frame: Any) -> Iterable[Any]:
 
     if tcpr.is_instance(frame, "pyarrow", "RecordBatch"):
         return zip(*frame.to_pydict().values(), strict=True)
-    return nw.from_native(frame, eager_only=True).rows()
+    return list(nw.from_native(frame, eager_only=True).iter_rows())
 
 
 def _as_pair(position: int, row: Any, feature_names: Sequence[str] | None) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ from tcpr_sentence_transformers.scoring import encoder_algorithm
 # First, because a CrossEncoder is a torch module too, whose `forward` takes no text.
 @tcpr.hookimpl(tryfirst=True)
 def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
-    encoder = model.__self__ if inspect.ismethod(model) else model
+    encoder: Any = model.__self__ if inspect.ismethod(model) else model
     if not tcpr.is_instance(encoder, "sentence_transformers", "CrossEncoder"):
         return None
     if options.get("score_fn") is not None:  # The caller drives the module, through the torch adapter.

@@ -85,12 +85,13 @@ def _read_object(value: Any) -> Any:
         # Its integers count the queries so far.
         return _read([part for part in value.__getstate__() if not isinstance(part, int)])
     try:
-        _, arguments, state, *_ = (*value.__reduce_ex__(4), None)
+        reduced = dict(enumerate(value.__reduce_ex__(4)))  # What pickle would store, in up to six parts.
     except TypeError as error:
         raise _UnreadableError from error
+    arguments, state, items = reduced[1], reduced.get(2), list(reduced.get(3) or ())
     if isinstance(state, dict):
         state = {name: state[name] for name in sorted(state.keys() - _INCIDENTAL)}
-    return _read([arguments, state])
+    return _read([arguments, state, items])
 
 
 def _read_booster(wrapper: Any) -> Any:
