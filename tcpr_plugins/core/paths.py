@@ -119,19 +119,20 @@ def _run_sweep(
     next_lower = next_upper = 0  # The first bounds that bind beyond x.
     fewest = most = 0  # The bounds on F(x).
     while x < stop and low <= high:
-        while next_lower < n and (
-            lower[next_lower] - 1 <= x or (next_lower > 0 and lower[next_lower] == lower[next_lower - 1] + 1)
-        ):
-            next_lower += 1
-        while next_upper < n and (
-            upper[next_upper] <= x or (next_upper < n - 1 and upper[next_upper] == upper[next_upper + 1] - 1)
-        ):
-            next_upper += 1
+        # Go to the nearest bound beyond x that does not follow from its neighbour's.
         target = stop
-        if next_lower < n:
-            target = min(target, lower[next_lower] - 1)
-        if next_upper < n:
-            target = min(target, upper[next_upper])
+        while next_lower < n:
+            binds_at = lower[next_lower] - 1
+            if binds_at > x and (next_lower == 0 or binds_at != lower[next_lower - 1]):
+                target = min(target, binds_at)
+                break
+            next_lower += 1
+        while next_upper < n:
+            binds_at = upper[next_upper]
+            if binds_at > x and (next_upper == n - 1 or binds_at != upper[next_upper + 1] - 1):
+                target = min(target, binds_at)
+                break
+            next_upper += 1
         while most < n and lower[most] <= target:
             most += 1
         while fewest < n and upper[fewest] <= target:
