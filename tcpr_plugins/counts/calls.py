@@ -22,6 +22,7 @@ from tcpr_plugins.plugins.scores import conformity_score
 from tcpr_plugins.pool.advice import advise_on_pool
 from tcpr_plugins.pool.bands import band_intervals, band_numbers, band_total, pool_options
 from tcpr_plugins.pool.calibration_set import Sample
+from tcpr_plugins.results.slices import cuts_in_words
 from tcpr_plugins.results.wording import guarantee_sentence
 
 _EXCESS = 0.01  # How much longer than the in-memory call's the intervals may be on average.
@@ -104,10 +105,11 @@ class IntervalRule:
         vars(self).update(state, _cells=cells, _table=_Table(*state["_table"]))
 
     def __repr__(self) -> str:
+        cuts = band_cuts(self.options)
         return (
             f"IntervalRule: {self.m:,} new items, {self.n:,} calibration items\n  {self.guarantee}\n"
             f"  Mean relative length {self.relative_length:.3f}."
-        )
+        ) + (f"\n  Bands end at {cuts_in_words(cuts)}." if cuts else "")
 
 
 def _refuse_queries(name: str, value: Any) -> bool:

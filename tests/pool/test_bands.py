@@ -66,6 +66,18 @@ def test_counts_use_the_same_bands():
     assert (counted["lower"] <= exact.lower).all()
     assert (counted["upper"] >= exact.upper).all()
     assert rule.relative_length <= 1.01 * exact.relative_length
+    assert "Bands end at ranks 200, 600 and 1,800." in repr(rule)
+
+
+def test_auto_narrows_the_head_of_a_real_pool(data_folder):
+    scores, truth = pd.read_csv(data_folder / "pools" / "food_lambdamart.csv.gz").to_numpy().T
+    heads = []
+    for seed in range(10):
+        cal, test = split(scores.size, 2000, seed)
+        result = tcpr.from_scores(scores[cal], truth[cal], scores[test], bands="auto")
+        heads.append(result.evaluate(truth[test], slices=[0.02]).slices[0])
+    assert np.mean([head.relative_length for head in heads]) * scores.size <= 510
+    assert np.mean([head.fcp for head in heads]) <= 0.1
 
 
 def test_each_query_chooses_its_own_cuts_and_a_file_keeps_them(tmp_path, monkeypatch):
