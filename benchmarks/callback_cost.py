@@ -1,7 +1,4 @@
-"""What a training callback's report costs at n = 2,000 and m = 8,000, in CPU time on one thread.
-
-The target is at most 20 ms beyond scoring the rows.
-"""
+"""What a training callback's report costs at n = 2,000 and m = 8,000, in CPU time on one thread."""
 
 import logging
 import statistics
@@ -23,7 +20,7 @@ import tcpr_plugins as tcpr
 import tcpr_xgboost
 
 TRAIN, N, M, FEATURES = 20_000, 2_000, 8_000, 20
-EPOCHS, ROUNDS, TARGET_MS = 12, 300, 20
+EPOCHS, ROUNDS = 12, 300
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(TRAIN + N + M, FEATURES)).astype(np.float32)
@@ -39,32 +36,35 @@ def milliseconds(work: Callable[..., Any], *arguments: Any) -> float:
 
 
 class Timed(tcpr_lightning.RankIntervalCallback):
-    """Times the whole hook, logging included, and beside it the bare scoring of the same rows."""
+    """Times both hooks of a report, logging included, and beside them the bare scoring of the same rows."""
 
     def __init__(self, *rows: Any, **options: Any) -> None:
         super().__init__(*rows, **options)
         self.reports: list[float] = []
         self.scorings: list[float] = []
 
+    def on_validation_batch_start(self, *arguments: Any, **named: Any) -> None:
+        self.reports.append(milliseconds(super().on_validation_batch_start, *arguments))
+
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        self.reports.append(milliseconds(super().on_validation_epoch_end, trainer, pl_module))
+        self.reports[-1] += milliseconds(super().on_validation_epoch_end, trainer, pl_module)
         self.scorings.append(milliseconds(tcpr.value_algorithm(pl_module), X[TRAIN:]))
 
+    @property
+    def beyond(self) -> float:
+        """What a report takes beyond scoring the rows."""
+        return float(statistics.median(np.subtract(self.reports, self.scorings)))
 
-def lightning_table() -> None:
-    cases = {
-        "no test labels": Timed(X_cal, y_cal, X_test),
-        "test labels": Timed(X_cal, y_cal, X_test, y_test, prefix="labels"),
-        "test labels, confidence 0.95": Timed(X_cal, y_cal, X_test, y_test, confidence=0.95),
-        "test labels, value score": Timed(X_cal, y_cal, X_test, y_test, score="value"),
-    }
+
+def train_ranknet(*callbacks: Timed) -> float:
+    """Return the time of an epoch without the callbacks."""
     rows = TensorDataset(torch.as_tensor(X_train), torch.as_tensor(y_train))
     trainer = lightning.Trainer(
         accelerator="cpu",
         max_epochs=EPOCHS,
         limit_val_batches=1,
         num_sanity_val_steps=0,
-        callbacks=list(cases.values()),
+        callbacks=list(callbacks),
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
@@ -72,15 +72,31 @@ def lightning_table() -> None:
     )
     loaders = DataLoader(rows, 256, shuffle=True), DataLoader(rows, 256)
     total = milliseconds(trainer.fit, tcpr_lightning.RankNet(FEATURES), *loaders)
-    epoch = (total - sum(sum(case.reports) + sum(case.scorings) for case in cases.values())) / EPOCHS
+    return (total - sum(sum(case.reports) + sum(case.scorings) for case in callbacks)) / EPOCHS
+
+
+def report_ratio() -> float:
+    """Return what a report with test labels takes beyond scoring the rows, over that scoring."""
+    torch.set_num_threads(1)
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore"):
+        train_ranknet(case := Timed(X_cal, y_cal, X_test, y_test))
+    return case.beyond / statistics.median(case.scorings)
+
+
+def lightning_table() -> None:
+    cases = {
+        "no test labels": Timed(X_cal, y_cal, X_test),
+        "test labels": Timed(X_cal, y_cal, X_test, y_test),
+        "test labels, confidence 0.95": Timed(X_cal, y_cal, X_test, y_test, confidence=0.95),
+        "test labels, value score": Timed(X_cal, y_cal, X_test, y_test, score="value"),
+    }
+    epoch = train_ranknet(*cases.values())
     print(f"A RankNet epoch on {TRAIN:,} rows takes {epoch:.0f} ms. Medians over {EPOCHS} epochs:")
-    print(
-        f"{'report':<30}{'scoring ms':>12}{'beyond it ms':>14}{'of an epoch':>13}{f'<= {TARGET_MS} ms':>10}"
-    )
+    print(f"{'report':<30}{'scoring ms':>12}{'beyond it ms':>14}{'in scorings':>13}{'of an epoch':>13}")
     for name, case in cases.items():
-        scoring = statistics.median(case.scorings)
-        beyond = statistics.median(np.subtract(case.reports, case.scorings))
-        print(f"{name:<30}{scoring:>12.1f}{beyond:>14.1f}{beyond / epoch:>13.1%}{beyond <= TARGET_MS!s:>10}")
+        scoring, beyond = statistics.median(case.scorings), case.beyond
+        print(f"{name:<30}{scoring:>12.1f}{beyond:>14.1f}{beyond / scoring:>13.2f}{beyond / epoch:>13.1%}")
 
 
 def train_lightgbm(*callbacks: Any) -> Any:

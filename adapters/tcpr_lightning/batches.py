@@ -1,6 +1,7 @@
-"""Any container of rows as batches, in row order."""
+"""Any container of rows as batches, each of which knows where its rows belong."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import narwhals as nw
@@ -11,25 +12,53 @@ from torch import Tensor
 from torch.utils import data
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.loaders import in_row_order
+from tcpr_lightning.collation import Layout
+from tcpr_lightning.containers import as_array, is_text, of_type, parts_of, tensors_in
+from tcpr_lightning.loaders import each_row_once
 
 
-def batches_of(name: str, X: Any, batch_size: int | None) -> Iterable[Any]:
+@dataclass(frozen=True)
+class Batch:
+    """Some rows, ready for a module.
+
+    Attributes:
+        content: What a loader yields, or a slice of an array or a list.
+        rows: The number of rows of such a slice. None for a loader's batch, whose items may be whole lists.
+        positions: Its items' positions in the dataset. None if the loader is bound to keep their order.
+        layout: Where a `collate_fn` of the user's put them.
+        listed: The slice of a list, before torch's collation.
+    """
+
+    content: Any
+    rows: int | None = None
+    positions: Sequence[int] | None = None
+    layout: Layout | None = None
+    listed: list[Any] | None = None
+
+
+def batches_of(name: str, X: Any, batch_size: int | None) -> Iterable[Batch]:
     """Return the rows of `X` in batches. A DataLoader keeps its own batch size; None means one batch."""
-    if not isinstance(X, data.DataLoader | data.Dataset):
-        X = _numeric_rows(name, X)
-        if hasattr(X, "shape"):
-            size = batch_size or X.shape[0] or 1
-            return (_as_tensor(X[start : start + size]) for start in range(0, X.shape[0], size))
-    loader = loader_of(name, X, batch_size)
-    return _steady(name, loader) if is_stream(X) else loader
+    if isinstance(X, data.DataLoader | data.Dataset):
+        batches = loader_batches(name, X, batch_size)
+        return _steady(name, batches, X, batch_size) if is_stream(X) else batches
+    if isinstance(X, Mapping):
+        return _column_batches(name, X, batch_size)
+    X = _rows(name, X)
+    if hasattr(X, "shape"):
+        return (Batch(_as_tensor(X[cut]), cut.stop - cut.start) for cut in _cuts(X.shape[0], batch_size))
+    slices = ([X[row] for row in range(cut.start, cut.stop)] for cut in _cuts(len(X), batch_size))
+    return (Batch(_collated(items), len(items), listed=items) for items in slices)
 
 
-def loader_of(name: str, X: Any, batch_size: int | None) -> data.DataLoader[Any]:
-    """Return a loader that goes through a Dataset, or another loader's rows, in row order."""
+def loader_batches(name: str, X: Any, batch_size: int | None) -> Iterator[Batch]:
+    """Go once through a Dataset, or through the rows of a DataLoader."""
     if not isinstance(X, data.DataLoader):
         X = data.DataLoader(X, batch_size=batch_size or tcpr.count_rows(X) or 2**62)
-    return in_row_order(name, X)
+    start = 0
+    for content, positions, layout in each_row_once(name, X):
+        if layout is not None and positions is None:
+            positions, start = range(start, start + layout.items), start + layout.items
+        yield Batch(content, positions=positions, layout=layout)
 
 
 def is_stream(X: Any) -> bool:
@@ -37,51 +66,90 @@ def is_stream(X: Any) -> bool:
     return isinstance(X.dataset if isinstance(X, data.DataLoader) else X, data.IterableDataset)
 
 
-def inputs_of(batch: Any) -> Any:
-    """Return the part of a batch that goes to the module: the X of `(X, y, ...)`."""
-    # A batch of texts is collated as a plain list of them.
-    return batch[0] if isinstance(batch, tuple | list) and not isinstance(batch[0], str) else batch
+def row_counts(content: Any) -> list[int]:
+    """Return the length of each tensor or list in a batch, any of which may be its number of rows."""
+    if isinstance(content, torch.nn.utils.rnn.PackedSequence):
+        return [int(content.batch_sizes[0])]
+    if hasattr(content, "shape") and not isinstance(content, Mapping):
+        return list(content.shape[:1])
+    counts = [count for part in parts_of(content).values() for count in row_counts(part)]
+    return [len(content)] if isinstance(content, list | tuple) and not counts else counts
 
 
-def map_tensors(function: Callable[[Tensor], Any], batch: Any) -> Any:
-    """Apply `function` to each tensor inside nested tuples, lists and mappings."""
-    if isinstance(batch, Tensor):
-        return function(batch)
-    if isinstance(batch, Mapping):
-        return {key: map_tensors(function, part) for key, part in batch.items()}
-    if isinstance(batch, tuple | list):
-        parts = [map_tensors(function, part) for part in batch]
-        return batch._make(parts) if hasattr(batch, "_make") else type(batch)(parts)
-    return batch
+def digest(content: Any) -> list[Any]:
+    """Return the values of a batch, in a form that can be compared."""
+    if isinstance(content, Tensor | np.ndarray):
+        return [as_array(content).tobytes()]
+    if is_text(content):
+        return list(content)
+    parts = parts_of(content).values() or tensors_in(content)
+    return [value for part in parts for value in digest(part)]
 
 
-def as_array(values: Any) -> NDArray[Any]:
-    """Return a tensor from any device as an array, with floats widened since NumPy has no bfloat16."""
-    if not isinstance(values, Tensor):
-        return np.asarray(values)
-    values = values.detach().cpu()
-    return np.array((values.double() if values.is_floating_point() else values).numpy())
+def _cuts(rows: int, batch_size: int | None) -> list[slice]:
+    size = batch_size or rows or 1
+    return [slice(start, min(start + size, rows)) for start in range(0, rows, size)]
 
 
-def _numeric_rows(name: str, X: Any) -> Any:
+def _collated(items: list[Any]) -> Any:
+    try:
+        return data.default_collate(items)
+    except (TypeError, RuntimeError):  # Of different lengths, or of a class that torch does not know.
+        return items
+
+
+def _column_batches(name: str, X: Mapping[Any, Any], batch_size: int | None) -> Iterator[Batch]:
+    """Cut up a dict of arrays, such as a tokenizer returns."""
+    columns = {key: _rows(f"{name}[{key!r}]", column) for key, column in X.items()}
+    lengths = {tcpr.count_rows(column) or 0 for column in columns.values()}
+    if len(lengths) != 1:
+        raise tcpr.InputError(f"{name} must hold arrays of one length, not of {sorted(lengths)} rows.")
+    for cut in _cuts(lengths.pop(), batch_size):
+        content = {
+            key: _as_tensor(column[cut]) if hasattr(column, "shape") else _collated(column[cut])
+            for key, column in columns.items()
+        }
+        yield Batch(of_type(X, content), cut.stop - cut.start)
+
+
+def _rows(name: str, X: Any) -> Any:
     """Return a tensor, array or CSR matrix; or a list whose items are left to torch's collation."""
     if hasattr(X, "tocsr"):
         return X.tocsr()
-    if isinstance(X, Sequence) and not isinstance(X, str | bytes):
-        flat = not X or np.isscalar(X[0]) or (isinstance(X[0], list | tuple) and all(map(np.isscalar, X[0])))
-        if not flat or (X and isinstance(X[0], str)):
-            return X
+    if isinstance(X, Sequence) and not isinstance(X, str | bytes) and len(X) and not _is_table(X):
+        return X
     if not isinstance(X, Tensor):
         try:
             X = _real_array(X)
         except (TypeError, ValueError) as error:
+            if texts := _texts(X):
+                return texts
             raise tcpr.InputError(
                 f"{name} ({type(X).__name__}) cannot be read as rows of numbers: {error}. Pass a numeric "
-                "array, tensor or frame, a Dataset or a DataLoader."
+                "array, tensor or frame, a list of texts, a Dataset or a DataLoader."
             ) from error
     if X.ndim == 0:
         raise tcpr.InputError(f"{name} is a single value. Pass one row for each item.")
     return X
+
+
+def _is_table(X: Sequence[Any]) -> bool:
+    """Tell whether `X` lists numbers, or rows of equally many numbers."""
+    first = X[0] if type(X[0]) in (list, tuple) else [X[0]]
+    if not all(np.isscalar(value) and not isinstance(value, str) for value in first):
+        return False
+    return first is not X[0] or len({len(row) for row in X if hasattr(row, "__len__")}) == 1
+
+
+def _texts(X: Any) -> list[Any] | None:
+    """Return a column of texts as a list, and a table of two or more such columns as a list of tuples."""
+    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    table = frame.to_numpy() if isinstance(frame, nw.DataFrame) else np.asarray(X, object)
+    if table.shape[1:] == (1,) or table.ndim not in (1, 2):
+        return None
+    if not all(isinstance(value, str) for value in table.flat):
+        return None
+    return [row if table.ndim == 1 else tuple(row) for row in table.tolist()]
 
 
 def _real_array(X: Any) -> NDArray[Any]:
@@ -93,27 +161,21 @@ def _real_array(X: Any) -> NDArray[Any]:
 
 
 def _as_tensor(rows: Any) -> Tensor:
-    # Always a copy: a module may work in place, and torch refuses read-only or reversed arrays.
     if isinstance(rows, Tensor):
-        return rows.detach().clone()
+        return rows.detach()
+    # A copy, since torch refuses read-only or reversed arrays.
     return torch.from_numpy(rows.toarray() if hasattr(rows, "toarray") else rows.copy())
 
 
-def _steady(name: str, stream: data.DataLoader[Any]) -> Iterator[Any]:
+def _steady(name: str, batches: Iterable[Batch], X: Any, batch_size: int | None) -> Iterator[Batch]:
     """Yield a stream's batches, then refuse it if a second pass begins differently."""
     first = None
-    for batch in stream:
-        first = _fingerprint(batch) if first is None else first
+    for batch in batches:
+        first = digest(batch.content) if first is None else first
         yield batch
-    again = next(iter(stream), None)
-    if again is not None and _fingerprint(again) != first:
+    again = next(loader_batches(name, X, batch_size), None)
+    if again is not None and digest(again.content) != first:
         raise tcpr.InputError(
             f"{name} is an IterableDataset that yields other rows, or another order, on each pass, so its "
             "scores cannot be matched to items. Turn its shuffling off, or pass list(dataset)."
         )
-
-
-def _fingerprint(batch: Any) -> list[bytes]:
-    parts: list[bytes] = []
-    map_tensors(lambda tensor: parts.append(as_array(tensor).tobytes()), batch)
-    return parts

@@ -5,63 +5,109 @@ from __future__ import annotations
 import importlib.util
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
-from itertools import chain, islice
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import chain
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import NDArray
 from torch.nn.parameter import is_lazy
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.bases import Callback
-from tcpr_lightning.figures import figure_writer
-from tcpr_lightning.held_out import HeldOut
-from tcpr_lightning.scoring import ScoreFunction, Scorer, isolated_random_state
+from tcpr_lightning.fields import BatchFormat
+from tcpr_lightning.figures import figure_writer, send_figure
+from tcpr_lightning.held_out import HeldOut, check_inputs, read_given_rows
+from tcpr_lightning.modes import flags_off, isolated_random_state
+from tcpr_lightning.own_data import OwnData, read_own_data
+from tcpr_lightning.own_loaders import Loader, held_out_loader, validation_loader
+from tcpr_lightning.route import Route
+from tcpr_lightning.scoring import ScoreFunction, Scorer
+from tcpr_lightning.trainers import (
+    StateKey,
+    advise_on_choosing,
+    advise_on_predict_hooks,
+    as_if_validating,
+    callbacks_of,
+    check_strategy,
+    on_first_process,
+)
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule, Trainer
-
-_Result = TypeVar("_Result")
-_SHARDING_STRATEGIES = {"FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"}
 
 
 @tcpr.shows_options(tcpr.Monitor)
 class RankIntervalCallback(tcpr.Monitor, Callback):
     """Report the test rows' rank intervals after each validation epoch, `validate` and `test`.
 
+    With no rows, the validation loader calibrates and the DataModule's test loader is tested. Without a test
+    loader the validation rows are split at random, by whole queries if they have ids.
+
     It logs `tcpr_relative_length` and, given test labels, `tcpr_fcp` and `tcpr_oracle_ratio`; without them,
     `tcpr_fcp_bound`. Training goes exactly as it would without the callback.
 
     Args:
-        X_cal: Calibration rows: an array, tensor, frame, Dataset or DataLoader.
-        y_cal: Their labels, in the order of the dataset. None takes the y of batches `(X, y, ...)`, for the
-            test rows too if their batches have one.
-        X_test: Test rows.
+        X_cal: Calibration rows: an array, tensor, frame, Dataset or DataLoader. None takes the trainer's.
+        y_cal: Their labels, in the order of the dataset. None takes them from the batches, for the test rows
+            too if their batches have any.
+        X_test: Test rows, if `X_cal` is given.
         y_test: Their labels, if known.
-        score_fn: `score_fn(module, batch)` gives a batch's scores. None calls the module on the batch's X.
+        label_key: The key, attribute or position of the labels in a batch. By default a usual name such as
+            "y", "label" or "relevance", or the part of a tuple that follows the module's inputs.
+        qid_key: The same for query ids: by default "qid", "query_id" or the like, or the part after the
+            labels. False ranks all rows as one list. Rows that are passed use the batches' ids only if named.
+        mask_key: The same for the mask, or the lengths, of padded lists of shape (lists, items).
+        dataloader_idx: The position or key of the validation loader to use, if there are several.
+        test_dataloader_idx: The same for test loaders.
+        score_fn: `score_fn(module, batch)` gives a batch's scores. By default the trainer's own data goes to
+            the module's `predict_step`, if it has one; otherwise the module is called on the batch's inputs.
         batch_size: The rows in one call, unless they come from a DataLoader.
         feature_names: The module's columns in order, to pick from frames. By default those of `X_cal`.
         prefix: Replaces "tcpr" in what is logged. A trainer's second callback of one prefix adds "_2".
-        log_figures: Send each report's plot to the loggers that take figures.
+        log_figures: Send each report's plot to the TensorBoard, Weights & Biases, MLflow or Comet logger.
 
-    >>> X = np.random.default_rng(0).normal(size=(1000, 2))
-    >>> y = X[:, 0] + 0.1 * X[:, 1]
+    Attributes:
+        test_rows: On the trainer's own data, the positions among their loader's rows of those that
+            `intervals` is about. Otherwise None.
+
+    >>> X = np.random.default_rng(0).normal(size=(1000, 2)).astype("float32")
     >>> import lightning, tcpr_lightning, torch
-    >>> callback = tcpr_lightning.RankIntervalCallback(X[400:700], y[400:700], X[700:])
+    >>> batches = torch.utils.data.DataLoader(list(zip(X, X[:, 0] + 0.1 * X[:, 1])), 100)
+    >>> callback = tcpr_lightning.RankIntervalCallback()
     >>> trainer = lightning.Trainer(callbacks=[callback], logger=False, enable_progress_bar=False)
-    >>> batches = torch.utils.data.DataLoader(list(zip(X[:400].astype('float32'), y[:400])), 100)
-    >>> "tcpr_relative_length" in trainer.validate(tcpr_lightning.RankNet(2), batches, verbose=False)[0]
+    >>> figures = trainer.validate(tcpr_lightning.RankNet(2), batches, verbose=False)  # doctest: +ELLIPSIS
+    RankIntervalCallback: With no other loader, it splits the validation loader at random: 500 rows ...
+    >>> figures[0]["tcpr_fcp"] < 0.2
     True
     """
 
     __module__ = "tcpr_lightning"  # What pickles name.
 
+    # Defaults for a callback that was pickled without these.
+    test_rows: NDArray[np.intp] | None = None
+    _format = BatchFormat()
+    _label_part: Any = None
+    _twin = 1
+    _said: frozenset[str] = frozenset()
+    # These last for one run, and are not pickled.
+    _loaders: tuple[Loader | None, Loader | None] = (None, None)
+    _columns: list[Any] | None = None
+    _pending: Any = None
+
     def __init__(
         self,
-        X_cal: tcpr.Rows,
-        y_cal: tcpr.Labels,
-        X_test: tcpr.Rows,
+        X_cal: tcpr.Rows | None = None,
+        y_cal: tcpr.Labels | None = None,
+        X_test: tcpr.Rows | None = None,
         y_test: tcpr.Labels | None = None,
         *,
+        label_key: str | int | None = None,
+        qid_key: str | int | bool | None = None,
+        mask_key: str | int | None = None,
+        dataloader_idx: int | str | None = None,
+        test_dataloader_idx: int | str | None = None,
         score_fn: ScoreFunction | None = None,
         batch_size: int | None = 1024,
         feature_names: Sequence[str] | None = None,
@@ -70,6 +116,8 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         qid_cal: tcpr.Ids | None = None,
         qid_test: tcpr.Ids | None = None,
         new_queries: bool | None = None,
+        top_k: int | None = None,
+        recall: float = 0.9,
         folder: tcpr.FilePath | None = None,
         verbose: bool = False,
         alpha: float = 0.1,
@@ -88,42 +136,73 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
             raise tcpr.InputError(f"prefix must be a name such as 'tcpr' or 'strict', not {prefix!r}.")
         if log_figures and importlib.util.find_spec("matplotlib") is None:
             raise ImportError("log_figures needs Matplotlib. Install the extra: tcpr-plugins[plot].")
-        if feature_names is None and (columns := tcpr.column_names(X_cal)) is not None:
-            feature_names = [str(name) for name in columns]
+        if feature_names is None and (names := tcpr.column_names(X_cal)) is not None:
+            feature_names = [str(name) for name in names]
         self._scorer = Scorer.parse(score_fn, batch_size, feature_names)
-        apart = y_cal is not None or y_test is not None or qid_cal is not None
-        cal = HeldOut.read("X_cal", X_cal, self._scorer, order_matters=apart)
-        test = HeldOut.read("X_test", X_test, self._scorer, order_matters=apart)
-        if y_cal is None:
-            y_cal, y_test = cal.labels, test.labels if y_test is None else y_test
-        super().__init__(cal.sized, y_cal, test.sized, **tcpr.keywords_for(tcpr.Monitor, locals()))
+        self._format = BatchFormat(label_key, qid_key, mask_key)
+        self._prefix, self._log_figures, self._logged_as = prefix, log_figures, prefix
+        self._choices, self._declared_new = (dataloader_idx, test_dataloader_idx), new_queries
+        self._stage, self._tried = "", False
+        options = tcpr.keywords_for(tcpr.Monitor, locals())
+        given = {"X_cal": X_cal, "X_test": X_test, "y_cal": y_cal}
+        given |= {name: options.pop(name) for name in ("y_test", "qid_cal", "qid_test")}
+        self._held_out: tuple[HeldOut, ...] = ()
+        if all(value is None for value in given.values()):
+            super().__init__(None, None, None, **options)
+            return
+        if self._choices != (None, None):
+            raise tcpr.InputError(
+                "dataloader_idx picks one of the trainer's loaders. Pass it, or rows; not both."
+            )
+        self._held_out, columns, self._label_part = read_given_rows(self._scorer, self._format, **given)
+        cal, test = self._held_out
+        super().__init__(X_cal=cal.sized, X_test=test.sized, **options | columns)
         cal.check_order("y_cal", y_cal)
         test.check_order("y_test", y_test)
-        self._held_out, self._prefix, self._log_figures = (cal, test), prefix, log_figures
-        self._stage, self._tried, self._logged_as = "", False, prefix
 
     @property
     def state_key(self) -> str:
-        # Tells two callbacks of a trainer apart, and keeps a history from being continued at other levels.
+        # Keeps a history from being continued on other rows or at other levels.
+        return StateKey(self._settings + ("" if self._twin == 1 else f" {self._twin}"), self)
+
+    @property
+    def _settings(self) -> str:
         sizes = [len(rows.sized) for rows in self._held_out]
-        settings = [getattr(self.options, name) for name in ("alpha", "confidence", "method", "score")]
-        return f"RankIntervalCallback{[self._prefix, *sizes, *settings]}"
+        levels = [getattr(self.options, name) for name in ("alpha", "confidence", "method", "score")]
+        return f"RankIntervalCallback{[self._prefix, *sizes, *levels]}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Lightning lends a callback the module's `log`, which would take the module along.
+        passing = ("log", "log_dict", "_loaders", "_columns", "_pending")
+        state = {name: value for name, value in vars(self).items() if name not in passing}
+        plain = {"_scorer": vars(self._scorer), "_format": vars(self._format)}
+        return state | plain | {"_held_out": [vars(rows) for rows in self._held_out]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if isinstance(state["_scorer"], dict):
+            self._scorer, self._format = Scorer(**state["_scorer"]), BatchFormat(**state["_format"])
+            self._held_out = tuple(HeldOut(**rows) for rows in state["_held_out"])
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         # Testing the best checkpoint must not cut the history back to that epoch.
         if not (self._stage in ("validate", "test", "predict") and self.history):
             super().load_state_dict(state_dict)
 
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        states = checkpoint.get("callbacks", {})
+        for key in [key for key in states if isinstance(key, StateKey)]:
+            states[str.__str__(key)] = states.pop(key)  # A weights-only checkpoint holds no class of ours.
+
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if _SHARDING_STRATEGIES & {kind.__name__ for kind in type(trainer.strategy).__mro__}:
-            raise tcpr.InputError(
-                f"strategy: {type(trainer.strategy).__name__} may spread the weights over processes, and the "
-                "callback scores on one. Use DDP, or calibrate the saved model after training."
-            )
-        self._stage, self._tried = str(getattr(stage, "value", stage)), False
-        twins = [each for each in _callbacks(trainer) if getattr(each, "_prefix", None) == self._prefix]
-        number = twins.index(self) + 1
+        check_strategy(trainer)
+        self._stage, self._tried, self._pending = str(getattr(stage, "value", stage)), False, None
+        ours = [each for each in callbacks_of(trainer) if isinstance(each, RankIntervalCallback)]
+        number = [each for each in ours if each._prefix == self._prefix].index(self) + 1
         self._logged_as = self._prefix if number == 1 else f"{self._prefix}_{number}"
+        self._twin = [each for each in ours if each._settings == self._settings].index(self) + 1
         if stage == "fit" and any(entry["step"] > trainer.global_step for entry in self.history):
             self.reset()  # A new run. If it resumes, the checkpoint's history is loaded next.
 
@@ -131,24 +210,70 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         self._stage = ""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        _on_first_process(trainer, lambda: self._try_out(trainer, pl_module))
+        self._try_out(trainer, pl_module)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking:
-            _on_first_process(trainer, lambda: self._try_out(trainer, pl_module))
+            self._try_out(trainer, pl_module)
+        else:
+            self._find_loaders(trainer)
+
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._find_loaders(trainer)
+
+    def on_validation_batch_start(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        # Only between batches are the weights sure to be those that are validated. Callbacks that average
+        # them swap theirs in as the epoch starts and out as it ends, before or after this one's turn.
+        if self._pending is None and trainer.is_global_zero and not trainer.sanity_checking:
+            try:
+                self._pending = self._scores(trainer, pl_module)
+            except Exception as error:  # Held until the other processes are there to hear of it.
+                self._pending = error
+
+    on_test_batch_start = on_validation_batch_start
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.sanity_checking:
-            self._report(trainer, pl_module)
+            self._log_report(trainer, pl_module)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._report(trainer, pl_module)
+        self._log_report(trainer, pl_module)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        calibrating = self._loaders[0]
+        if calibrating and self._stage == "fit" and trainer.is_global_zero and not trainer.sanity_checking:
+            with self._saying_once():
+                advise_on_choosing(trainer, calibrating, self._logged_as)
+
+    def _find_loaders(self, trainer: Trainer) -> None:
+        """Every process asks, since a DataModule may wait for all of them."""
+        if self._held_out:
+            return
+        validation, test = self._loaders
+        with isolated_random_state(), self._saying_once(aloud=trainer.is_global_zero):
+            found = validation_loader(trainer, self._stage, self._choices[0])
+            if not self._tried:
+                test = held_out_loader(trainer, self._stage, self._choices[1])
+        # `trainer.test(model, loader)` forgets the loaders of `fit`.
+        self._loaders, self._tried = (found or (validation if self._stage == "test" else None), test), True
 
     def _try_out(self, trainer: Trainer, module: LightningModule) -> None:
         """Find out before the first step what would otherwise go wrong after the first epoch."""
         if self._tried:
             return
+        if trainer.enable_validation:
+            self._find_loaders(trainer)
         self._tried = True
+        on_first_process(trainer, lambda: self._rehearse(trainer, module))
+
+    def _rehearse(self, trainer: Trainer, module: LightningModule) -> None:
         if not trainer.enable_validation:
             tcpr.warn(
                 "RankIntervalCallback reports after each validation epoch, and this run has none. Give fit a "
@@ -156,32 +281,67 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
             )
         if self._log_figures and not any(map(figure_writer, trainer.loggers)):
             tcpr.warn("log_figures is set, but no logger takes figures. Add one, such as TensorBoardLogger.")
-        if any(map(is_lazy, chain(module.parameters(), module.buffers()))):
-            return  # A first call would draw the initial weights.
-        for rows in self._held_out:
-            try:
-                with isolated_random_state():
-                    self._scorer.score(module, islice(rows.batches(self._scorer), 1))
-            except (RuntimeError, TypeError, ValueError, LookupError) as error:
-                raise tcpr.InputError(
-                    f"{rows.name}: {type(module).__name__} cannot score these rows ({error}). Pass them as "
-                    "the module takes them in training, or pass score_fn(module, batch)."
-                ) from error
+        # A first call would draw a lazy module's initial weights.
+        lazy = any(map(is_lazy, chain(module.parameters(), module.buffers())))
+        if self._held_out or (trainer.enable_validation and self._loaders[0]):
+            with as_if_validating(trainer):
+                self._scores(trainer, module, batches=0 if lazy else 1)
 
-    def _report(self, trainer: Trainer, module: LightningModule) -> None:
-        self.history, self.intervals = _on_first_process(trainer, lambda: self._update(trainer, module))
-        watched = {getattr(callback, "monitor", None) for callback in _callbacks(trainer)}
+    def _scores(self, trainer: Trainer, module: LightningModule, batches: int | None = None) -> list[Any]:
+        """Return the calibration and test rows' scores; or just try the first `batches` of each."""
+        route = Route(module, trainer, as_predict=not self._held_out)
+        # Lightning has called `eval` itself whenever these scores count.
+        with isolated_random_state(), flags_off(module.modules()), self._saying_once():
+            if self._held_out:
+                check_inputs(module, self._scorer, self._label_part)
+                return [rows.scores(self._scorer, route, self._format, batches) for rows in self._held_out]
+            loaders = [loader for loader in self._loaders if loader is not None]
+            if self._scorer.score_fn is None:
+                advise_on_predict_hooks(module)
+            found = read_own_data(loaders, self._scorer, route, self._format, self.options.seed, batches)
+            self._take_up(found)
+        return [found.cal.scores, found.test.scores]
+
+    def _take_up(self, found: OwnData) -> None:
+        """Make these the rows to report on, unless they already are."""
+        cal, test = found.cal, found.test
+        columns: list[Any] = [cal.labels, cal.qid, test.labels, test.qid, test.positions]
+        if self._columns is None or not all(map(np.array_equal, columns, self._columns)):
+            new = found.new_queries or self._declared_new
+            with tcpr.blaming("RankIntervalCallback, whose cal rows and test rows are the trainer's"):
+                self.set_rows(
+                    cal.positions, cal.labels, test.positions, test.labels,
+                    qid_cal=cal.qid, qid_test=test.qid, new_queries=new,
+                )  # fmt: skip
+            self._columns, self.test_rows = columns, test.positions
+            if new is None and found.shares_queries:
+                tcpr.warn(
+                    "The validation and test loaders share query ids, so each query is ranked as one list "
+                    "with its rows from both. If they number different queries alike, pass new_queries=True; "
+                    "if not, new_queries=False silences this."
+                )
+        if self._is_news(found.origin):
+            print(f"RankIntervalCallback: {found.origin}")
+
+    def _log_report(self, trainer: Trainer, module: LightningModule) -> None:
+        outcome = on_first_process(trainer, lambda: self._update(trainer, module))
+        self.history, self.intervals, self.rerank_depth, self.test_rows, rows = outcome
+        watched = {getattr(callback, "monitor", None) for callback in callbacks_of(trainer)}
         for key, value in self.history[-1].items():
             name = key.replace("tcpr", self._logged_as, 1)
             if not key.startswith("tcpr_") or (math.isnan(value) and name not in watched):
                 continue
             if math.isnan(value):
                 # NaN would end the run, and the last epoch's value could pass for this one's. So: the worst.
-                value = 1.0 if key == "tcpr_fcp" else float(sum(len(rows.sized) for rows in self._held_out))
+                value = 1.0 if key == "tcpr_fcp" else float(rows)
             # Every process logs, or one that watches the metric would fail. Unlike a mean, max cannot round.
             module.log(name, value, prog_bar=True, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
 
-    def _update(self, trainer: Trainer, module: LightningModule) -> tuple[list[dict[str, Any]], Any]:
+    def _update(self, trainer: Trainer, module: LightningModule) -> tuple[Any, ...]:
+        scores, self._pending = self._pending, None
+        if isinstance(scores, Exception):
+            raise scores
+        scores = scores or self._scores(trainer, module)  # A resumed epoch may have no batch left.
         position: dict[str, Any] = {
             "stage": self._stage,
             "epoch": trainer.current_epoch,
@@ -189,40 +349,21 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         }
         if self._stage == "fit" and self.history and position.items() <= self.history[-1].items():
             self.history.pop()  # Older versions of Lightning validate the same step again on resuming.
-        with isolated_random_state():
-            scores = [self._scorer.score(module, rows.batches(self._scorer)) for rows in self._held_out]
-            entry = self.update(*scores, **position)
-            if self._log_figures and not entry["diverged"]:
-                self._send_figure(trainer)
-        return self.history, self.intervals
+        entry = self.update(*scores, **position)
+        if self._log_figures and not entry["diverged"]:
+            with isolated_random_state():
+                send_figure(trainer, f"{self._logged_as}_intervals", self.intervals, self.y_test)
+        return self.history, self.intervals, self.rerank_depth, self.test_rows, sum(map(len, scores))
 
-    def _send_figure(self, trainer: Trainer) -> None:
-        from matplotlib.figure import Figure
+    def _is_news(self, message: str) -> bool:
+        gist = re.sub(r"\d[\d,]*", "", message)
+        news, self._said = gist not in self._said, self._said | {gist}
+        return news
 
-        writers = list(filter(None, map(figure_writer, trainer.loggers)))
-        if writers and self.intervals is not None:
-            figure = Figure(figsize=(6.4, 5.2), layout="constrained")
-            self.intervals.plot(self.y_test, ax=figure.add_subplot())
-            for write in writers:
-                write(f"{self._logged_as}_intervals", figure, trainer.global_step)
-
-
-def _on_first_process(trainer: Trainer, work: Callable[[], _Result]) -> _Result:
-    """Do `work` once, on unsharded rows, and give every process its result or its failure."""
-    if trainer.world_size == 1:
-        return work()
-    outcome: Any = None
-    if trainer.is_global_zero:
-        try:
-            outcome = None, work()
-        except Exception as error:
-            trainer.strategy.broadcast((f"{type(error).__name__}: {error}", None))
-            raise
-    failure, result = trainer.strategy.broadcast(outcome)
-    if failure is not None:
-        raise RuntimeError(f"RankIntervalCallback failed on the first process. {failure}")
-    return result  # type: ignore[no-any-return]
-
-
-def _callbacks(trainer: Any) -> list[Any]:
-    return list(trainer.callbacks)
+    @contextmanager
+    def _saying_once(self, aloud: bool = True) -> Iterator[None]:
+        with tcpr.collected_warnings() as advice:
+            yield
+        for message in advice:
+            if self._is_news(message) and aloud:
+                tcpr.warn(message)

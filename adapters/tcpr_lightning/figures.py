@@ -4,6 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 
+def send_figure(trainer: Any, name: str, intervals: Any, labels: Any) -> None:
+    """Plot the intervals for each of the trainer's loggers that takes figures."""
+    from matplotlib.figure import Figure
+
+    if writers := list(filter(None, map(figure_writer, trainer.loggers))):
+        figure = Figure(figsize=(6.4, 5.2), layout="constrained")
+        intervals.plot(labels, ax=figure.add_subplot())
+        for write in writers:
+            write(name, figure, trainer.global_step)
+
+
 def figure_writer(logger: Any) -> Callable[[str, Any, int], Any] | None:
     """Return `write(name, figure, step)` for `logger`, or None if it takes no figures."""
     experiment = getattr(logger, "experiment", None)

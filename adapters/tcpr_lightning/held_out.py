@@ -1,7 +1,8 @@
-"""The rows that a callback scores at every epoch."""
+"""The rows that were passed to a callback, which it scores at every epoch."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -10,48 +11,91 @@ from torch import Tensor
 from torch.utils import data
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.batches import as_array, inputs_of, is_stream, loader_of, map_tensors
-from tcpr_lightning.scoring import Scorer, isolated_random_state
+from tcpr_lightning.batches import Batch, is_stream, loader_batches
+from tcpr_lightning.collation import Layout
+from tcpr_lightning.containers import as_array, map_tensors
+from tcpr_lightning.fields import BatchFormat
+from tcpr_lightning.forms import input_count
+from tcpr_lightning.modes import isolated_random_state
+from tcpr_lightning.reading import Reading, read_batches
+from tcpr_lightning.route import Route
+from tcpr_lightning.row_order import RowOrder
+from tcpr_lightning.scoring import Scorer
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """The calibration or test rows.
+    """The calibration or test rows. Released pickles name this class.
 
     Attributes:
         name: The argument that they came in.
         X: The rows, in a form that gives the same order at every pass.
         sized: Something of the same length, with the rows' index if they have one.
         labels: The labels that a Dataset or DataLoader yields along with its rows, if it does.
+        lists: Its batches hold padded lists.
+        stream: One pass over a stream, in place of `X`, since only that fixes its order. It is plain data.
     """
 
     name: str
     X: Any
     sized: Any
     labels: NDArray[Any] | None
+    lists: bool = False
+    stream: list[tuple[Any, Any, Any]] | None = None
 
     @classmethod
-    def read(cls, name: str, X: Any, scorer: Scorer, *, order_matters: bool) -> Self:
-        """Check `X`, and go once through a Dataset or DataLoader for its length and labels.
+    def read(
+        cls, name: str, X: Any, scorer: Scorer, batch_format: BatchFormat, *, given: Any, order_matters: bool
+    ) -> tuple[Self, Reading | None]:
+        """Check `X`, and go once through a Dataset or DataLoader for its length, labels and query ids.
 
-        `order_matters` says that labels or query ids come apart from `X`, so that a stream must not shuffle.
+        `given` is their labels, if those come apart from `X`. `order_matters` says that labels or query ids
+        do, so that a stream must not shuffle.
         """
+        rows = cls(name, X, X, None)
         with isolated_random_state():
             if is_stream(X):
-                X = _stored(
-                    scorer.batches(name, X) if order_matters else loader_of(name, X, scorer.batch_size)
+                once = (
+                    scorer.batches(name, X) if order_matters else loader_batches(name, X, scorer.batch_size)
                 )
-            batches = scorer.batches(name, X)
+                kept = [(each.content, each.positions, each.layout and vars(each.layout)) for each in once]
+                rows = replace(rows, X=None, stream=kept)
+            batches = rows.batches(scorer)
             if not isinstance(X, data.DataLoader | data.Dataset):
-                return cls(name, X, X, None)
-            found = [(_length(name, batch), _labels(batch)) for batch in batches]
-        parts = [labels.ravel() for rows, labels in found if labels is not None and labels.size == rows]
-        labels = np.concatenate(parts) if parts and len(parts) == len(found) else None
-        return cls(name, X, range(sum(rows for rows, _ in found)), labels)
+                if tcpr.count_rows(X) is None:  # A dict of columns.
+                    rows = replace(rows, sized=range(sum(batch.rows or 0 for batch in batches)))
+                return rows, None
+            found = read_batches(name, batches, batch_format, lenient=True)
+            wanted = None if given is None else tcpr.count_rows(given)
+            unlabelled = given is None and found.labels is None and found.may_be_lists
+            if not batch_format.lists and (
+                unlabelled or (found.may_be_lists and wanted not in (None, found.rows))
+            ):
+                found = rows._as_lists(scorer, batch_format, found, wanted)
+        return replace(rows, sized=range(found.rows), labels=found.labels, lists=found.lists), found
 
-    def batches(self, scorer: Scorer) -> Iterable[Any]:
-        """Return the rows in batches, in row order."""
-        return scorer.batches(self.name, self.X)
+    def batches(self, scorer: Scorer) -> Iterable[Batch]:
+        """Return the rows in batches."""
+        if self.stream is None:
+            return scorer.batches(self.name, self.X)
+        return (Batch(content, None, at, layout and Layout(**layout)) for content, at, layout in self.stream)
+
+    def scores(self, scorer: Scorer, route: Route, batch_format: BatchFormat, limit: int | None) -> Any:
+        """Return the scores of the rows, or of the first `limit` batches."""
+        batches = islice(self.batches(scorer), limit)
+        batch_format = replace(batch_format, lists=self.lists)
+        if batch_format.qid_key is None:
+            batch_format = replace(batch_format, qid_key=False)
+        try:
+            return scorer.score(route, batches, RowOrder(self.name), batch_format)
+        except (RuntimeError, TypeError, ValueError, LookupError, AttributeError) as error:
+            if limit is None:
+                raise
+            if isinstance(error, tcpr.InputError):
+                raise tcpr.InputError(f"{self.name}: {str(error).removeprefix('model: ')}") from error
+            raise tcpr.InputError(
+                f"{self.name}: score_fn cannot score these rows ({error}). Pass them as it takes them."
+            ) from error
 
     def check_order(self, name: str, given: Any) -> None:
         """Refuse labels that are the loader's own in another order, as gathered from a shuffled pass."""
@@ -64,36 +108,76 @@ class HeldOut:
                 "dataset, or pass None as y_cal to take the labels from the batches."
             )
 
-
-def _stored(batches: Iterable[Any]) -> data.DataLoader[Any]:
-    """Keep one pass over a stream, since only that fixes its order."""
-    kept: Any = list(batches)
-    return data.DataLoader(kept, batch_size=None, collate_fn=_copy)
-
-
-def _copy(batch: Any) -> Any:
-    return map_tensors(Tensor.clone, batch)
+    def _as_lists(
+        self, scorer: Scorer, batch_format: BatchFormat, flat: Reading, wanted: int | None
+    ) -> Reading:
+        """Read the batches as padded lists, if that gives labels or the wanted number of rows."""
+        found = read_batches(self.name, self.batches(scorer), replace(batch_format, lists=True), lenient=True)
+        return found if found.rows == wanted or (wanted is None and found.labels is not None) else flat
 
 
-def _length(name: str, batch: Any) -> int:
-    first = inputs_of(batch)
-    lengths: list[int] = []
-    map_tensors(lambda tensor: lengths.extend(tensor.shape[:1]), batch)
-    if isinstance(first, Tensor | np.ndarray) and first.ndim:
-        return len(first)
-    if lengths:
-        return lengths[0]
-    if isinstance(first, tuple | list):
-        return len(first)
-    raise tcpr.InputError(
-        f"{name} yields a {type(batch).__name__} whose rows cannot be counted. Yield (X, y) or tensors."
+def read_given_rows(
+    scorer: Scorer,
+    batch_format: BatchFormat,
+    X_cal: Any,
+    y_cal: Any,
+    X_test: Any,
+    y_test: Any,
+    qid_cal: Any,
+    qid_test: Any,
+) -> tuple[tuple[HeldOut, HeldOut], dict[str, Any], Any]:
+    """Return both sets; their labels and ids, as a monitor takes them; and the part that labels came from."""
+    if X_cal is None or X_test is None:
+        raise tcpr.InputError(
+            f"{'X_cal' if X_cal is None else 'X_test'} is None. Pass both X_cal and X_test; or no rows, "
+            "labels or ids at all, to use the trainer's own data."
+        )
+    apart = y_cal is not None or y_test is not None or qid_cal is not None
+    cal, in_cal = HeldOut.read("X_cal", X_cal, scorer, batch_format, given=y_cal, order_matters=apart)
+    like_cal = replace(batch_format, lists=cal.lists)
+    test, in_test = HeldOut.read("X_test", X_test, scorer, like_cal, given=y_test, order_matters=apart)
+    columns = {"y_cal": y_cal, "y_test": y_test, "qid_cal": qid_cal, "qid_test": qid_test}
+    if y_cal is None:
+        columns.update(y_cal=cal.labels, y_test=test.labels if y_test is None else y_test)
+    for rows, found in ((cal, in_cal), (test, in_test)):
+        if found is not None and apart and rows.labels is None:  # Otherwise check_order sees to it.
+            found.order.advise()
+    if qid_cal is None and batch_format.qid_key is not None and batch_format.qid_key is not False:
+        if in_cal is None or in_test is None:
+            raise tcpr.InputError(
+                "qid_key names a part of a batch. Pass two loaders, or qid_cal and qid_test."
+            )
+        columns.update(qid_cal=in_cal.qid, qid_test=in_test.qid)
+    elif qid_cal is None:
+        _advise_on_unused_ids([each.without_unlikely_ids(batch_format) for each in (in_cal, in_test) if each])
+    return (cal, test), columns, in_cal.keys.get("label") if in_cal and y_cal is None else None
+
+
+def check_inputs(module: Any, scorer: Scorer, label_part: Any) -> None:
+    """Refuse labels that were read from a part of the batch that turns out to be an input of the module."""
+    if (
+        scorer.score_fn is None
+        and isinstance(label_part, int)
+        and 0 < label_part < (count := input_count(module))
+    ):
+        raise tcpr.InputError(
+            f"y_cal was read from part {label_part} of the batches, but {type(module).__name__} takes their "
+            f"first {count} parts as its inputs. Name the labels, as with label_key={count}."
+        )
+
+
+def _advise_on_unused_ids(readings: list[Reading]) -> None:
+    if (found := next((each for each in readings if each.qid is not None), None)) is None:
+        return
+    key = found.keys["qid"]
+    held = "padded lists" if key is None else f"query ids (part {key!r})"
+    cure = "qid_cal and qid_test" if key is None else f"qid_key={key!r}, or qid_cal and qid_test"
+    tcpr.warn(
+        f"The batches of {found.order.name} hold {held} that are not used, so all rows are ranked as one "
+        f"list. To rank within each query, pass {cure}; qid_key=False silences this."
     )
 
 
-def _labels(batch: Any) -> NDArray[Any] | None:
-    found = None
-    if isinstance(batch, Mapping):
-        found = next((batch[key] for key in ("y", "label", "labels") if key in batch), None)
-    elif isinstance(batch, tuple | list) and len(batch) > 1:
-        found = batch[1]
-    return as_array(found) if isinstance(found, Tensor | np.ndarray) else None
+def _copy(batch: Any) -> Any:
+    """Released pickles of a callback on a stream name this function."""
+    return map_tensors(Tensor.clone, batch)

@@ -1,7 +1,9 @@
-"""Make a DataLoader yield each of its rows once, in a known order."""
+"""Make a DataLoader yield each of its rows once, and say where in the dataset each batch is from."""
 
 import copy
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,17 @@ import torch
 from torch.utils import data
 
 import tcpr_plugins as tcpr
+from tcpr_lightning.collation import Layout, collate_and_trace
+from tcpr_lightning.containers import stand_in
 
 
-def in_row_order(name: str, loader: data.DataLoader[Any]) -> data.DataLoader[Any]:
-    """Return a copy of `loader` that does not shuffle, shard, pad or drop rows."""
+def each_row_once(name: str, loader: data.DataLoader[Any]) -> Iterator[tuple[Any, Any, Layout | None]]:
+    """Go through `loader` with no shuffling, sharding, padding or dropping of rows.
+
+    Yields:
+        Each batch; its items' positions in the dataset, if a sampler of the user's chose them; and its
+        layout, if a `collate_fn` of the user's made it.
+    """
     changes: dict[str, Any] = {
         "drop_last": False,
         "in_order": True,
@@ -20,55 +29,97 @@ def in_row_order(name: str, loader: data.DataLoader[Any]) -> data.DataLoader[Any
         "generator": torch.Generator(),
         "_iterator": None,
     }
+    chosen, sampler = None, loader.sampler
     if isinstance(loader.dataset, data.IterableDataset):
         # Workers would each replay the stream, or interleave their parts of it.
         changes.update(num_workers=0, timeout=0)
         if loader.batch_size is not None:
-            changes["batch_sampler"] = data.BatchSampler(loader.sampler, loader.batch_size, drop_last=False)
+            changes["batch_sampler"] = data.BatchSampler(sampler, loader.batch_size, drop_last=False)
     elif loader.batch_sampler is not None:
-        changes["batch_sampler"] = _ordered_batches(name, loader.batch_sampler, loader.dataset)
-    elif isinstance(loader.sampler, data.BatchSampler):
-        changes["sampler"] = _ordered_batches(name, loader.sampler, loader.dataset)
-    else:
-        changes["sampler"] = _rows(name, loader.sampler, loader.dataset)
-    # A copy keeps the collate function, the workers and a subclass's behaviour. It refuses setattr.
+        changes["batch_sampler"], chosen = _batches(name, loader.batch_sampler, loader.dataset)
+    elif isinstance(sampler, data.BatchSampler) or _yields_lists(sampler):
+        changes["sampler"], chosen = _batches(name, sampler, loader.dataset)
+    else:  # Each item is a batch by itself.
+        rows, own_order = _rows(name, sampler, loader.dataset)
+        changes["sampler"] = sorted(rows) if own_order else rows
+    # A copy keeps the workers and a subclass's behaviour. It refuses setattr.
     ordered = copy.copy(loader)
     vars(ordered).update(changes)
-    return ordered
+    for number, (batch, layout) in enumerate(_traced(ordered)):
+        yield batch, None if chosen is None else chosen[number], layout
 
 
-def _ordered_batches(name: str, batches: Any, dataset: Any) -> data.BatchSampler:
+def _traced(loader: data.DataLoader[Any]) -> Iterator[tuple[Any, Layout | None]]:
+    if loader.batch_sampler is None or loader.collate_fn is data.default_collate:
+        return ((batch, None) for batch in loader)
+    traced = partial(collate_and_trace, loader.collate_fn)
+    if type(loader).__iter__ is data.DataLoader.__iter__:
+        vars(loader)["collate_fn"] = traced
+        return iter(loader)
+    layouts: deque[Layout] = deque()  # A subclass that handles its batches must see them bare.
+
+    def collate(items: Any) -> Any:
+        batch, layout = traced(items)
+        layouts.append(layout)
+        return batch
+
+    vars(loader).update(collate_fn=collate, num_workers=0, timeout=0)
+    return ((batch, layouts.popleft() if layouts else None) for batch in loader)
+
+
+def _yields_lists(sampler: Any) -> bool:
+    if isinstance(sampler, data.RandomSampler | data.SubsetRandomSampler | data.DistributedSampler):
+        return False
+    return np.ndim(next(iter(stand_in(sampler)), 0)) > 0
+
+
+def _batches(name: str, batches: Any, dataset: Any) -> tuple[Any, list[list[int]] | None]:
+    """Return a batch sampler, and its batches if they are not simply the rows in turn.
+
+    The user's batches are kept as they are, since a model may score an item by the others in its batch.
+    """
     if type(batches) is data.BatchSampler:
-        rows, size = _rows(name, batches.sampler, dataset), batches.batch_size
-    else:
-        drawn = [list(batch) for batch in batches]
-        rows = _every_row(name, batches, [row for batch in drawn for row in batch], dataset)
-        size = max(map(len, drawn), default=1)
-    return data.BatchSampler(rows, size, drop_last=False)
+        rows, own_order = _rows(name, batches.sampler, dataset)
+        cut = data.BatchSampler(rows, batches.batch_size, drop_last=False)
+        return cut, list(cut) if own_order else None
+    batches = stand_in(batches)
+    if isinstance(getattr(batches, "sampler", None), data.DistributedSampler):
+        batches.sampler = _rows(name, batches.sampler, dataset)[0]
+    if isinstance(batches, data.BatchSampler):
+        vars(batches)["drop_last"] = False
+    drawn = _every_row_once(name, batches, [list(batch) for batch in batches], dataset)
+    return drawn, drawn
 
 
-def _rows(name: str, sampler: Any, dataset: Any) -> Sequence[Any]:
-    """Return the rows that `sampler` draws from: the ones it lists, as listed, or else the whole dataset."""
+def _rows(name: str, sampler: Any, dataset: Any) -> tuple[Sequence[Any], bool]:
+    """Return the rows that `sampler` draws from, and whether it has its own order for the whole dataset."""
     if isinstance(sampler, data.SubsetRandomSampler):
         sampler = sampler.indices
     if isinstance(sampler, np.ndarray | torch.Tensor):
-        return list(sampler.tolist())
+        return list(sampler.tolist()), False
     if isinstance(sampler, Sequence):
-        return sampler
+        return sampler, False
     if type(sampler) in (data.SequentialSampler, data.RandomSampler):
-        return range(len(sampler.data_source))
+        return range(len(sampler.data_source)), False
     if isinstance(sampler, data.DistributedSampler):
         source: Any = sampler.dataset
         # Lightning shards a custom sampler by dressing it as a dataset.
-        return _rows(name, source._sampler, dataset) if hasattr(source, "_sampler") else range(len(source))
-    return _every_row(name, sampler, list(sampler), dataset)
+        if hasattr(source, "_sampler"):
+            return _rows(name, source._sampler, dataset)
+        return range(len(source)), False
+    return _every_row_once(name, sampler, [list(stand_in(sampler))], dataset)[0], True
 
 
-def _every_row(name: str, sampler: Any, drawn: list[Any], dataset: Any) -> range:
-    rows = range(len(dataset))
-    if {int(row) for row in drawn} != set(rows):
+def _every_row_once(name: str, sampler: Any, drawn: list[list[Any]], dataset: Any) -> list[list[int]]:
+    seen: set[int] = set()
+    batches = []
+    for batch in drawn:
+        if fresh := [row for row in dict.fromkeys(map(int, batch)) if row not in seen]:
+            seen.update(fresh)
+            batches.append(fresh)
+    if seen != set(range(len(dataset))):
         raise tcpr.InputError(
             f"{name} is a DataLoader whose {type(sampler).__name__} leaves rows out, so it is unclear which "
             "rows are meant, or in what order. Pass the Dataset itself, or a Subset of it."
         )
-    return rows
+    return batches or [[]]

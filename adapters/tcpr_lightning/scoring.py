@@ -1,21 +1,28 @@
 """Score rows with a torch module, leaving no trace on it. Needs torch alone."""
 
-import random
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
+from torch.utils import data
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.batches import as_array, batches_of, inputs_of, map_tensors
+from tcpr_lightning.batches import Batch, batches_of
+from tcpr_lightning.calls import Caller
+from tcpr_lightning.containers import as_array, map_tensors
+from tcpr_lightning.fields import BatchFormat
+from tcpr_lightning.fingerprint import scoring_content
+from tcpr_lightning.forms import Form, forward_forms, step_forms, whole_batch_forms
+from tcpr_lightning.modes import evaluating, isolated_random_state
+from tcpr_lightning.route import Route, has_own_step
+from tcpr_lightning.row_order import RowOrder
 
 ScoreFunction = Callable[[Any, Any], Any]
 
@@ -23,34 +30,40 @@ ScoreFunction = Callable[[Any, Any], Any]
 _one_at_a_time = threading.RLock()
 
 
-def module_algorithm(module: nn.Module, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:
-    """Return `module` as a value algorithm, which follows its weights as they change."""
-    scorer = Scorer.parse(
-        **tcpr.adapter_options("a torch module", options, score_fn=None, batch_size=1024, feature_names=None)
-    )
+def module_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:
+    """Return a module, or a method of one, as a value algorithm that follows the weights as they change."""
+    module, method = (model, None) if isinstance(model, nn.Module) else (model.__self__, model)
+    defaults = {"batch_size": 1024, "feature_names": None} | ({} if method else {"score_fn": None})
+    adapter = "a torch module's method" if method else "a torch module"
+    chosen = tcpr.adapter_options(adapter, options, **defaults)
+    scorer = replace(Scorer.parse(**{"score_fn": None, **chosen}), method=method)
     width = getattr(module, "n_features", None)
     return tcpr.ValueAlgorithm(
         partial(scorer, module),
-        description=type(module).__name__,
+        description=type(module).__name__ if method is None else method.__name__,
         n_features=width if isinstance(width, int) else None,
         feature_names=scorer.feature_names,
         unbatched=partial(replace(scorer, batch_size=None), module),
+        fingerprint=partial(scorer.fingerprint, module),
+        recipe=partial(tcpr.value_algorithm, model, **options),
     )
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """How to get scores from a module.
+    """How to get scores from a module. Released pickles name this class.
 
     Attributes:
         score_fn: `score_fn(module, batch)` gives a batch's scores. None calls the module on the batch's X.
         batch_size: The rows in one call, unless they come from a DataLoader. None means all of them.
         feature_names: The module's columns in order, by which a data frame's are picked.
+        method: A bound method of the module, to call in its place.
     """
 
     score_fn: ScoreFunction | None
     batch_size: int | None
     feature_names: tuple[str, ...] | None
+    method: Any = None
 
     @classmethod
     def parse(cls, score_fn: Any, batch_size: Any, feature_names: Any) -> Self:
@@ -67,87 +80,132 @@ class Scorer:
             None if feature_names is None else tuple(map(str, feature_names)),
         )
 
-    def __call__(self, module: nn.Module, X: Any) -> NDArray[np.float64]:
-        with _one_at_a_time, isolated_random_state():
-            return self.score(module, self.batches("X", X))
+    def __call__(self, module: nn.Module, X: Any) -> Any:
+        with _one_at_a_time, isolated_random_state(), evaluating(module), _each_warning_once():
+            if self.method is not None and (output := self._on_rows_as_given(X)) is not None:
+                return output
+            order = RowOrder("X")
+            scores = self.score(Route(module), self.batches("X", X), order)
+            order.advise()
+            return scores
 
-    def batches(self, name: str, X: Any) -> Iterable[Any]:
-        """Return the rows of `X` in batches, in row order."""
-        if self.feature_names is not None and tcpr.column_names(X) is not None:
-            X = tcpr.align_columns(X, self.feature_names)
-        return batches_of(name, X, self.batch_size)
+    def fingerprint(self, module: nn.Module) -> Any | None:
+        """Return all that decides the scores, or None if it cannot be read whole."""
+        with _one_at_a_time, isolated_random_state(), evaluating(module) as may_differ:
+            content = scoring_content(module, self.score_fn or self.method)
+            content = map_tensors(_kept, content) if may_differ else content
+        # The batch size counts, since a module may score a row by the others in its batch.
+        return None if content is None else [content, self.batch_size, self.feature_names]
 
-    def score(self, module: nn.Module, batches: Iterable[Any]) -> NDArray[np.float64]:
-        """Return the scores of all the batches, finite or not."""
-        device, dtype = _placement(module)
-        with torch.no_grad(), _evaluating(module):
-            parts = [self._score_batch(module, batch, device, dtype) for batch in batches]
-        return np.concatenate(parts, dtype=np.float64) if parts else np.empty(0)
+    def batches(self, name: str, X: Any) -> Iterable[Batch]:
+        """Return the rows of `X` in batches."""
+        return batches_of(name, self._aligned(X), self.batch_size)
 
-    def _score_batch(
-        self, module: nn.Module, batch: Any, device: torch.device | None, dtype: torch.dtype | None
-    ) -> NDArray[Any]:
-        def place(tensor: Tensor) -> Tensor:
-            return tensor.to(device=device, dtype=dtype if tensor.is_floating_point() else None)
+    def caller(self, route: Route) -> Caller:
+        """Return what turns prepared batches into scores."""
+        forms = partial(self._forms, route)
+        return Caller(route.module, forms, by_score_fn=self.score_fn is not None, contexts=route.contexts)
 
-        function: Callable[[Any], Any] = module if self.score_fn is None else partial(self.score_fn, module)
-        inputs = inputs_of(batch)
-        given = map_tensors(place, inputs if self.score_fn is None else batch)
+    def score(
+        self, route: Route, batches: Iterable[Batch], order: RowOrder, batch_format: BatchFormat | None = None
+    ) -> NDArray[np.float64]:
+        """Return the batches' scores in row order, finite or not. The module is to be evaluating."""
+        call, parts = self.caller(route), []
+        for number, given in enumerate(batches):
+            with torch.no_grad():
+                batch = route.prepared(given)
+                real = batch_format.read(given.content).real if batch_format and batch_format.lists else None
+                parts.append(call(batch, real))
+                if batch.content is not given.content and route.hooks:
+                    _check_rows_kept(route, given, batch)
+                if number == 0:
+                    route.advise(order.name, given)
+                    self._compare_with_step(route, batch, real, parts[0])
+            order.add(given, parts[-1].size, real)
+        return order.arrange(parts).astype(np.float64, copy=False)
+
+    def _aligned(self, X: Any) -> Any:
+        if self.feature_names is None or tcpr.column_names(X) is None:
+            return X
+        return tcpr.align_columns(X, self.feature_names)
+
+    def _forms(self, route: Route, batch: Batch) -> list[Form]:
+        module = route.module
+        if self.score_fn is not None:
+            return whole_batch_forms(partial(self.score_fn, module), batch)
+        by_step = step_forms(module, batch, route.dataloader_idx) if hasattr(module, "predict_step") else []
+        if self.method is not None:
+            return by_step if _is_step(self.method) else forward_forms(self.method, batch)
+        if not has_own_step(module):
+            return forward_forms(module, batch)
+        return by_step if route.as_predict else [*forward_forms(module, batch), *by_step]
+
+    def _on_rows_as_given(self, X: Any) -> Any:
+        """Call a method as its author would: it may want an array, a frame or texts. None if it fails."""
+        if _is_step(self.method) or isinstance(X, data.DataLoader | data.Dataset):
+            return None
+        rows = self._aligned(X)
+        with suppress(RuntimeError, TypeError, ValueError, AttributeError):
+            output = self.method(rows.detach().clone() if isinstance(rows, Tensor) else rows)
+            return as_array(output) if isinstance(output, Tensor) else output
+        return None
+
+    def _compare_with_step(
+        self, route: Route, batch: Batch, real: NDArray[np.bool_] | None, scores: NDArray[Any]
+    ) -> None:
+        """Object if `predict_step` ranks a batch otherwise than `forward` did, since either may be meant."""
+        module = route.module
+        if self.score_fn or self.method or not has_own_step(module):
+            return
+        by_step = Caller(module, lambda each: step_forms(module, each, 0), contexts=route.contexts)
         try:
-            output = function(given)
-        except RuntimeError as error:
-            if isinstance(error, NotImplementedError) and "forward" in str(error):
-                raise tcpr.InputError(
-                    f"model: {type(module).__name__} has no forward method. Pass score_fn(module, batch)."
-                ) from error
-            if not isinstance(given, Tensor) or given.is_floating_point():
-                raise
-            # Only the module knows whether integers are ids to look up or features to multiply.
-            output = function(given.to(dtype or torch.float64))
-        return _one_score_a_row(module, output, len(inputs) if isinstance(inputs, Tensor) else None)
+            theirs = by_step(batch, real).astype(np.float64)
+        except tcpr.InputError:
+            return
+        if theirs.size != scores.size or not np.isfinite(theirs).all():
+            return
+        in_our_order = theirs[np.lexsort((theirs, scores))]
+        if not (np.diff(in_our_order) < -1e-4 * np.ptp(theirs)).any():
+            return
+        conflict = f"{type(module).__name__}'s predict_step ranks these rows otherwise than its forward does"
+        if route.trainer is None:
+            raise tcpr.InputError(
+                f"model: {conflict}. Say which is meant: pass model.predict_step or model.forward as the "
+                "model, or score_fn=lambda module, batch: module.predict_step(batch, 0)."
+            )
+        tcpr.warn(
+            f"{conflict}, and rows that are passed to the callback are scored by forward. To use the other, "
+            "pass score_fn=lambda module, batch: module.predict_step(batch, 0)."
+        )
+
+
+def _kept(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", copy=True)
+
+
+def _is_step(method: Any) -> bool:
+    return bool(method == getattr(method.__self__, "predict_step", None))
+
+
+def _check_rows_kept(route: Route, given: Batch, prepared: Batch) -> None:
+    """Refuse hooks that are seen, by the labels, to move or drop the rows of a batch."""
+    try:
+        before, after = (BatchFormat(qid_key=False).read(each.content).labels for each in (given, prepared))
+    except tcpr.InputError:
+        return
+    if before is None or after is None or {before.dtype.kind, after.dtype.kind} - set("biuf"):
+        return
+    dropped = before.size != after.size
+    if dropped or (np.allclose(np.sort(before), np.sort(after)) and not np.allclose(before, after)):
+        raise tcpr.InputError(
+            f"{' or '.join(route.hooks)} moves or drops the rows of a batch, which parts the scores from "
+            "their labels. Do that in forward and undo it there, or use RankIntervalCallback() with no rows."
+        )
 
 
 @contextmanager
-def isolated_random_state() -> Iterator[None]:
-    """Undo whatever a dataset or a module draws from the global generators."""
-    # Asking for the state of a GPU that is not in use would start it.
-    gpus = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []  # type: ignore[no-untyped-call]
-    python_state, numpy_state = random.getstate(), np.random.get_state()  # noqa: NPY002
-    try:
-        with torch.random.fork_rng(devices=gpus):
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)  # noqa: NPY002
-
-
-@contextmanager
-def _evaluating(module: nn.Module) -> Iterator[None]:
-    # Flag by flag: train() would thaw frozen layers, and an overridden eval() may rewrite weights.
-    modes = [(part, part.training) for part in module.modules() if hasattr(part, "training")]
-    try:
-        for part, _ in modes:
-            part.training = False
+def _each_warning_once() -> Iterator[None]:
+    with tcpr.collected_warnings() as advice:
         yield
-    finally:
-        for part, mode in modes:
-            part.training = mode
-
-
-def _placement(module: nn.Module) -> tuple[torch.device | None, torch.dtype | None]:
-    tensors = list(chain(module.parameters(), module.buffers()))
-    dtype = next((tensor.dtype for tensor in tensors if tensor.is_floating_point()), None)
-    return (tensors[0].device if tensors else None), dtype
-
-
-def _one_score_a_row(module: nn.Module, output: Any, rows: int | None) -> NDArray[Any]:
-    found = f"a {type(output).__name__}"
-    if isinstance(output, Tensor | np.ndarray):
-        scores = np.atleast_1d(as_array(output))
-        if scores.size == len(scores) and rows in (None, len(scores)) and scores.dtype.kind in "biuf":
-            return scores.reshape(-1)
-        found = f"shape {tuple(output.shape)}"
-    raise tcpr.InputError(
-        f"model: {type(module).__name__} gave {found} for a batch{f' of {rows:,} rows' if rows else ''}, not "
-        "one score for each row. Pass score_fn(module, batch) to pick the scores out."
-    )
+    for message in dict.fromkeys(advice):
+        tcpr.warn(message)

@@ -5,12 +5,14 @@ import sys
 from pathlib import Path
 
 import torch
+from lightning.pytorch import LightningDataModule
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy
 from torch.utils.data import DataLoader, DistributedSampler
 
+import tcpr_plugins as tcpr
 from tcpr_lightning import RankIntervalCallback, RankNet
-from tests.adapters.lightning.trainers import fit, loader
+from tests.adapters.lightning.trainers import fit, loader, make_trainer
 from tests.training.data import POOL
 
 
@@ -44,6 +46,31 @@ def diverging(module, X):
     return module(X) * torch.nan
 
 
+class Data(LightningDataModule):
+    """Both loaders have an odd number of rows, which Lightning pads to share them out."""
+
+    def train_dataloader(self):
+        return loader(POOL.X_train, POOL.y_train)
+
+    def val_dataloader(self):
+        return loader(POOL.X_cal[:149], POOL.y_cal[:149])
+
+    def test_dataloader(self):
+        return loader(POOL.X_test, POOL.y_test)
+
+
+def on_own_data(folder):
+    callback, model = RankIntervalCallback(), RankNet(5, hidden=(16,), lr=0.05)
+    trainer = make_trainer(callback, devices=2, strategy=LocalDDP(folder))
+    trainer.fit(model, Data())
+    expected = tcpr.rank_intervals(model, POOL.X_cal[:149], POOL.y_cal[:149], POOL.X_test)
+    found = {"expected": expected.lower.tolist(), "fit": callback.intervals.lower.tolist()}
+    trainer.test(model, Data(), verbose=False)
+    found["test"] = callback.intervals.lower.tolist()
+    trainer.validate(model, Data().val_dataloader(), verbose=False)
+    return found | {"split": [len(callback.intervals), len(set(callback.test_rows))]}
+
+
 def one_of_two_processes(folder):
     rows = loader(POOL.X_test, POOL.y_test).dataset
     shard = DataLoader(rows, 64, sampler=DistributedSampler(rows, num_replicas=2, rank=0))
@@ -63,6 +90,7 @@ def one_of_two_processes(folder):
             train(folder, broken, "broken")
         except Exception as error:
             found["errors"].append(str(error))
+    found["own"] = on_own_data(folder)
     (folder / f"process{trainer.global_rank}.json").write_text(json.dumps(found))
 
 

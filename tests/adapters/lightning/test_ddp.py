@@ -46,6 +46,8 @@ def test_every_process_has_the_figures_of_a_single_one_and_none_hangs(tmp_path):
             figure = expected.evaluate(POOL.y_test)[name]
             assert found["history"][-1][f"tcpr_{name}"] == figure
             assert found["logged"][f"tcpr_{name}"] == torch.tensor(figure).item()
+        assert found["own"]["fit"] == found["own"]["test"] == found["own"]["expected"]
+        assert found["own"]["split"] == [74, 74]
         failure, shape = found["errors"]
         assert "the disk is gone" in failure
         assert "5 features" in shape

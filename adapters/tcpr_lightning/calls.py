@@ -1,0 +1,195 @@
+"""Call a module on batch after batch, changing no more of its input than it demands."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from itertools import chain, product
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+from torch.utils import data
+
+import tcpr_plugins as tcpr
+from tcpr_lightning.batches import Batch, row_counts
+from tcpr_lightning.containers import as_array, is_column, map_tensors, parts_of, tensors_in
+from tcpr_lightning.forms import Form
+from tcpr_lightning.padding import real_items
+
+Context = Callable[[], AbstractContextManager[Any]]
+
+_SCORE_NAMES = ("scores", "score", "logits", "logit", "preds", "pred", "predictions", "prediction", "y_hat")
+# What a module raises when it is given the wrong part of a batch, or the wrong dtype.
+_REFUSALS = (RuntimeError, TypeError, ValueError, LookupError, AttributeError, AssertionError)
+
+
+class _RejectedRows(tcpr.InputError, RuntimeError):
+    """Torch refused the rows. Callers may be catching its RuntimeError."""
+
+
+class _NotScores(Exception):
+    """The call went through, but gave something else than one score for each row."""
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    form: Form
+    context: Context
+    dtype: torch.dtype | None  # None leaves every tensor's as it is.
+
+
+class Caller:
+    """Finds the call that works on the first batch, and keeps to it."""
+
+    def __init__(
+        self,
+        module: nn.Module,
+        forms: Callable[[Batch], list[Form]],
+        *,
+        by_score_fn: bool = False,
+        contexts: Sequence[Context] = (nullcontext,),
+    ) -> None:
+        self._name, self._forms, self._contexts = type(module).__name__, forms, contexts
+        self._by_score_fn = by_score_fn
+        tensors = list(chain(module.parameters(), module.buffers()))
+        self._device = tensors[0].device if tensors else None
+        # The widest first, which loses least. Quantised and frozen modules show no weights.
+        dtypes = dict.fromkeys(tensor.dtype for tensor in tensors if tensor.is_floating_point())
+        self._dtypes = [*sorted(dtypes, key=lambda each: -each.itemsize), torch.float32, torch.float64]
+        self._chosen: _Attempt | None = None
+
+    def __call__(self, batch: Batch, real: NDArray[np.bool_] | None = None) -> NDArray[Any]:
+        """Return one score for each row, or for each `real` item of a batch of padded lists."""
+        if self._chosen is None and batch.listed and batch.rows == len(parts_of(batch.content)):
+            # With as many rows as parts, a function that took the one for the other would go unnoticed.
+            listed = [*batch.listed, batch.listed[0]]
+            if batch.content is not batch.listed:
+                return self(Batch(data.default_collate(listed), len(listed), listed=listed))[:-1]
+        failures: list[Exception] = []
+        for attempt in self._attempts(batch):
+            try:
+                scores = self._scores(self._output(attempt, batch), batch, real)
+            except torch.cuda.OutOfMemoryError:
+                raise
+            except (*_REFUSALS, _NotScores) as error:
+                failures.append(error)
+                continue
+            if self._chosen is None and attempt.form.advice:
+                tcpr.warn(attempt.form.advice)
+            self._chosen = attempt
+            return scores
+        raise self._explained(failures, batch)
+
+    def _attempts(self, batch: Batch) -> Iterator[_Attempt]:
+        if self._chosen is not None:
+            yield self._chosen
+        forms = self._forms(batch) if self._chosen is None else [self._chosen.form]
+        for form, context in product(forms, self._contexts):
+            tensors = tensors_in(form.pick(batch))
+            own = {tensor.dtype for tensor in tensors if _may_be_cast(tensor, len(tensors))}
+            casts = [dtype for dtype in dict.fromkeys(self._dtypes) if own - {dtype}]
+            attempts = (_Attempt(form, context, dtype) for dtype in (None, *casts))
+            yield from (attempt for attempt in attempts if attempt != self._chosen)
+
+    def _output(self, attempt: _Attempt, batch: Batch) -> Any:
+        arguments = attempt.form.pick(batch)
+        count = len(tensors_in(arguments)) if attempt.dtype else 0
+
+        def placed(tensor: Tensor) -> Tensor:
+            # Always a copy: a module may work in place, even on its way to refusing the input.
+            return tensor.to(self._device, attempt.dtype if _may_be_cast(tensor, count) else None, copy=True)
+
+        arguments = map_tensors(placed, arguments)
+        with attempt.context():
+            if isinstance(arguments, dict):
+                return attempt.form.function(**arguments)
+            return attempt.form.function(*arguments)
+
+    def _scores(self, output: Any, batch: Batch, real: NDArray[np.bool_] | None) -> NDArray[Any]:
+        named = [part for name, part in parts_of(output).items() if name in _SCORE_NAMES]
+        output = named[0] if len(named) == 1 else output
+        if not (isinstance(output, Tensor | np.ndarray | float) or is_column(output)):
+            raise _NotScores(f"a {type(output).__name__}")
+        scores = np.atleast_1d(as_array(output))
+        shape = scores.shape
+        if scores.dtype.kind not in "biuf":
+            raise _NotScores(f"values of type {scores.dtype}")
+        if real is None and batch.rows is None and scores.ndim > 1 and scores.size == shape[0] * shape[1]:
+            real = real_items(batch.content, shape[:2]) if shape[1] > 1 else None
+        if real is not None:
+            if _squeezed(shape) in (_squeezed(real.shape), (real.size,)):
+                return scores.reshape(real.shape)[real]
+            fits = scores.size == real.sum()
+        else:
+            fits = self._may_have(batch, scores.size)
+        if not fits or scores.size != len(scores):
+            raise _NotScores(f"shape {shape}")
+        return scores.reshape(-1)
+
+    def _may_have(self, batch: Batch, count: int) -> bool:
+        """Tell whether the batch may have `count` rows."""
+        if batch.rows is not None:
+            return count == batch.rows
+        counts = row_counts(batch.content) + ([batch.layout.items] if batch.layout else [])
+        if count in counts or not counts:
+            return True
+        # A score_fn may pick the real items out of padded lists.
+        shapes = [tensor.shape for tensor in tensors_in(batch.content) if tensor.ndim > 1]
+        lists = [
+            shape for shape in shapes if len(shape) > 2 or [each[:2] for each in shapes].count(shape) > 1
+        ]
+        return self._by_score_fn and any(shape[0] < count <= shape[0] * shape[1] for shape in lists)
+
+    def _explained(self, failures: list[Exception], batch: Batch) -> Exception:
+        """Return the error that says most. One about a dtype says least, since other dtypes were tried."""
+        error = min(failures, key=lambda each: not isinstance(each, _NotScores) and _is_about_dtype(each))
+        cure = f"Pass a score_fn that returns the scores, such as score_fn={_example(batch.content)}"
+        if isinstance(error, _NotScores):
+            rows = batch.rows or next(iter(row_counts(batch.content)), None)
+            size = f" of {rows:,} rows" if rows else ""
+            found = f"gave {error} for a batch{size}, not one score for each row."
+            if self._by_score_fn:
+                return tcpr.InputError(f"score_fn {found} Return a vector, with no padding in it.")
+            return tcpr.InputError(f"model: {self._name} {found} {cure}[:, 0].")
+        if self._by_score_fn or isinstance(error, tcpr.InputError):
+            return error
+        if isinstance(error, NotImplementedError) and "forward" in str(error):
+            explained = tcpr.InputError(f"model: {self._name} has no forward method to give scores. {cure}.")
+        else:
+            kind = _RejectedRows if isinstance(error, RuntimeError) else tcpr.InputError
+            explained = kind(
+                f"model: {self._name} gives no scores for {_described(batch.content)} "
+                f"({type(error).__name__}: {error}). Are these the rows that it takes? {cure}."
+            )
+        explained.__cause__ = error
+        return explained
+
+
+def _may_be_cast(tensor: Tensor, tensors: int) -> bool:
+    """Only the module knows whether integers are ids to look up or, as its one input, features."""
+    return tensor.is_floating_point() or tensors == 1
+
+
+def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(length for length in shape if length != 1)
+
+
+def _is_about_dtype(error: Exception) -> bool:
+    return any(words in str(error) for words in ("dtype", "scalar type", "the type", "same type"))
+
+
+def _described(content: Any) -> str:
+    if isinstance(content, Tensor):
+        return f"a tensor of shape {tuple(content.shape)}"
+    names = [name for name in parts_of(content) if isinstance(name, str)]
+    return f"a {type(content).__name__}" + (f" with {', '.join(names)}" if names else "")
+
+
+def _example(content: Any) -> str:
+    """Return a score_fn for batches like this one, to be edited."""
+    keys = list(parts_of(content))[:2]
+    by_key = hasattr(content, "keys")
+    inputs = [f"batch[{key!r}]" if by_key or isinstance(key, int) else f"batch.{key}" for key in keys]
+    return f"lambda module, batch: module({', '.join(inputs) or 'batch'})"

@@ -1,0 +1,121 @@
+"""Look into a batch, and copy it, whatever its type."""
+
+import copy
+import dataclasses
+import random
+from collections.abc import Callable, Mapping, MutableMapping
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
+
+_Thing = TypeVar("_Thing")
+
+
+def parts_of(batch: Any) -> dict[Any, Any]:
+    """Return the parts of a batch by key, attribute or position. A tensor, or a list of values, has none."""
+    if isinstance(batch, Tensor | np.ndarray | PackedSequence | nn.Module | type) or is_column(batch):
+        return {}
+    if isinstance(batch, Mapping):
+        return dict(batch.items())
+    if isinstance(batch, tuple | list):
+        return dict(zip(getattr(batch, "_fields", range(len(batch))), batch, strict=True))
+    if dataclasses.is_dataclass(batch):
+        return {field.name: getattr(batch, field.name, None) for field in dataclasses.fields(batch)}
+    if hasattr(batch, "keys") and hasattr(batch, "__getitem__"):  # Such as a batch of graphs.
+        return {key: batch[key] for key in batch.keys()}  # noqa: SIM118
+    attributes = getattr(batch, "__dict__", {})
+    return dict(attributes) if any(isinstance(part, Tensor) for part in attributes.values()) else {}
+
+
+def is_column(value: Any) -> bool:
+    """Tell whether `value` is a plain list of texts or numbers, which is how torch collates texts."""
+    return type(value) in (tuple, list) and all(map(np.isscalar, value))
+
+
+def is_text(value: Any) -> bool:
+    """Tell whether `value` is a list of texts."""
+    return is_column(value) and bool(value) and isinstance(value[0], str)
+
+
+def tensors_in(batch: Any) -> list[Tensor]:
+    """Return every tensor of a batch, in order."""
+    if isinstance(batch, Tensor):
+        return [batch]
+    if isinstance(batch, PackedSequence):
+        return [batch.data]
+    return [tensor for part in parts_of(batch).values() for tensor in tensors_in(part)]
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], batch: Any) -> Any:
+    """Return a copy of `batch`, of its own type, with `function` applied to each tensor."""
+    if isinstance(batch, Tensor):
+        return function(batch)
+    if isinstance(batch, PackedSequence):
+        values = function(batch.data)
+        return batch._replace(data=values).to(device=values.device)  # Its sizes must stay on the CPU.
+    parts = {key: map_tensors(function, part) for key, part in parts_of(batch).items()}
+    if not parts:
+        return list(batch) if type(batch) is list else batch
+    if isinstance(batch, tuple):
+        return batch._make(parts.values()) if hasattr(batch, "_make") else type(batch)(parts.values())
+    if type(batch) in (list, dict):
+        return parts if type(batch) is dict else list(parts.values())
+    if isinstance(batch, Mapping) and not isinstance(batch, MutableMapping):
+        return of_type(batch, parts)
+    changed = copy.copy(batch) if isinstance(batch, dict | list) else _with_own_storage(batch)
+    by_key = isinstance(batch, list) or (hasattr(batch, "keys") and hasattr(batch, "__setitem__"))
+    for key, part in parts.items():
+        if by_key:
+            changed[key] = part
+        else:
+            object.__setattr__(changed, key, part)  # The class may be frozen.
+    return changed
+
+
+def as_array(values: Any) -> NDArray[Any]:
+    """Return a tensor from any device as an array, with floats widened since NumPy has no bfloat16."""
+    if not isinstance(values, Tensor):
+        return np.asarray(values)
+    values = (values.dequantize() if values.is_quantized else values).detach().cpu()
+    return np.array((values.double() if values.is_floating_point() else values).numpy())
+
+
+def stand_in(original: _Thing) -> _Thing:
+    """Return a copy whose attributes can be set, and generators drawn from, with no trace on `original`."""
+    if not hasattr(original, "__dict__") or isinstance(original, list | tuple):
+        return original
+    try:
+        twin = object.__new__(type(original))
+    except TypeError:  # A compiled class.
+        return original
+    for name, value in vars(original).items():
+        if isinstance(value, torch.Generator):
+            value = torch.Generator(value.device).set_state(value.get_state())
+        elif isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
+            value = copy.deepcopy(value)
+        elif isinstance(value, list | dict | set):
+            value = copy.copy(value)
+        elif isinstance(value, torch.utils.data.Sampler | torch.utils.data.Dataset):
+            value = stand_in(value)
+        vars(twin)[name] = value
+    return twin
+
+
+def of_type(batch: Mapping[Any, Any], parts: dict[Any, Any]) -> Any:
+    """Return `parts` as the kind of mapping that `batch` is, if a dict can be made one."""
+    try:
+        return type(batch)(parts)  # type: ignore[call-arg]
+    except TypeError:
+        return parts
+
+
+def _with_own_storage(batch: Any) -> Any:
+    """Copy an object, and the dicts in which it may keep its parts."""
+    changed = copy.copy(batch)
+    attributes = getattr(changed, "__dict__", {})
+    attributes.update({name: dict(value) for name, value in attributes.items() if type(value) is dict})
+    return changed

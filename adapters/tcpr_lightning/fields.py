@@ -1,0 +1,229 @@
+"""Find the labels, the query ids and the padding in a batch."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+import tcpr_plugins as tcpr
+from tcpr_lightning.batches import row_counts
+from tcpr_lightning.containers import as_array, is_column, parts_of, tensors_in
+from tcpr_lightning.padding import blank_tails, find_padding, tails
+
+LABEL_NAMES = (
+    *("y", "label", "labels", "relevance", "relevances", "rel"),
+    *("grade", "grades", "target", "targets", "rating", "ratings"),
+)
+QUERY_NAMES = ("qid", "qids", "query_id", "query_ids", "q_id", "group_id", "group_ids", "group", "groups")
+# These are as often an input of the model's, so they count only if they hold one id or text for each row.
+_LIKELY_QUERY_NAMES = ("query", "queries", "indexes")
+
+Key = str | int
+
+
+@dataclass(frozen=True)
+class Fields:
+    """What one batch says of its rows, padding aside.
+
+    Attributes:
+        rows: Their number.
+        labels: Their labels, if it has any.
+        qid: Their query ids, if it has any.
+        real: Which items are not padding, in a batch of lists.
+        keys: The parts that "label", "qid" and "mask" were read from.
+        rivals: Parts of a tuple that were not read, and hold a fraction for each row as labels might.
+    """
+
+    rows: int
+    labels: NDArray[Any] | None
+    qid: NDArray[Any] | None
+    real: NDArray[np.bool_] | None
+    keys: dict[str, Any]
+    rivals: list[int] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class BatchFormat:
+    """Where to look in a batch. A key of None means by the usual names, or the usual place in a tuple.
+
+    Attributes:
+        label_key: A key, attribute or position.
+        qid_key: The same, or False for no query ids.
+        mask_key: The same.
+        inputs: How many parts of a tuple come before the labels.
+        lists: Each batch holds padded lists, of shape (lists, items).
+    """
+
+    label_key: Key | None = None
+    qid_key: Key | None = None
+    mask_key: Key | None = None
+    inputs: int = 1
+    lists: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("label_key", "qid_key", "mask_key"):
+            key = getattr(self, name)
+            allowed = isinstance(key, str | int | None) and not isinstance(key, bool)
+            if not allowed and (name, key) != ("qid_key", False):
+                raise tcpr.InputError(f"{name} must be a key, an attribute or a position, not {key!r}.")
+
+    def has_labels(self, content: Any) -> bool:
+        """Tell whether the batch has a part to read labels from."""
+        return _find(content, self._label_key(content)) is not None
+
+    def holds_lists(self, content: Any) -> bool:
+        """Tell whether the labels have a row for each list, and not a value for each row."""
+        labels = _find(content, self._label_key(content))
+        return labels is not None and labels.ndim > 1 and labels.shape[1] > 1
+
+    def read(self, content: Any) -> Fields:
+        """Return what the batch holds."""
+        keys = {"label": self._label_key(content)}
+        labels, real = _find(content, keys["label"]), None
+        if self.lists:
+            labels = labels if labels is not None and labels.ndim > 1 else None
+            keys["label"] = None if labels is None else keys["label"]
+            keys["mask"], real = self._padding(content, labels, keys["label"])
+            shape: tuple[int, ...] = real.shape
+        else:
+            shape = (_row_count(content, labels),)
+        labels = labels.reshape(shape) if labels is not None and labels.size == np.prod(shape) else None
+        keys["qid"], qid = self._queries(content, shape, keys)
+        unread = (at for at in parts_of(content) if isinstance(at, int) and at not in keys.values())
+        rivals = [at for at in unread if at >= self.inputs and _holds_fractions(_find(content, at), shape)]
+        if real is not None:
+            labels, qid = (None if values is None else values[real] for values in (labels, qid))
+        return Fields(shape[0] if real is None else int(real.sum()), labels, qid, real, keys, rivals)
+
+    def _label_key(self, content: Any) -> Any:
+        if self.label_key is not None:
+            return _own_key(content, self.label_key)
+        if (name := _first_present(content, LABEL_NAMES)) is not None or not isinstance(
+            content, tuple | list
+        ):
+            return name
+        others = [_own_key(content, key) for key in (self.qid_key, self.mask_key) if key is not False]
+        places = [key for key in list(parts_of(content))[self.inputs :] if key not in (*others, *QUERY_NAMES)]
+        masks = [key for key in places if _is_mask(_find(content, key))]
+        return next((key for key in places if key not in masks[-1:]), None)
+
+    def _padding(
+        self, content: Any, labels: NDArray[Any] | None, label_key: Any
+    ) -> tuple[Any, NDArray[np.bool_]]:
+        widest = max(tensors_in(content), key=Tensor.dim, default=np.empty(0))
+        shape = tuple((widest if labels is None else labels).shape[:2])
+        if len(shape) < 2 or (labels is not None and labels.size != np.prod(shape)):
+            raise tcpr.InputError(
+                f"the batches give no label for each item, nor one list of them for each query: part "
+                f"{label_key!r} has shape {getattr(labels, 'shape', None)}. Name the labels with label_key."
+            )
+        taken = [label_key, *([] if self.qid_key is False else [_own_key(content, self.qid_key)])]
+        key, real = find_padding(content, shape, _own_key(content, self.mask_key), taken)
+        if real is not None:
+            return key, real
+        if self.mask_key is not None:
+            raise tcpr.InputError(
+                f"mask_key={self.mask_key!r} is no mask of shape {shape}, nor the lists' lengths, in a batch "
+                f"with {listing(content)}. Name the part that tells items from padding."
+            )
+        blank = blank_tails(content, shape)
+        if labels is None:
+            return None, ~blank
+        grades = labels.reshape(shape).astype(np.float64)
+        coded = tails(np.isin(grades, (-1, -100)))
+        padding = tails(np.isnan(grades)) | (coded & blank)
+        # Zeros alone may be an item, and -1 alone a label.
+        if (blank & ~padding).any() or ((coded & ~padding).any() and (grades[~coded] >= 0).all()):
+            raise tcpr.InputError(
+                "some lists end in what may be padding, and the batch has no mask to say. Add a Boolean "
+                "mask of shape (lists, items), named 'mask' or by mask_key, that is True for real items."
+            )
+        return None, ~padding
+
+    def _queries(
+        self, content: Any, shape: tuple[int, ...], keys: dict[str, Any]
+    ) -> tuple[Any, NDArray[Any] | None]:
+        if self.qid_key is False:
+            return None, None
+        key = _own_key(content, self.qid_key)
+        named = (
+            [key] if key is not None else [name for name in QUERY_NAMES if _find(content, name) is not None]
+        )
+        for name in named:
+            ids = _find(content, name)
+            if ids is not None and (spread := _for_each_row(ids, shape)) is not None:
+                return name, spread
+            if key is not None or ids is None or ids.ndim < 2:  # Otherwise they are the tokens of a query.
+                found = "missing" if ids is None else f"of shape {ids.shape}"
+                raise tcpr.InputError(
+                    f"the query ids {name!r} are {found} in a batch of {shape[0]:,} rows with "
+                    f"{listing(content)}. Name one id for each row with qid_key, or pass qid_key=False."
+                )
+        places = [at for at in parts_of(content) if isinstance(at, int) and at not in keys.values()]
+        after_label = [at for at in places if isinstance(keys["label"], int) and at > keys["label"]]
+        if self.label_key is not None:
+            after_label += [at for at in places[self.inputs :] if at not in after_label]
+        for name in (*_LIKELY_QUERY_NAMES, *after_label):
+            ids = _find(content, name)
+            spread = None if ids is None or ids.dtype.kind == "b" else _for_each_row(ids, shape)
+            if spread is not None and not _holds_fractions(spread, shape):
+                return name, spread
+        return None, None
+
+
+def listing(content: Any) -> str:
+    """Name the parts of a batch."""
+    keys = list(parts_of(content))
+    return f"the parts {', '.join(map(repr, keys))}" if keys else "no parts"
+
+
+def _own_key(content: Any, key: Key | None) -> Any:
+    """Turn a position, which may count from the end, into the key that the batch has there."""
+    keys = list(parts_of(content))
+    return keys[key] if isinstance(key, int) and key not in keys and -len(keys) <= key < len(keys) else key
+
+
+def _find(content: Any, key: Any) -> NDArray[Any] | None:
+    """Return a part as an array. A name is also looked for one level down, as in (features, {"y": y})."""
+    parts = parts_of(content)
+    found = parts.get(key)
+    if found is None and isinstance(key, str):
+        inner = (parts_of(part).get(key) for part in parts.values())
+        found = next((each for each in inner if each is not None), getattr(content, key, None))
+    return as_array(found) if isinstance(found, Tensor | np.ndarray | str | int) or is_column(found) else None
+
+
+def _first_present(content: Any, names: tuple[str, ...]) -> str | None:
+    return next((name for name in names if _find(content, name) is not None), None)
+
+
+def _row_count(content: Any, labels: NDArray[Any] | None) -> int:
+    counts = row_counts(content)
+    if labels is not None and labels.ndim and labels.size == len(labels):
+        return len(labels)  # The features may have time first, or be the nodes of graphs.
+    if not counts:
+        raise tcpr.InputError(
+            f"its batches are of type {type(content).__name__}, whose rows cannot be counted. Yield tuples, "
+            "dicts or dataclasses of tensors."
+        )
+    return counts[0]
+
+
+def _for_each_row(ids: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any] | None:
+    """Spread ids over the rows: one for the batch, for each list or for each row."""
+    if ids.size == np.prod(shape):
+        return ids.reshape(shape)
+    if ids.size == 1 or (len(shape) == 2 and ids.size == shape[0] == len(ids)):
+        return np.broadcast_to(ids.reshape(-1, *[1] * (len(shape) - 1)), shape)
+    return None
+
+
+def _is_mask(values: NDArray[Any] | None) -> bool:
+    return values is not None and values.dtype == bool and values.ndim > 1 and values.shape[1] > 1
+
+
+def _holds_fractions(values: NDArray[Any] | None, shape: tuple[int, ...]) -> bool:
+    fits = values is not None and values.dtype.kind == "f" and values.size == np.prod(shape)
+    return values is not None and fits and bool((values != np.round(values)).any())

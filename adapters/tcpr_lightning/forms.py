@@ -1,0 +1,179 @@
+"""The ways in which a batch may be handed to a module, the likeliest first."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+
+import tcpr_plugins as tcpr
+from tcpr_lightning.batches import Batch
+from tcpr_lightning.containers import is_text, parts_of
+from tcpr_lightning.fields import LABEL_NAMES, QUERY_NAMES
+
+_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+
+
+@dataclass(frozen=True)
+class Form:
+    """A function that gives scores, and how to pick its arguments from a batch.
+
+    Attributes:
+        function: It takes those arguments.
+        pick: Returns them as a tuple, or as a dict of keywords.
+        advice: What to warn of if this form is the one that works.
+    """
+
+    function: Callable[..., Any]
+    pick: Callable[[Batch], tuple[Any, ...] | dict[str, Any]]
+    advice: str | None = None
+
+
+def input_count(module: nn.Module) -> int:
+    """Return how many parts of a tuple the module takes as its inputs."""
+    return max(1, len(_required(_parameters(module))))
+
+
+def whole_batch_forms(function: Callable[[Any], Any], batch: Batch) -> list[Form]:
+    """Return the forms for a function of the whole batch."""
+    return [Form(function, _whole), *([Form(function, _listed)] if batch.listed else [])]
+
+
+def step_forms(module: Any, batch: Batch, dataloader_idx: int) -> list[Form]:
+    """Return the forms for `predict_step`, which may have been written for batches without labels."""
+    parameters = _parameters(module.predict_step)
+    takes_any = any(each.kind is each.VAR_POSITIONAL for each in parameters)
+    places = 2 if takes_any else sum(each.kind in _POSITIONAL for each in parameters)
+    turn = iter(range(2**62))
+
+    def step(content: Any) -> Any:
+        if places == 2 and parameters[-1].name == "dataloader_idx":
+            return module.predict_step(content, dataloader_idx)
+        return module.predict_step(*(content, next(turn), dataloader_idx)[:places])
+
+    if not _is_tuple(batch.content):
+        return [Form(step, _whole), *([Form(step, _in_a_list)] if batch.rows else [])]
+    counts = range(len(batch.content) - 1, 0, -1)
+    return [Form(step, _whole), Form(step, _first(1)), *(Form(step, _head(count)) for count in counts)]
+
+
+def forward_forms(function: Callable[..., Any], batch: Batch) -> list[Form]:
+    """Return the forms for a module, or for a method of one."""
+    content, parameters = batch.content, _parameters(function)
+    required = _required(parameters)
+    whole = [Form(function, _whole)] if len(required) < 2 else []
+    if batch.listed is not None and (content is batch.listed or _are_text_pairs(content)) and whole:
+        return [Form(function, _listed), *whole]
+    if not _is_tuple(content):
+        by_name = _named_forms(function, parameters, lambda batch: batch.content, content)
+        return [*whole, *by_name] or [Form(function, _whole)]
+    if _are_text_pairs(content) and whole:
+        return whole  # The first part alone would be the queries without their documents.
+    inner = _named_forms(function, parameters, lambda batch: batch.content[0], content[0])
+    if _is_tuple(content[0]) and len(required) > 1:
+        inner.append(Form(function, lambda batch: tuple(batch.content[0])))
+    count = max(1, len(required))
+    first = Form(function, _first(count), _left_out(parameters, content, count))
+    by_name = _named_forms(function, parameters, lambda batch: batch.content, content)
+    if by_name and required and all(name in content._fields for name in required):
+        return [*by_name, first, *whole]
+    return [first, *inner, *by_name, *whole] if count == 1 else [*inner, first]
+
+
+def _named_forms(
+    function: Callable[..., Any],
+    parameters: list[inspect.Parameter],
+    holder: Callable[[Batch], Any],
+    content: Any,
+) -> list[Form]:
+    """Return the forms that pass the parts of a dict, a dataclass or a named tuple by their names."""
+    names = [name for name in parts_of(content) if isinstance(name, str)]
+    required, known = _required(parameters), {each.name for each in parameters}
+    inputs = [name for name in names if name not in (*LABEL_NAMES, *QUERY_NAMES)]
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    # A model that is given labels may return its loss.
+    passed = [
+        name
+        for name in names
+        if name in required or (name in known and name not in LABEL_NAMES) or (takes_any and name in inputs)
+    ]
+
+    def by_name(chosen: list[str]) -> Callable[[Batch], dict[str, Any]]:
+        return lambda batch: {name: parts_of(holder(batch))[name] for name in chosen}
+
+    if passed and set(required) <= set(passed):
+        return [Form(function, by_name(passed))]
+    rest = [name for name in inputs if name not in passed]
+    if len(rest) > 1:  # A mask that the module has no parameter for.
+        rest = [name for name in rest if "mask" not in name]
+    if len(rest) != 1 or len(required) > 1:
+        return []
+    first = required[0] if required else None
+    if first is None:
+        return [Form(function, lambda batch: (parts_of(holder(batch))[rest[0]],))]
+    return [Form(function, lambda batch: {first: parts_of(holder(batch))[rest[0]], **by_name(passed)(batch)})]
+
+
+def _left_out(parameters: list[inspect.Parameter], content: Any, count: int) -> str | None:
+    """Say so if the module has an optional input, and the batch a part that is no label."""
+    optional = [each.name for each in parameters[count : count + 1] if each.default is None]
+    further = content[count:]
+    wide = any(isinstance(part, Tensor) and part.shape[1:].numel() > 1 for part in further)
+    if not optional or optional[0] in (*LABEL_NAMES, *QUERY_NAMES) or not (wide or len(further) > 1):
+        return None
+    return (
+        f"The module is given no {optional[0]!r}, though the batches have more parts than it is given. If "
+        "one of them is that input, the scores are wrong: pass score_fn=lambda module, batch: "
+        f"module(*batch[:{count + 1}]). A score_fn of any kind silences this."
+    )
+
+
+def _parameters(function: Any) -> list[inspect.Parameter]:
+    while tcpr.is_instance(function, "torch.nn", "DataParallel") or hasattr(function, "_orig_mod"):
+        function = getattr(function, "_orig_mod", None) or function.module  # These take any arguments.
+    function = function.forward if isinstance(function, nn.Module) else function
+    if (schema := getattr(function, "schema", None)) is not None:  # TorchScript
+        kind, empty = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.empty
+        return [
+            inspect.Parameter(name, kind, default=each.default_value if each.has_default_value() else empty)
+            for each in schema.arguments[1:]
+            if (name := each.name.partition(".")[0])
+        ]
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return []
+
+
+def _required(parameters: list[inspect.Parameter]) -> list[str]:
+    named = (each for each in parameters if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD))
+    return [each.name for each in named if each.default is each.empty]
+
+
+def _is_tuple(content: Any) -> bool:
+    return isinstance(content, tuple | list) and bool(parts_of(content))
+
+
+def _are_text_pairs(content: Any) -> bool:
+    return _is_tuple(content) and len(content) > 1 and is_text(content[0]) and is_text(content[1])
+
+
+def _whole(batch: Batch) -> tuple[Any, ...]:
+    return (batch.content,)
+
+
+def _listed(batch: Batch) -> tuple[Any, ...]:
+    return (batch.listed,)
+
+
+def _in_a_list(batch: Batch) -> tuple[Any, ...]:
+    return ([batch.content],)
+
+
+def _first(count: int) -> Callable[[Batch], tuple[Any, ...]]:
+    return lambda batch: tuple(batch.content[:count])
+
+
+def _head(count: int) -> Callable[[Batch], tuple[Any, ...]]:
+    return lambda batch: (list(batch.content[:count]),)

@@ -1,0 +1,144 @@
+"""One pass over a loader, for its labels and query ids and, in step with them, its scores."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+import tcpr_plugins as tcpr
+from tcpr_lightning.batches import Batch, digest
+from tcpr_lightning.calls import Caller
+from tcpr_lightning.containers import tensors_in
+from tcpr_lightning.fields import BatchFormat, Fields, listing
+from tcpr_lightning.route import Route
+from tcpr_lightning.row_order import RowOrder
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a loader holds, in the order of its dataset.
+
+    Attributes:
+        rows: The number of rows, padding aside.
+        labels: Their labels, if every batch has them.
+        qid: Their query ids, if every batch has them; or else the numbers of their padded lists.
+        scores: Their scores, if every batch was scored.
+        keys: The parts of the first batch that "label", "qid" and "mask" were read from.
+        rivals: Parts of a tuple that were not read, and may be the labels.
+        parts: The first batch's parts, in words.
+        start: The first batch's values, to tell two loaders of the same rows.
+        lists: The batches were read as padded lists.
+        may_be_lists: They have the shape for it.
+        order: How the rows were put in order.
+    """
+
+    rows: int
+    labels: NDArray[Any] | None
+    qid: NDArray[Any] | None
+    scores: NDArray[Any] | None
+    keys: dict[str, Any]
+    rivals: set[int]
+    parts: str
+    start: list[Any]
+    lists: bool
+    may_be_lists: bool
+    order: RowOrder
+
+    def without_unlikely_ids(self, batch_format: BatchFormat) -> "Reading":
+        """Drop ids that were found by their place alone and group nothing: row numbers, or weights of 1."""
+        if self.qid is None or batch_format.qid_key is not None or not isinstance(self.keys["qid"], int):
+            return self
+        if 1 < np.unique(self.qid).size < self.rows:
+            return self
+        return replace(self, qid=None, keys={**self.keys, "qid": None})
+
+
+def read_batches(
+    name: str,
+    batches: Iterable[Batch],
+    batch_format: BatchFormat,
+    *,
+    route: Route | None = None,
+    call: Caller | None = None,
+    scored: int | None = None,
+    lenient: bool = False,
+) -> Reading:
+    """Read all the batches, and score the first `scored` of them by `call`; None means all.
+
+    With a `route`, batches are read as the module's steps get them, and their labels say if they are lists.
+    `lenient` passes over query ids that were not asked for and do not fit.
+    """
+    order, found = RowOrder(name), list[Fields]()
+    scores: list[NDArray[Any]] = []
+    parts, start, may_be_lists = "no parts", [], False
+    for number, given in enumerate(batches):
+        with tcpr.blaming(name), torch.no_grad():
+            batch = given if route is None else route.prepared(given)
+            content = given.content if route is None else _labelled(route, given, batch, batch_format)
+            if number == 0:
+                parts, start = listing(content), digest(given.content)
+                shapes = [tensor.shape[:2] for tensor in tensors_in(content) if tensor.ndim > 1]
+                may_be_lists = any(shape[1] > 1 and shapes.count(shape) > 1 for shape in shapes)
+                if route is not None and batch_format.holds_lists(content):
+                    batch_format = replace(batch_format, lists=True)
+            found.append(fields := _fields(content, batch_format, lenient))
+            if call is not None and (scored is None or number < scored):
+                scores.append(call(batch, fields.real))
+                if scores[-1].size != fields.rows:
+                    raise tcpr.InputError(
+                        f"a batch has {scores[-1].size:,} scores for {fields.rows:,} labels in its part "
+                        f"{fields.keys['label']!r}. Name the labels with label_key, or pass a score_fn."
+                    )
+        order.add(given, fields.rows, fields.real)
+
+    def joined(values: list[Any]) -> NDArray[Any] | None:
+        complete = values and len(values) == len(found) and all(each is not None for each in values)
+        return order.arrange(values) if complete else None
+
+    qid, keys = joined([each.qid for each in found]), dict(found[0].keys if found else {})
+    if qid is None:
+        keys["qid"] = None
+        qid = (
+            _list_numbers(found, order) if batch_format.lists and batch_format.qid_key is not False else None
+        )
+    return Reading(
+        rows=sum(each.rows for each in found),
+        labels=joined([each.labels for each in found]),
+        qid=qid,
+        scores=joined(scores),
+        keys=keys,
+        rivals={at for each in found for at in each.rivals},
+        parts=parts,
+        start=start,
+        lists=batch_format.lists,
+        may_be_lists=may_be_lists,
+        order=order,
+    )
+
+
+def _labelled(route: Route, given: Batch, prepared: Batch, batch_format: BatchFormat) -> Any:
+    """Return the batch to read labels from: the hooks' result, unrounded, unless they drop the labels."""
+    if not route.hooks:
+        return given.content
+    content = (route.prepared(given, converted=False) if route.narrows else prepared).content
+    return content if batch_format.has_labels(content) else given.content
+
+
+def _fields(content: Any, batch_format: BatchFormat, lenient: bool) -> Fields:
+    try:
+        return batch_format.read(content)
+    except tcpr.InputError:
+        if not lenient or batch_format.qid_key is not None:
+            raise
+    return replace(batch_format, qid_key=False).read(content)
+
+
+def _list_numbers(found: list[Fields], order: RowOrder) -> NDArray[np.int64]:
+    """Number the padded lists from 0, in the order of the dataset."""
+    first_items = [
+        np.diff(np.nonzero(each.real)[0], prepend=-1) > 0 for each in found if each.real is not None
+    ]
+    return np.cumsum(order.arrange(first_items), dtype=np.int64) - 1

@@ -1,0 +1,121 @@
+"""What Lightning does between a loader and a step: the batch hooks and the precision. It is not imported."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+import tcpr_plugins as tcpr
+from tcpr_lightning.batches import Batch
+from tcpr_lightning.calls import Context
+from tcpr_lightning.containers import map_tensors
+from tcpr_lightning.modes import is_own
+
+_BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+
+
+def is_lightning_module(module: Any) -> bool:
+    """Tell whether `module` is a LightningModule of either package."""
+    packages = ("lightning.pytorch", "pytorch_lightning")
+    return any(tcpr.is_instance(module, package, "LightningModule") for package in packages)
+
+
+def has_own_step(module: Any) -> bool:
+    """Tell whether the user wrote a `predict_step`."""
+    return is_lightning_module(module) and is_own(module, "predict_step")
+
+
+@dataclass(frozen=True)
+class Route:
+    """The way from a loader to a module.
+
+    Attributes:
+        module: Any torch module. Only a LightningModule has hooks.
+        trainer: The trainer that is running it, if one is.
+        as_predict: Score as `trainer.predict` does, rather than as `module.eval()(batch)` does.
+        dataloader_idx: What the hooks are told.
+    """
+
+    module: Any
+    trainer: Any = None
+    as_predict: bool = False
+    dataloader_idx: int = 0
+
+    @property
+    def hooks(self) -> list[str]:
+        """The batch hooks that the user wrote."""
+        owners = (self.module, getattr(self.trainer, "datamodule", None))
+        own = [name for name in _BATCH_HOOKS if any(is_own(owner, name) for owner in owners)]
+        return own if is_lightning_module(self.module) else []
+
+    @property
+    def narrows(self) -> bool:
+        """Whether the trainer rounds every float in a batch to 16 bits, labels included."""
+        return self.trainer is not None and str(self.trainer.precision).endswith("16-true")
+
+    @property
+    def contexts(self) -> list[Context]:
+        """The precision to score in, and the one to fall back on if the module needs it."""
+        trainer = self.trainer or getattr(self.module, "_trainer", None)
+        if trainer is None:
+            return [nullcontext]
+        in_a_step = trainer.precision_plugin.predict_step_context
+        if self.as_predict:
+            return [in_a_step]
+        return [nullcontext if self.trainer is None else self._without_autocast, in_a_step]
+
+    def prepared(self, batch: Batch, *, converted: bool = True) -> Batch:
+        """Return a loader's batch as a step would get it. Slices of an array do not go through the hooks."""
+        content = batch.content
+        if self.trainer is not None and converted:
+            content = self.trainer.precision_plugin.convert_input(content)
+        if batch.rows is None and self.hooks:
+            content = self._hooked(map_tensors(Tensor.clone, content))
+        return batch if content is batch.content else replace(batch, content=content)
+
+    def advise(self, name: str, batch: Batch) -> None:
+        """Warn of hooks that this batch does not go through."""
+        datamodule = getattr(getattr(self.module, "_trainer", None), "datamodule", None)
+        theirs = [hook for hook in _BATCH_HOOKS if is_own(datamodule, hook)]
+        if batch.rows is not None and self.hooks:
+            tcpr.warn(
+                f"{name} is not a DataLoader, so its rows do not go through {self.hooks[0]}. If that "
+                "prepares the model's input, the scores are wrong: pass a DataLoader of them."
+            )
+        elif self.trainer is None and theirs:
+            tcpr.warn(
+                f"{name} does not go through {theirs[0]} of {type(datamodule).__name__}. If that prepares "
+                "the model's input, the scores are wrong: call it in a score_fn(module, batch)."
+            )
+
+    def _hooked(self, content: Any) -> Any:
+        module, index = self.module, self.dataloader_idx
+        try:
+            if self.trainer is not None:
+                content = module._on_before_batch_transfer(content, dataloader_idx=index)
+                return self.trainer.strategy.batch_to_device(content, dataloader_idx=index)
+            moved = module.transfer_batch_to_device(
+                module.on_before_batch_transfer(content, index), module.device, index
+            )
+            return module.on_after_batch_transfer(moved, index)
+        except (RuntimeError, TypeError, ValueError, LookupError, AttributeError) as error:
+            if "not attached to a `Trainer`" not in str(error):
+                raise tcpr.InputError(
+                    f"{' or '.join(self.hooks)} fails on these batches ({type(error).__name__}: {error}). "
+                    "Give them the parts that the validation batches have; any labels will do."
+                ) from error
+        tcpr.warn(
+            f"{self.hooks[-1]} needs a trainer, and the module has none, so it is left out. If it prepares "
+            "the model's input outside training, the scores are wrong: set module.trainer = Trainer()."
+        )
+        return content
+
+    @contextmanager
+    def _without_autocast(self) -> Iterator[None]:
+        # Autocast would round the scores to 16 bits, and so tie them.
+        plugin = self.trainer.precision_plugin
+        mixed = str(plugin.precision).endswith("mixed")
+        with nullcontext() if mixed else plugin.predict_step_context():
+            yield

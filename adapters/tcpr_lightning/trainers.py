@@ -1,0 +1,113 @@
+"""What the callback needs to know of a trainer, and to do across its processes."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Self, TypeVar
+
+import tcpr_plugins as tcpr
+from tcpr_lightning.modes import is_own
+from tcpr_lightning.own_loaders import Loader
+
+_Result = TypeVar("_Result")
+_SHARDING_STRATEGIES = {"FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"}
+_PREDICT_HOOKS = (
+    "on_predict_model_eval",
+    "on_predict_start",
+    "on_predict_epoch_start",
+    "on_predict_batch_start",
+)
+
+
+class StateKey(str):
+    """A callback's key in a checkpoint, which is never equal to another callback's.
+
+    A trainer refuses two equal keys as it is built, before the callbacks can see each other and number
+    themselves. Yet the text must be the same in the run that resumes, so it cannot hold an object's id.
+    """
+
+    owner: int
+
+    def __new__(cls, text: str, owner: object = None) -> Self:
+        key = super().__new__(cls, text)
+        key.owner = id(owner)
+        return key
+
+    def __eq__(self, other: object) -> bool:
+        return str.__eq__(self, other) is True and getattr(other, "owner", self.owner) == self.owner
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str.__str__(self),)
+
+    __hash__ = str.__hash__
+
+
+def callbacks_of(trainer: Any) -> list[Any]:
+    """Return the trainer's callbacks, which its type does not declare."""
+    return list(trainer.callbacks)
+
+
+def check_strategy(trainer: Any) -> None:
+    """Refuse a strategy under which one process cannot score by itself."""
+    if _SHARDING_STRATEGIES & {kind.__name__ for kind in type(trainer.strategy).__mro__}:
+        raise tcpr.InputError(
+            f"strategy: {type(trainer.strategy).__name__} may spread the weights over processes, and the "
+            "callback scores on one. Use DDP, or calibrate the saved model after training."
+        )
+
+
+@contextmanager
+def as_if_validating(trainer: Any) -> Iterator[None]:
+    """Keep hooks that ask `trainer.training` from augmenting batches, and drawing random numbers for it."""
+    stage = trainer.state.stage
+    try:
+        trainer.validating = True
+        yield
+    finally:
+        trainer.state.stage = stage
+
+
+def advise_on_predict_hooks(module: Any) -> None:
+    """Warn of what `trainer.predict` would do to the module and a validation epoch does not."""
+    if hooks := [name for name in _PREDICT_HOOKS if is_own(module, name)]:
+        tcpr.warn(
+            f"RankIntervalCallback scores during validation, so {hooks[0]} is not called. If it changes the "
+            "scores, do the same in a score_fn(module, batch). A score_fn of any kind silences this."
+        )
+
+
+def advise_on_choosing(trainer: Any, calibrating: Loader, prefix: str) -> None:
+    """Warn if an epoch is chosen by a figure of the calibration rows. Call it as a validation ends."""
+    logged = {result.meta.name for result in trainer._results.values()}
+    watched = [(each, getattr(each, "monitor", None)) for each in callbacks_of(trainer)]
+    for callback, metric in watched:
+        if not isinstance(metric, str) or not (metric in logged or metric.startswith(("val", f"{prefix}_"))):
+            continue
+        _, numbered, number = metric.rpartition("/dataloader_idx_")
+        if not numbered or number == str(calibrating.number):
+            tcpr.warn(
+                f"{type(callback).__name__} chooses an epoch by {metric}, and the rows of {calibrating.name} "
+                "calibrate too, so the chosen epoch's intervals have no guarantee. Recalibrate that model on "
+                "labelled rows that played no part in choosing it, with tcpr.rank_intervals or "
+                "tcpr.calibrate_queries."
+            )
+            return
+
+
+def on_first_process(trainer: Any, work: Callable[[], _Result]) -> _Result:
+    """Do `work` once, on unsharded rows, and give every process its result or its failure."""
+    if trainer.world_size == 1:
+        return work()
+    outcome: Any = None
+    if trainer.is_global_zero:
+        try:
+            outcome = None, work()
+        except Exception as error:
+            trainer.strategy.broadcast((f"{type(error).__name__}: {error}", None))
+            raise
+    failure, result = trainer.strategy.broadcast(outcome)
+    if failure is not None:
+        raise RuntimeError(f"RankIntervalCallback failed on the first process. {failure}")
+    return result  # type: ignore[no-any-return]

@@ -1,0 +1,165 @@
+"""A module's fingerprint changes with all that decides its scores, and with nothing else."""
+
+import copy
+import types
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import tcpr_plugins as tcpr
+from tcpr_lightning import RankNet
+from tcpr_plugins.plugins.identity import teacher_fingerprint
+from tests.adapters.lightning.test_same_scores import Merging, Plain, seeded
+from tests.adapters.lightning.trainers import fit, lightning_noise
+from tests.training.data import POOL
+
+X = POOL.X_test
+SHIFT = 1.0
+
+
+def digest(model, **options):
+    return teacher_fingerprint(tcpr.value_algorithm(model, **options))
+
+
+class Custom(nn.Module):
+    column = 0
+
+    def __init__(self):
+        super().__init__()
+        self.layer, self.act = seeded(lambda: nn.Linear(5, 2)), nn.LeakyReLU(0.1)
+        self.settings, self.function, self.table = types.SimpleNamespace(scale=1.0), torch.tanh, torch.ones(5)
+        self.register_buffer("offset", torch.zeros(5), persistent=False)
+
+    def forward(self, x):
+        return self.head(self.act(self.layer(x * self.table + self.offset)))
+
+    def head(self, hidden):
+        return self.function(hidden[:, self.column] * self.settings.scale + SHIFT)
+
+
+CHANGES = {
+    "weight": lambda module, _: module.layer.weight.data.mul_(2),
+    "unsaved buffer": lambda module, _: module.offset.add_(1),
+    "plain tensor": lambda module, _: module.table.add_(1),
+    "layer": lambda module, _: setattr(module, "act", nn.Tanh()),
+    "layer's setting": lambda module, _: setattr(module.act, "negative_slope", 0.5),
+    "nested setting": lambda module, _: setattr(module.settings, "scale", -1.0),
+    "function": lambda module, _: setattr(module, "function", torch.sin),
+    "hook": lambda module, _: module.layer.register_forward_hook(lambda _, x, out: -out),
+    "patched forward": lambda module, _: setattr(module.act, "forward", lambda x: -x),
+    "class attribute": lambda _, patch: patch.setattr(Custom, "column", 1),
+    "helper's code": lambda _, patch: patch.setattr(Custom, "head", lambda self, hidden: hidden[:, 1]),
+    "global": lambda _, patch: patch.setitem(globals(), "SHIFT", 2.0),
+    "library class": lambda _, patch: patch.setattr(nn.LeakyReLU, "forward", lambda self, x: -x),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_whatever_changes_the_scores_changes_the_fingerprint(change, monkeypatch):
+    module = Custom()
+    before, scores = digest(module), tcpr.value_algorithm(module)(X)
+    assert before is not None
+    assert before == digest(Custom())
+    CHANGES[change](module, monkeypatch)
+    assert not np.allclose(tcpr.value_algorithm(module)(X), scores)
+    assert digest(module) not in (before, None)
+
+
+def test_options_and_methods_count():
+    def picking(column):
+        return lambda module, batch: module.layer(batch)[:, column]
+
+    module = Custom()
+    found = [digest(module, score_fn=picking(column)) for column in (0, 1)]
+    found += [digest(module), digest(module, batch_size=7), digest(module, feature_names=list("abcde"))]
+    found += [digest(module.head), digest(module.forward)]
+    assert None not in found
+    assert len(set(found)) == len(found)
+    assert digest(module, score_fn=picking(1)) == found[1]
+
+
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.cell, self.attend = nn.GRU(1, 4, batch_first=True), nn.TransformerEncoderLayer(4, 1, 4)
+
+    def forward(self, x):
+        return self.attend(self.cell(x[..., None])[1])[0, :, 0]
+
+
+STEADY = {
+    "layers": lambda: nn.Sequential(nn.BatchNorm1d(5), nn.Dropout(), nn.Linear(5, 1)),
+    "own train": Merging,
+    "recurrent": Recurrent,
+    "weight norm": lambda: nn.utils.weight_norm(nn.Linear(5, 1)),
+    "quantised": lambda: torch.ao.quantization.quantize_dynamic(nn.Sequential(nn.Linear(5, 1))),
+    "lightning": Plain,
+    "ranknet": lambda: RankNet(5, seed=None),
+}
+
+
+@pytest.mark.parametrize("kind", STEADY)
+def test_it_is_the_same_after_predicting_and_in_either_mode(kind):
+    with warnings.catch_warnings(action="ignore"):  # Torch is phasing some of these out.
+        module, other = seeded(STEADY[kind]), seeded(STEADY[kind], seed=1)
+        before = digest(module)
+        tcpr.value_algorithm(module)(X)
+        assert before is not None
+        assert digest(module) == before == digest(module.eval())
+        assert kind == "lightning" or digest(other) != before
+
+
+@lightning_noise
+def test_a_trained_module_is_known_again_from_its_weights_alone(monkeypatch):
+    trained, loaded = Plain(), Plain()
+    fit(trained, max_epochs=1)
+    loaded.load_state_dict(trained.state_dict())
+    before = digest(trained)
+    monkeypatch.setattr(Plain, "configure_optimizers", lambda self: None)
+    assert digest(loaded) == before != digest(Plain())
+
+
+def test_there_is_none_for_what_cannot_be_read_whole(tmp_path):
+    class Remembering(Custom):
+        def forward(self, x):
+            self.table[0] = x.mean()
+            return super().forward(x)
+
+    holding = Custom()
+    holding.logger = object()  # Which scoring never reads.
+    assert digest(holding) == digest(Custom())
+    holding.function = object()
+    assert digest(holding) is None
+    assert digest(Remembering()) is None
+    assert digest(nn.LazyLinear(1)) is None
+    assert digest(Custom(), score_fn=lambda module, batch: module(batch) * np.load("scale.npy")) is None
+    assert digest(Custom(), score_fn=lambda module, batch: module(batch) * len(tmp_path.read_text())) is None
+
+
+class Counting(Custom):
+    rows = 0
+
+    def forward(self, x):
+        self.rows += len(x)
+        return super().forward(x)
+
+
+@pytest.mark.parametrize("kind", [Custom, Counting])
+def test_a_cache_serves_the_same_teacher_and_refuses_other_weights(kind, tmp_path):
+    def scores(teacher):
+        return tcpr.DistillationCalibrator(teacher, X, 50, cache=tmp_path, progress=False).teacher_scores
+
+    teacher, sizes = kind(), []
+    teacher.register_forward_hook(lambda _, x, out: sizes.append(len(out)))
+    first = scores(teacher)
+    with tcpr.collected_warnings() as advice:
+        np.testing.assert_array_equal(scores(teacher), first)
+    assert not advice
+    assert sum(sizes) == 50
+    other = copy.deepcopy(teacher)
+    other.layer.bias.data += 1
+    with pytest.raises(tcpr.InputError, match="another teacher"):
+        scores(other)
