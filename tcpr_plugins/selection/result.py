@@ -86,9 +86,9 @@ class TopK(Stored):
             )
         held = self.k - allowed_misses(self.k, self.recall)
         return (
-            f"With {percent(self.confidence)} confidence, these rows hold at least {held:,} "
-            f"({percent(self.recall)}) of the teacher's true top {self.k:,}, provided the student was not "
-            "trained or tuned on the random rows that this seed draws."
+            f"With {percent(self.confidence)} confidence, these rows hold at least {held:,} of the teacher's "
+            f"true top {self.k:,} (a recall of {percent(self.recall)}), provided the student was not trained "
+            "or tuned on the random rows that this seed draws."
         )
 
     def to_frame(self) -> pd.DataFrame:

@@ -1,0 +1,70 @@
+import lightgbm as lgb
+import pandas as pd
+import pytest
+
+import tcpr_plugins as tcpr
+
+FEATURES = ["a", "b b", "c"]
+MODELS = "top-k pool.csv --teacher big.txt --student small.txt --k 100"
+
+
+@pytest.fixture
+def boosters(pool):
+    rows = lgb.Dataset(pool[FEATURES], pool["score"] + pool["c"], free_raw_data=False)
+    trained = [lgb.train({"verbose": -1}, rows, rounds) for rounds in (40, 2)]
+    for booster, name in zip(trained, ("big.txt", "small.txt"), strict=True):
+        booster.save_model(name)
+    return trained
+
+
+def test_the_table_and_the_summary_are_those_of_the_python_call(tcpr_run, pool, boosters):
+    best = tcpr.top_k(*boosters, pool[FEATURES], 100, seed=3, recall=0.8, progress=False)
+    run = tcpr_run(f"{MODELS} --seed 3 --recall 0.8 -o top.csv --keep c --save best.tcpr --json")
+    table = pd.read_csv("top.csv", dtype={"id": str})
+    assert run.status == 0
+    assert table["id"].tolist() == pool["id"][best.rows].tolist()
+    assert table["row"].tolist() == (best.rows + 1).tolist()
+    assert table["score"].tolist() == pytest.approx(best.scores)
+    assert table["c"].tolist() == pytest.approx(pool["c"][best.rows].tolist())
+    assert best.to_dict().items() <= run.json.items()
+    assert tcpr.load("best.tcpr").rows.tolist() == best.rows.tolist()
+    assert run.err.index(f"at least {best.least_calls} teacher calls") < run.err.index(best.guarantee)
+
+
+def test_a_budget_that_runs_out_exits_with_1_and_a_rerun_goes_on(tcpr_run, boosters):
+    whole = tcpr_run(f"{MODELS} --json").json
+    least = whole["least_calls"]
+    assert f"at least {least}" in tcpr_run(f"{MODELS} --budget {least - 1}").refusal
+    short = tcpr_run(f"{MODELS} --budget {least} --cache big.cache")
+    assert (short.status, len(short.table)) == (1, 100)
+    assert "Not certified" in short.err
+    rest = tcpr_run(f"{MODELS} --cache big.cache --verify 2 --json").json
+    assert (rest["rows"], rest["paid"], rest["warnings"]) == (whole["rows"], whole["calls"] - least + 2, [])
+
+
+def test_an_audits_cache_serves(tcpr_run, boosters):
+    tcpr_run("audit pool.csv --teacher big.txt --student small.txt --budget 100 --cache big.cache")
+    found = tcpr_run(f"{MODELS} --cache big.cache --json").json
+    assert found["paid"] == found["calls"] - 100
+
+
+def test_columns_serve_as_either_model(tcpr_run, pool, boosters):
+    table = tcpr_run("top-k pool.csv --teacher score --student a -k 5 --recall 1").table
+    assert table["id"].tolist() == pool.nlargest(5, "score")["id"].tolist()
+    assert tcpr_run("top-k pool.csv --teacher big.txt --student a -k 50").status == 0
+    assert tcpr_run("top-k pool.csv --teacher score --student small.txt -k 50").status == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--teacher score --student a --k 601", "more than the pool's 600 rows"),
+        ("--teacher score --student a --cache c", "teacher is a column"),
+        ("--teacher score --student a --recall 90", "pass 0.9"),
+        ("--teacher score --student a -o pool.csv", "overwritten"),
+        ("--teacher nothing --student a", "there is no file 'nothing'"),
+        ("--teacher truth --student a", "truth"),
+    ],
+)
+def test_bad_input_exits_with_2(tcpr_run, pool, flags, message):
+    assert message in tcpr_run(f"top-k pool.csv {flags}").refusal
