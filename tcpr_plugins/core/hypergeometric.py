@@ -23,11 +23,16 @@ def count_law(n: int, m: int, x: int) -> tuple[IntArray, FloatArray]:
     return counts, weights / weights.sum()
 
 
-@kernel
 def lower_quantiles(n: int, m: int, gamma: float) -> IntArray:
     """For x = 0..n+m, the smallest count a with P(F(x) <= a) > gamma, by one walk along that boundary."""
+    counts = np.zeros(n + m + 1, np.int64)
+    _walk_quantiles(n, m, gamma, counts)
+    return counts
+
+
+@kernel
+def _walk_quantiles(n: int, m: int, gamma: float, counts: IntArray) -> None:
     total = n + m
-    counts = np.zeros(total + 1, np.int64)
     a, mass, tail = 0, 1.0, 1.0  # P(F(x) = a) and P(F(x) <= a)
     for x in range(total):
         share = mass / (total - x)
@@ -39,7 +44,6 @@ def lower_quantiles(n: int, m: int, gamma: float) -> IntArray:
         else:
             mass = share * ((m - x + a) * (x + 1.0) / (x + 1 - a))
         counts[x + 1] = a
-    return counts
 
 
 @kernel

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from tcpr_plugins.base.arrays import IntArray
+from tcpr_plugins.base.arrays import BoolArray, IntArray
 from tcpr_plugins.base.jit import kernel
 from tcpr_plugins.core.paths import bounds_from_counts
 from tcpr_plugins.core.sign_test import most_heads
@@ -20,10 +20,10 @@ from tcpr_plugins.core.swap_test import most_swaps, sampled_swaps
 
 def adapted_bounds(keyed_ranks: IntArray, m: int, delta: float, points: int) -> tuple[IntArray, IntArray]:
     """Bound every item's pool rank at once, with probability 1 - delta, by tests at evenly spaced ranks."""
-    n = keyed_ranks.size
-    grid = np.unique((np.arange(1, points + 1) * ((n + m) / (points + 1))).astype(np.int64))
-    predicted, fewest, most = _accepted_counts(keyed_ranks, delta / (2 * grid.size))
-    above = np.searchsorted(predicted, grid, side="right")
+    n, by_prediction = keyed_ranks.size, keyed_ranks.argsort()
+    grid = (np.arange(1, points + 1) * ((n + m) / (points + 1))).astype(np.int64)
+    fewest, most = _accepted_counts(by_prediction, delta / (2 * points))
+    above = keyed_ranks[by_prediction].searchsorted(grid, side="right")
     return bounds_from_counts(n, m, grid, fewest[above], most[above])
 
 
@@ -32,50 +32,43 @@ def own_bounds(
 ) -> Iterator[tuple[IntArray, IntArray]]:
     """For each level, yield bounds that a given sampled item breaks on a given side at most that often.
 
-    `swap_share` of the level goes to the swap test, and the rest to the sign test.
+    `swap_share` of the level goes to the swap test, and the rest to the sign test. That test cuts the pool
+    just past the item for its upper bound, and just before it for its lower bound, so that the item's own
+    presence in the sample never counts towards a rejection.
     """
+    n, by_prediction = keyed_ranks.size, keyed_ranks.argsort()
+    # The first cut with b = 0..n + 1 items predicted above it.
+    reaches, places = np.concatenate([[0], keyed_ranks[by_prediction], [n + m + 1]]), np.arange(n)
     better, worse = sampled_swaps(keyed_ranks), sampled_swaps(-keyed_ranks[::-1])[::-1]
     for level in levels:
-        lower, upper = sign_bounds(keyed_ranks, m, level * (1 - swap_share))
-        most = most_swaps(keyed_ranks.size - 1, m, level * swap_share)
-        yield np.maximum(lower, keyed_ranks - most[worse]), np.minimum(upper, keyed_ranks + most[better])
+        fewest, most = _accepted_counts(by_prediction, level * (1 - swap_share))
+        lower = reaches[most.searchsorted(places)] + 1
+        upper = reaches[fewest.searchsorted(places + 1, side="right")] - 1
+        swaps = most_swaps(n - 1, m, level * swap_share)
+        yield np.maximum(lower, keyed_ranks - swaps[worse]), np.minimum(upper, keyed_ranks + swaps[better])
 
 
-def sign_bounds(keyed_ranks: IntArray, m: int, level: float) -> tuple[IntArray, IntArray]:
-    """Return the own bounds that the sign test gives, which need no union bound over a grid.
+def _accepted_counts(by_prediction: IntArray, level: float) -> tuple[IntArray, IntArray]:
+    """For b = 0..n calibration items predicted above a cut, return the accepted range of F at that cut.
 
-    The test cuts the pool just past the item for its upper bound, and just before it for its lower bound,
-    so that the item's own presence in the sample never counts towards a rejection.
+    `by_prediction` lists the items' true places (from 0) in predicted order.
     """
-    n = keyed_ranks.size
-    predicted, fewest, most = _accepted_counts(keyed_ranks, level)
-    reaches = np.concatenate([[0], predicted, [n + m + 1]])  # The first cut with b items predicted above it.
-    places = np.arange(n)
-    lower = reaches[np.searchsorted(most, places)] + 1
-    upper = reaches[np.searchsorted(fewest, places + 1, side="right")] - 1
-    return lower, upper
-
-
-def _accepted_counts(keyed_ranks: IntArray, level: float) -> tuple[IntArray, IntArray, IntArray]:
-    """Return the sorted ranks and, for b = 0..n of them above a cut, the accepted range of F at that cut."""
-    n = keyed_ranks.size
+    n = by_prediction.size
     limits = most_heads(n // 2 + 1, level)
-    by_prediction = np.argsort(keyed_ranks)
-    fewest = n - _most_above(n - 1 - by_prediction[::-1], limits)[::-1]
-    return keyed_ranks[by_prediction], fewest, _most_above(by_prediction, limits)
+    passed, most = np.zeros((2, n), np.bool_), np.empty((2, n + 1), np.int64)
+    _most_above(by_prediction, limits, passed[0], most[0])
+    _most_above(n - 1 - by_prediction[::-1], limits, passed[1], most[1])  # The list, upside down.
+    return n - most[1, ::-1], most[0]
 
 
 @kernel
-def _most_above(by_prediction: IntArray, limits: IntArray) -> IntArray:
-    """For b = 0..n calibration items predicted above a cut, the largest accepted count a truly above it.
+def _most_above(by_prediction: IntArray, limits: IntArray, passed: BoolArray, most: IntArray) -> None:
+    """For each b, write the largest accepted count a of calibration items truly above the cut.
 
-    `by_prediction` lists the items' true places (from 0) in predicted order. V counts the first b of them
-    whose place is at least a, and U = V + a - b. Raising a never helps acceptance and raising b never harms
-    it, so one pointer serves every b.
+    V counts the first b items whose place is at least a, and U = V + a - b. Raising a never helps acceptance
+    and raising b never harms it, so one pointer serves every b.
     """
     n = by_prediction.size
-    passed = np.zeros(n, np.bool_)
-    most = np.empty(n + 1, np.int64)
     a = downwards = 0
     for b in range(n + 1):
         if b > 0:
@@ -87,4 +80,3 @@ def _most_above(by_prediction: IntArray, limits: IntArray) -> IntArray:
                 break
             a, downwards = a + 1, fewer
         most[b] = a
-    return most

@@ -8,7 +8,6 @@ from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.jit import kernel
 
 
-@kernel
 def most_heads(most_tails: int, level: float) -> IntArray:
     """For V = 0..most_tails, the largest U that a one-sided sign test accepts beside V.
 
@@ -17,8 +16,15 @@ def most_heads(most_tails: int, level: float) -> IntArray:
     level *= 1 - 1e-7  # Rounding in the recurrence may only ever accept more.
     limits = np.empty(most_tails + 1, np.int64)
     heads = max(0, math.ceil(-math.log2(level)) - 2)
-    mass = tail = 0.5**heads  # P(Binomial(U + V, 1/2) = V), and <= V
-    for tails in range(most_tails + 1):
+    _walk_boundary(level, heads, 0.5**heads, limits)
+    return limits
+
+
+@kernel
+def _walk_boundary(level: float, heads: int, mass: float, limits: IntArray) -> None:
+    """Start from some heads that are accepted beside no tails, and their probability."""
+    tail = mass  # They are P(Binomial(U + V, 1/2) <= V), and = V.
+    for tails in range(limits.size):
         while tail - mass / 2 > level:
             tail -= mass / 2
             heads += 1
@@ -26,4 +32,3 @@ def most_heads(most_tails: int, level: float) -> IntArray:
         limits[tails] = heads
         mass *= (heads + tails + 1) / (2 * (tails + 1))
         tail += mass * (heads / (heads + tails + 1))
-    return limits

@@ -1,6 +1,7 @@
 """The least threshold that leaves few enough calibration items outside, wherever they may truly rank."""
 
 import sys
+from bisect import bisect_left
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.base.jit import kernel
-from tcpr_plugins.core.scores import ConformityScore, Items, Pool
+from tcpr_plugins.core.scores import ConformityScore, Items, Pool, RankScore
+from tcpr_plugins.core.worst_path import Bounds, worst_path_misses
 
 
 class Screen(NamedTuple):
@@ -44,25 +45,44 @@ class ThresholdSearch:
 
     def threshold(self, k: int, method: str) -> float:
         """Return the threshold of `method`, for a k no larger than the number of items."""
+        if method == "adaptive" and type(self.score) is RankScore:  # A subclass may score in other ways.
+            return self._rank_threshold(k)
         threshold = self._proxy_threshold(k)
         if method == "adaptive":
             threshold = self._worst_path_threshold(k, threshold)
         self._check_contract(threshold, k)
         return threshold
 
-    def _suffices(self, first: IntArray, last: IntArray, k: int) -> bool:
-        """Tell whether the worst path in the envelope puts few enough items outside these intervals."""
-        starts, stops = self.lower.copy(), self.upper.copy()  # Items that do not count are never missed.
+    def _by_place(self, first: IntArray, last: IntArray) -> Bounds:
+        """Put intervals in true order. Items that do not count get ones that are never missed."""
+        starts, stops = self.lower.copy(), self.upper.copy()
         starts[self.places], stops[self.places] = first, last
-        if self.screens and all(self._passes(screen, starts, stops) for screen in self.screens):
-            return True
-        return worst_path_misses(self.lower, self.upper, starts, stops) <= self.places.size - k
+        return starts, stops
 
-    def _passes(self, screen: Screen, starts: IntArray, stops: IntArray) -> bool:
-        """A miss that the item's own bound rules out is not counted: the plan has paid for those."""
-        starts = np.where(screen.lower < starts, starts, self.lower)
-        stops = np.where(screen.upper > stops, stops, self.upper)
-        return worst_path_misses(self.lower, self.upper, starts, stops) <= screen.misses
+    def _suffices(self, intervals: Bounds, k: int) -> bool:
+        """Tell whether the worst path in the envelope puts few enough items outside these intervals."""
+        envelope, allowed = (self.lower, self.upper), self.places.size - k
+        for lower, upper, misses in self.screens:
+            if worst_path_misses(envelope, intervals, (lower, upper)) > misses:
+                # The envelope alone counts no fewer, so it can only help if it may count more.
+                return misses < allowed and worst_path_misses(envelope, intervals, envelope) <= allowed
+        return bool(self.screens) or worst_path_misses(envelope, intervals, envelope) <= allowed
+
+    def _rank_threshold(self, k: int) -> float:
+        """Do what `_worst_path_threshold` does, several times faster, on scores that are whole halves."""
+        predicted = self.items.predicted_ranks
+        floors, ceilings = np.floor(predicted).astype(np.int64), np.ceil(predicted).astype(np.int64)
+        starts, stops = self._by_place(floors, ceilings)
+        whole = bisect_left(
+            range(self.pool.size), True, key=lambda reach: self._suffices((starts - reach, stops + reach), k)
+        )
+        # That many ranks beyond a mid-rank between two others is a score of one half more.
+        halves = floors < ceilings
+        if whole == 0:
+            return 0.5 if halves.all() else 0.0
+        if halves.any() and not self._suffices(self._by_place(ceilings - whole, floors + whole), k):
+            return whole + 0.5
+        return float(whole)
 
     def _check_contract(self, threshold: float, k: int) -> None:
         """Catch the ways in which a plugin's score most easily voids the guarantee."""
@@ -71,7 +91,7 @@ class ThresholdSearch:
         apart = self.score.interval(threshold, Items(*(column[some] for column in self.items)), self.pool)
         if not np.array_equal(apart, (first[some], last[some])):
             fault = "An item's score must not depend on the other items in the call"
-        elif not self._suffices(first, last, k):
+        elif not self._suffices(self._by_place(first, last), k):
             fault = "It must never fall as the rank moves away from the predicted one, and match its interval"
         else:
             return
@@ -98,7 +118,7 @@ class ThresholdSearch:
             if not least <= trial < enough:
                 trial = least
             first, last = self.score.interval(trial, self.items, self.pool)
-            if self._suffices(first, last, k):
+            if self._suffices(self._by_place(first, last), k):
                 edges = np.concatenate([self._at(first), self._at(last)])
                 enough = float(edges.max(where=edges <= trial, initial=least))
             else:
@@ -106,47 +126,3 @@ class ThresholdSearch:
                 edges = np.concatenate([self._at(before), self._at(after)])
                 least = float(edges.min(where=edges > trial, initial=enough))
         return enough
-
-
-@kernel
-def worst_path_misses(lower: IntArray, upper: IntArray, first: IntArray, last: IntArray) -> int:
-    """Return the most r with S_r outside first..last, over the increasing paths S within tight bounds.
-
-    Write u = S_r - r, which never falls. The most misses so far on paths that end at or below u is a
-    staircase: `base`, plus one for each entry of the sorted `steps[head:tail]` that is at most u.
-    """
-    steps = np.empty(lower.size, np.int64)
-    base = head = tail = 0
-    for r in range(lower.size):
-        low, high, start, stop = lower[r] - r, upper[r] - r, first[r] - r, last[r] - r
-        while head < tail and steps[head] <= low:
-            base, head = base + 1, head + 1
-        if stop < low or start > high:
-            base += 1
-            continue
-        # Every u gains a miss, except that from `start` to `stop` the first step is put off.
-        gap = tail
-        if start > low:
-            base += 1
-            gap = head + np.searchsorted(steps[head:tail], start)
-            if gap == tail or steps[gap] > stop:
-                continue
-        elif stop < high:
-            tail += 1
-        else:
-            continue
-        if stop >= high:
-            tail -= 1
-            for i in range(gap, tail):
-                steps[np.uint64(i)] = steps[np.uint64(i + 1)]
-        elif start > low:
-            end = gap + np.searchsorted(steps[gap:tail], stop + 1) - 1
-            for i in range(gap, end):
-                steps[np.uint64(i)] = steps[np.uint64(i + 1)]
-            steps[end] = stop + 1
-        else:
-            end = head + np.searchsorted(steps[head:gap], stop + 1)
-            for i in range(gap, end, -1):
-                steps[np.uint64(i)] = steps[np.uint64(i - 1)]
-            steps[end] = stop + 1
-    return base + tail - head

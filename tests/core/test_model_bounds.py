@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tcpr_plugins.core.model_bounds import adapted_bounds, own_bounds, sign_bounds
+from tcpr_plugins.core.model_bounds import adapted_bounds, own_bounds
 from tcpr_plugins.core.paths import tighten
 from tcpr_plugins.core.sign_test import most_heads
 from tcpr_plugins.core.swap_test import MANY_SWAPS, most_swaps, sampled_swaps
@@ -50,7 +50,8 @@ def test_bounds_match_the_plain_loops(seed):
     ranks = range(1, n + m + 1)
     lower = [min(x for x in ranks if accepts(*crossings(keyed, r, x - 1), level)) for r in range(n)]
     upper = [max(x for x in ranks if accepts(*crossings(keyed, r + 1, x)[::-1], level)) for r in range(n)]
-    assert np.array_equal(sign_bounds(keyed, m, level), (lower, upper))
+    (found,) = own_bounds(keyed, m, [level], swap_share=0)
+    assert np.array_equal(found, (lower, upper))
 
 
 def small_pools():
@@ -76,8 +77,7 @@ def test_adapted_envelope_covers_over_every_split(n, delta, points):
     assert 0 < max(failures) <= delta
 
 
-@pytest.mark.parametrize("swap_share", [1e-6, 0.5, 1 - 1e-6])
-@pytest.mark.parametrize("n", [4, 6])
+@pytest.mark.parametrize(("n", "swap_share"), [(4, 0), (6, 0), (4, 0.5), (4, 1 - 1e-6), (10, 1 - 1e-6)])
 def test_each_items_own_bound_covers_over_every_split(n, swap_share):
     paths, levels, worst = every_path(n, 14 - n), (0.3, 0.13), np.zeros(2)
     for predicted in small_pools():

@@ -7,7 +7,8 @@ import tcpr_plugins as tcpr
 from tcpr_plugins.core.paths import tighten
 from tcpr_plugins.core.ranks import mid_ranks
 from tcpr_plugins.core.scores import ConformityScore, Items, RankScore, SortedPool, ValueScore
-from tcpr_plugins.core.thresholds import Screen, ThresholdSearch, worst_path_misses
+from tcpr_plugins.core.thresholds import Screen, ThresholdSearch
+from tcpr_plugins.core.worst_path import worst_path_misses
 from tests.pools import every_path
 
 
@@ -29,11 +30,15 @@ def paths_within(lower, upper, m):
     return paths[((lower <= paths) & (paths <= upper)).all(axis=1)]
 
 
+def misses(lower, upper, first, last):
+    return worst_path_misses((lower, upper), (first, last), (lower, upper))
+
+
 def test_worst_path_by_hand():
     # Item 1 misses above rank 2 and item 2 below rank 4: one path cannot do both.
     lower, upper = np.array([1, 2]), np.array([4, 5])
-    assert worst_path_misses(lower, upper, np.array([1, 4]), np.array([2, 5])) == 1
-    assert worst_path_misses(lower, upper, np.array([1, 5]), np.array([2, 5])) == 2
+    assert misses(lower, upper, np.array([1, 4]), np.array([2, 5])) == 1
+    assert misses(lower, upper, np.array([1, 5]), np.array([2, 5])) == 2
 
 
 def test_worst_path_matches_brute_force():
@@ -43,7 +48,7 @@ def test_worst_path_matches_brute_force():
         lower, upper = random_envelope(rng, n, m)
         first, last = np.sort(rng.integers(0, n + m + 2, (2, n)), axis=0)
         paths = paths_within(lower, upper, m)
-        assert worst_path_misses(lower, upper, first, last) == ((paths < first) | (paths > last)).sum(1).max()
+        assert misses(lower, upper, first, last) == ((paths < first) | (paths > last)).sum(1).max()
 
 
 def test_worst_path_matches_a_plain_table_on_long_paths():
@@ -60,7 +65,7 @@ def test_worst_path_matches_a_plain_table_on_long_paths():
                 (ranks < first[r]) | (ranks > last[r])
             )
             best[(ranks < lower[r]) | (ranks > upper[r])] = -np.inf
-        assert worst_path_misses(lower, upper, first, last) == best.max()
+        assert misses(lower, upper, first, last) == best.max()
 
 
 @pytest.mark.parametrize("score", SCORES)
@@ -76,6 +81,31 @@ def test_thresholds_match_their_definitions(score):
         search = ThresholdSearch(score, pool, items, places, lower, upper)
         assert search.threshold(k, "paper") == np.sort(scores.max(axis=0))[k - 1]
         assert search.threshold(k, "adaptive") == np.sort(scores, axis=1)[:, k - 1].max()
+
+
+def test_the_rank_scores_own_search_finds_what_the_general_one_does():
+    class Same(RankScore):
+        pass
+
+    rng, seen = np.random.default_rng(4), set()
+    for _ in range(600):
+        n, m = rng.integers(1, 12, 2)
+        values = rng.integers(0, rng.integers(1, 20), n + m).astype(float)
+        places = rng.permutation(n)[: rng.integers(1, n + 1)]
+        items, k = Items(values[places], mid_ranks(values)[places]), rng.integers(1, places.size + 1)
+        screens = tuple(
+            Screen(
+                *np.sort(rng.integers(1, n + m + 1, (2, n)), axis=0), places.size - k + rng.integers(-1, 2)
+            )
+            for _ in range(rng.integers(3))
+        )
+        given = SortedPool(np.sort(values)), items, places, *random_envelope(rng, n, m), screens
+        fast, general = (
+            ThresholdSearch(score, *given).threshold(k, "adaptive") for score in (RankScore(), Same())
+        )
+        assert fast == general
+        seen.add(fast)
+    assert {0, 0.5, 1, 1.5} <= seen
 
 
 def test_a_screened_threshold_reaches_every_path_that_the_screen_allows():

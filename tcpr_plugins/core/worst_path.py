@@ -1,0 +1,73 @@
+"""The most calibration items that any one path inside an envelope leaves outside their intervals."""
+
+import numpy as np
+
+from tcpr_plugins.base.arrays import IntArray
+from tcpr_plugins.base.jit import kernel
+
+#: The best and the worst rank of each calibration item, from the truly best item to the worst.
+Bounds = tuple[IntArray, IntArray]
+
+
+def worst_path_misses(envelope: Bounds, intervals: Bounds, own: Bounds) -> int:
+    """Return the most r with S_r outside its interval, over the increasing paths S in a tight envelope.
+
+    A miss counts only on a side where the item's `own` bound is outside the interval too. To count them
+    all, pass the envelope again.
+    """
+    return _climb(*envelope, *intervals, *own, np.empty_like(envelope[0]))
+
+
+@kernel
+def _climb(
+    lower: IntArray,
+    upper: IntArray,
+    first: IntArray,
+    last: IntArray,
+    own_lower: IntArray,
+    own_upper: IntArray,
+    steps: IntArray,
+) -> int:
+    """Write u = S_r - r, which never falls.
+
+    The most misses so far on paths that end at or below u is a staircase: `base`, plus one for each entry
+    of the sorted `steps[head:tail]` that is at most u.
+    """
+
+    def first_from(value: int, begin: int, end: int) -> int:  # np.searchsorted is slow to compile.
+        while begin < end:
+            middle = (begin + end) >> 1
+            if steps[middle] < value:
+                begin = middle + 1
+            else:
+                end = middle
+        return begin
+
+    base = head = tail = 0
+    for r in range(lower.size):
+        low, high = lower[r] - r, upper[r] - r
+        start = first[r] - r if own_lower[r] < first[r] else low
+        stop = last[r] - r if own_upper[r] > last[r] else high
+        while head < tail and steps[head] <= low:
+            base, head = base + 1, head + 1
+        if stop < low or start > high:
+            base += 1
+            continue
+        # Every u gains a miss, except that from `start` to `stop` the first step is put off.
+        if start > low:
+            base += 1
+            gap = first_from(start, head, tail)
+            if gap == tail or steps[gap] > stop:
+                continue
+            end = tail - 1 if stop >= high else first_from(stop + 1, gap, tail) - 1
+            for i in range(gap, end):
+                steps[np.uint64(i)] = steps[np.uint64(i + 1)]
+            steps[end] = stop + 1
+            tail -= stop >= high
+        elif stop < high:
+            end = first_from(stop + 1, head, tail)
+            for i in range(tail, end, -1):
+                steps[np.uint64(i)] = steps[np.uint64(i - 1)]
+            steps[end] = stop + 1
+            tail += 1
+    return base + tail - head
