@@ -33,16 +33,6 @@ def _climb(
     The most misses so far on paths that end at or below u is a staircase: `base`, plus one for each entry
     of the sorted `steps[head:tail]` that is at most u.
     """
-
-    def first_from(value: int, begin: int, end: int) -> int:  # np.searchsorted is slow to compile.
-        while begin < end:
-            middle = (begin + end) >> 1
-            if steps[middle] < value:
-                begin = middle + 1
-            else:
-                end = middle
-        return begin
-
     base = head = tail = 0
     for r in range(lower.size):
         low, high = lower[r] - r, upper[r] - r
@@ -56,18 +46,24 @@ def _climb(
         # Every u gains a miss, except that from `start` to `stop` the first step is put off.
         if start > low:
             base += 1
-            gap = first_from(start, head, tail)
-            if gap == tail or steps[gap] > stop:
-                continue
-            end = tail - 1 if stop >= high else first_from(stop + 1, gap, tail) - 1
-            for i in range(gap, end):
-                steps[np.uint64(i)] = steps[np.uint64(i + 1)]
-            steps[end] = stop + 1
-            tail -= stop >= high
+            at, end = head, tail
+            while at < end:  # By hand, since np.searchsorted is slow to compile.
+                middle = (at + end) >> 1
+                if steps[middle] < start:
+                    at = middle + 1
+                else:
+                    end = middle
+            if at < tail and steps[at] <= stop:
+                while at + 1 < tail and steps[at + 1] <= stop:
+                    steps[at] = steps[at + 1]
+                    at += 1
+                steps[at] = stop + 1
+                tail -= stop >= high
         elif stop < high:
-            end = first_from(stop + 1, head, tail)
-            for i in range(tail, end, -1):
-                steps[np.uint64(i)] = steps[np.uint64(i - 1)]
-            steps[end] = stop + 1
+            at = tail
+            while at > head and steps[at - 1] > stop:
+                steps[at] = steps[at - 1]
+                at -= 1
+            steps[at] = stop + 1
             tail += 1
     return base + tail - head
