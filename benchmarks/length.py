@@ -1,6 +1,7 @@
-"""Interval length of the adaptive method against the paper's, and the shortlist, over random splits.
+"""Interval length of the adaptive method against the paper's, with bands, and the shortlist.
 
-The real pools are the `score,truth` tables in the pools/ folder under TCPR_DATA.
+The real pools are the `score,truth` tables in the pools/ folder under TCPR_DATA. Figures are means over
+random splits.
 """
 
 import os
@@ -16,66 +17,90 @@ import tcpr_plugins as tcpr
 
 Pool = tuple[NDArray[np.float64], NDArray[np.float64]]
 
-N, SPLITS = 2_000, 20
-LEVELS: dict[str, Any] = {"alpha": 0.1, "confidence": 0.73, "delta": 0.02}
-WEAK = "weak model (generated)"
-TARGETS = {
-    "diamonds_student_300x20": 0.36,
-    "food_lambdamart": 0.80,
-    "diamonds_price": 0.81,
-    "diamonds_student_50x5": 0.87,
-    WEAK: 1.02,
+N, SPLITS = 2_000, 40
+REAL = ("diamonds_student_300x20", "food_lambdamart", "diamonds_price", "diamonds_student_50x5")
+SETTINGS: dict[str, dict[str, Any]] = {
+    "defaults": {},
+    "n = 300": {"n": 300},
+    'score="value"': {"score": "value"},
+    "confidence=0.73, delta=0.02": {"confidence": 0.73, "delta": 0.02},
 }
+BANDED = [(None, (0.02, 0.1)), (None, "auto"), (0.9, "auto")]  # confidence and bands
+HEAD = 0.02
 
 
 def load_pools() -> dict[str, Pool]:
     pools = {}
     if folder := os.environ.get("TCPR_DATA"):
-        for name in TARGETS.keys() - {WEAK}:
+        for name in REAL:
             table = pd.read_csv(Path(folder) / "pools" / f"{name}.csv.gz")
             pools[name] = table["score"].to_numpy(), table["truth"].to_numpy()
     else:
         print("TCPR_DATA is not set, so only the generated pool is measured.\n")
     truth, noise = np.random.default_rng(0).normal(size=(2, 10_000))
-    pools[WEAK] = truth + 3 * noise, truth
-    return {name: pools[name] for name in TARGETS if name in pools}
+    return pools | {"weak model (generated)": (truth + 3 * noise, truth)}
 
 
-def results(pool: Pool, splits: int, **options: Any) -> Iterator[tuple[tcpr.RankIntervals, Any]]:
+def results(
+    pool: Pool, splits: int = SPLITS, n: int = N, **options: Any
+) -> Iterator[tuple[tcpr.RankIntervals, Any]]:
     """Yield each split's result and test labels."""
     scores, truth = pool
     for seed in range(splits):
-        cal, test = np.split(np.random.default_rng(seed).permutation(scores.size), [N])
+        cal, test = np.split(np.random.default_rng(seed).permutation(scores.size), [n])
         yield tcpr.from_scores(scores[cal], truth[cal], scores[test], **options), truth[test]
 
 
-def means(pool: Pool, **options: Any) -> NDArray[np.float64]:
-    """Return the mean relative length, oracle's length and FCP."""
-    found = [result.evaluate(truth) for result, truth in results(pool, SPLITS, **LEVELS, **options)]
-    return np.mean(
-        [(one.relative_length, one.relative_length / one.oracle_ratio, one.fcp) for one in found], axis=0
-    )
+def print_lengths(pools: dict[str, Pool]) -> None:
+    print("| setting | pool | oracle | paper | adaptive | adaptive FCP | adaptive / paper |")
+    print("|---" * 7 + "|")
+    for setting, options in SETTINGS.items():
+        for name, pool in pools.items():
+            paper = np.mean([one.relative_length for one, _ in results(pool, method="paper", **options)])
+            found = [result.evaluate(truth) for result, truth in results(pool, **options)]
+            oracle, adaptive, fcp = np.mean(
+                [(one.relative_length / one.oracle_ratio, one.relative_length, one.fcp) for one in found], 0
+            )
+            figures = " | ".join(f"{value:.3f}" for value in (oracle, paper, adaptive, fcp, adaptive / paper))
+            print(f"| {setting} | {name} | {figures} |")
+
+
+def ranks_an_interval(pool: Pool, **options: Any) -> NDArray[np.float64]:
+    """Return the mean number of ranks in an interval: over the whole list, and over its head."""
+    rows = []
+    for result, _ in results(pool, **options):
+        lengths = result.upper - result.lower + 1
+        rows.append((lengths.mean(), lengths[result.predicted_rank <= HEAD * result.pool_size].mean()))
+    return np.array(rows).mean(axis=0)
+
+
+def print_bands(pools: dict[str, Pool]) -> None:
+    print(f"\n| pool | confidence | bands | length / unbanded | ranks in the top {HEAD:.0%}, unbanded | banded |")
+    print("|---" * 6 + "|")
+    for name in (name for name in REAL[:2] if name in pools):
+        for confidence, bands in BANDED:
+            (whole, head), (banded, banded_head) = (
+                ranks_an_interval(pools[name], confidence=confidence, bands=cuts) for cuts in (None, bands)
+            )
+            figures = f"{banded / whole:.3f} | {head:,.0f} | {banded_head:,.0f}"
+            print(f"| {name} | {confidence} | {bands} | {figures} |")
+
+
+def print_shortlist(pool: Pool) -> None:
+    rows = []
+    for result, truth in results(pool, 100):
+        kept, top = result.shortlist(300, recall=0.9), result.true_ranks(truth) <= 300
+        rows.append((kept.size, top[kept].sum() / top.sum()))
+    size, recall = np.mean(rows, axis=0)
+    print(f"\nshortlist(300, 0.9) on food_lambdamart, 100 splits: {size:.0f} items, recall {recall:.3f}")
 
 
 def main() -> None:
     pools = load_pools()
-    print("| pool | score | oracle | paper | adaptive | adaptive FCP | adaptive / paper | target |")
-    print("|---|---|---|---|---|---|---|---|")
-    for score in ("rank", "value"):
-        for name, pool in pools.items():
-            paper, oracle, _ = means(pool, score=score, method="paper")
-            adaptive, _, fcp = means(pool, score=score)
-            target = f"{TARGETS[name]:.2f}" if score == "rank" else ""
-            figures = " | ".join(f"{value:.3f}" for value in (oracle, paper, adaptive, fcp, adaptive / paper))
-            print(f"| {name} | {score} | {figures} | {target} |")
-
+    print_lengths(pools)
     if "food_lambdamart" in pools:
-        rows = []
-        for result, truth in results(pools["food_lambdamart"], 100):
-            kept, top = result.shortlist(300, recall=0.9), result.true_ranks(truth) <= 300
-            rows.append((kept.size, top[kept].sum() / top.sum()))
-        size, recall = np.mean(rows, axis=0)
-        print(f"\nshortlist(300, 0.9) on food_lambdamart, 100 splits: {size:.0f} items, recall {recall:.3f}")
+        print_bands(pools)
+        print_shortlist(pools["food_lambdamart"])
 
 
 if __name__ == "__main__":

@@ -2,10 +2,10 @@
 
 An entry is the mean interval length with one choice changed, over the length with the defaults. Pools are
 generated at five noise levels, from a nearly perfect model to a weak one; no real data set has a say.
+The last column is the greatest ratio at any one size and noise level: the most that the default gains.
 """
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 from unittest.mock import patch
 
@@ -13,19 +13,37 @@ import numpy as np
 from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.core.delta_shares import Tuning, tuning
+from tcpr_plugins.core.delta_shares import ADAPTIVE
 from tcpr_plugins.core.levels import default_delta
 
 SIZES = [(100, 500, 40), (500, 500, 20), (2_000, 8_000, 8), (20_000, 40_000, 2)]  # n, m and repeats
 NOISES = (0.01, 0.05, 0.2, 0.6, 2.0)
-CHANGES: dict[str, Callable[[Tuning], Tuning]] = {
-    "no screen, delta in halves": lambda plan: plan._replace(grid_share=0.5, screen_share=0),
-    "shares 0.05, 0.85, 0.10": lambda plan: plan._replace(grid_share=0.05, screen_share=0.85),
-    "shares 0.25, 0.25, 0.50": lambda plan: plan._replace(grid_share=0.25, screen_share=0.25),
-    "grid / 4": lambda plan: plan._replace(grid_points=plan.grid_points // 4),
-    "grid * 4": lambda plan: plan._replace(grid_points=plan.grid_points * 4),
-    "slack / 2": lambda plan: plan._replace(slack=plan.slack / 2),
-    "slack * 2": lambda plan: plan._replace(slack=plan.slack * 2),
+# For each `confidence`, the fields of `Tuning` to change. "delta" multiplies the default delta.
+CHANGES: dict[float | None, dict[str, dict[str, Any]]] = {
+    None: {
+        "delta / 2": {"delta": 0.5},
+        "delta * 2": {"delta": 2},
+        "no screen": {"reserve_scale": 0},
+        "reserve / 2": {"reserve_scale": 0.5},
+        "reserve * 1.5": {"reserve_scale": 1.5},
+        "second rung at 1.3": {"far_misses": 1.3},
+        "second rung at 2.2": {"far_misses": 2.2},
+        "first rung's share 0.6": {"near_share": 0.6},
+        "first rung's share 0.85": {"near_share": 0.85},
+        "no swap test": {"swap_share": 0},
+        "swap test's share 0.3": {"swap_share": 0.3},
+    },
+    0.9: {
+        "delta / 2": {"delta": 0.5},
+        "delta * 1.5": {"delta": 1.5},
+        "no screen, delta in halves": {"grid_share": 0.5, "screen_share": 0},
+        "no swap test": {"swap_share": 0},
+        "shares 0.05, 0.10, 0.85": {"grid_share": 0.05, "screen_share": 0.85},
+        "shares 0.25, 0.50, 0.25": {"grid_share": 0.25, "screen_share": 0.25},
+        "no grid": {"grid_share": 0},
+        "slack / 2": {"slack_scale": 0.5},
+        "slack * 2": {"slack_scale": 2},
+    },
 }
 
 
@@ -44,26 +62,25 @@ def lengths(n: int, m: int, repeats: int, **options: Any) -> NDArray[np.float64]
     return found.mean(axis=0)
 
 
-def ratios(n: int, m: int, repeats: int) -> dict[str, float]:
-    rows = {}
-    for confidence, factors in ((None, (0.5, 2)), (0.9, (0.5, 1.5))):
-        base, delta = lengths(n, m, repeats, confidence=confidence), default_delta(n, m, 0.1, confidence)
-        for factor in factors:
-            changed = lengths(n, m, repeats, confidence=confidence, delta=factor * delta)
-            rows[f"delta * {factor}, confidence={confidence}"] = float((changed / base).mean())
-    for name, change in CHANGES.items():
-        with patch("tcpr_plugins.pool.calibration_set.tuning", return_value=change(tuning(n, screened=True))):
-            rows[name] = float((lengths(n, m, repeats, confidence=0.9) / base).mean())
-    return rows
+def changed_lengths(
+    n: int, m: int, repeats: int, confidence: float | None, delta: float = 1, **fields: Any
+) -> NDArray[np.float64]:
+    given = delta * default_delta(n, m, 0.1, confidence, "adaptive")
+    with patch("tcpr_plugins.pool.calibration_set.ADAPTIVE", ADAPTIVE._replace(**fields)):
+        return lengths(n, m, repeats, confidence=confidence, delta=given)
 
 
 def main() -> None:
     warnings.simplefilter("ignore", tcpr.CalibrationWarning)
-    columns = [ratios(*size) for size in SIZES]
-    print("| change | " + " | ".join(f"n = {n:,}, m = {m:,}" for n, m, _ in SIZES) + " |")
-    print("|---" * (len(SIZES) + 1) + "|")
-    for name in columns[0]:
-        print(f"| {name} | " + " | ".join(f"{column[name]:.3f}" for column in columns) + " |")
+    sizes = " | ".join(f"n = {n:,}, m = {m:,}" for n, m, _ in SIZES)
+    print(f"| confidence | change | {sizes} | greatest |")
+    print("|---" * (len(SIZES) + 3) + "|")
+    for confidence, changes in CHANGES.items():
+        defaults = np.array([lengths(*size, confidence=confidence) for size in SIZES])
+        for name, change in changes.items():
+            ratios = np.array([changed_lengths(*size, confidence, **change) for size in SIZES]) / defaults
+            figures = " | ".join(f"{ratio:.3f}" for ratio in (*ratios.mean(axis=1), ratios.max()))
+            print(f"| {confidence} | {name} | {figures} |")
 
 
 if __name__ == "__main__":
