@@ -29,7 +29,8 @@ def tie_blocks(ascending: FloatArray, scores: FloatArray) -> tuple[IntArray, Int
 
 def mid_ranks(values: FloatArray) -> FloatArray:
     """Rank values among themselves, 1 the highest, with ties sharing their mean rank."""
-    ascending, order = sort_with_order(values)
+    order = np.argsort(values)
+    ascending = values[order]
     return unsorted(sorted_mid_ranks(ascending, ascending), order)
 
 

@@ -37,12 +37,13 @@ def sort_with_order(values: FloatArray) -> tuple[FloatArray, IntArray]:
     keys.sort()
     order = keys & ((1 << position_bits) - 1)
     ascending = values.take(order)
-    unsettled = _unsettled(keys, ascending, position_bits)
-    del keys
-    # The runs are in order among themselves, so one sort settles them all.
-    settled = unsettled[np.argsort(ascending[unsettled], kind="stable")]
-    ascending[unsettled] = ascending[settled]
-    order[unsettled] = order[settled]
+    if (descents := np.flatnonzero(ascending[1:] < ascending[:-1])).size:
+        unsettled = _runs_at(descents, keys, position_bits)
+        del keys
+        # The runs are in order among themselves, so one sort settles them all.
+        settled = unsettled[np.argsort(ascending[unsettled], kind="stable")]
+        ascending[unsettled] = ascending[settled]
+        order[unsettled] = order[settled]
     return ascending, order
 
 
@@ -81,9 +82,9 @@ def _packed(values: FloatArray, position_bits: int) -> IntArray:
     return keys
 
 
-def _unsettled(keys: IntArray, values: FloatArray, position_bits: int) -> IntArray:
-    """Return the places in every run of equal leading bits whose values are out of order."""
-    leading = keys[np.flatnonzero(values[1:] < values[:-1])] >> position_bits
+def _runs_at(places: IntArray, keys: IntArray, position_bits: int) -> IntArray:
+    """Widen increasing places to the whole runs of equal leading bits that they lie in."""
+    leading = keys[places] >> position_bits
     leading = leading[np.diff(leading, prepend=-1) > 0]
     starts, stops = (np.searchsorted(keys, edge << position_bits) for edge in (leading, leading + 1))
     sizes = stops - starts

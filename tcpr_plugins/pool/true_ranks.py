@@ -66,6 +66,9 @@ def warn_if_reordered(pools: Sequence[SolvedPool], ranks: Sequence[IntArray]) ->
 def warn_if_flipped(pool: SolvedPool, test_ranks: IntArray) -> None:
     """Warn if the test labels run against the scores although the calibration labels run with them."""
     head = slice(_ENOUGH_TO_TELL)
+    predicted = pool.test.predicted_ranks[head]
+    if (predicted - predicted.mean()) @ test_ranks[head] > 0:  # The usual case, with no sort.
+        return
     against = runs_with(-test_ranks[head].astype(np.float64), pool.test.scores[head]) < 0
     if against and runs_with(pool.sample.labels, pool.sample.scores) > 0:
         warn(
