@@ -36,7 +36,8 @@ def order_statistic(n: int, m: int, alpha: float, confidence: float | None, delt
 def default_delta(n: int, m: int, alpha: float, confidence: float | None, method: str = "paper") -> float:
     """Choose the envelope's failure probability from the levels and sizes alone.
 
-    It never falls as alpha grows, and never takes back from k what a larger alpha gives.
+    It never falls as alpha grows, and never takes back from k what a larger alpha gives. The paper's
+    method gets the most, so its delta bounds the adaptive method's.
     """
     if confidence is None:
         scale = 2.5 if method == "paper" else 1.0  # The adaptive method leans on its screen instead.

@@ -56,12 +56,13 @@ def test_the_smallest_size_named_is_the_smallest_that_works(m, confidence, delta
     assert not any(works(n) for n in range(1, smallest))
 
 
-@pytest.mark.parametrize("confidence", [None, 0.9])
+@pytest.mark.parametrize(("confidence", "method"), [(None, "paper"), (None, "adaptive"), (0.9, "adaptive")])
 @pytest.mark.parametrize("n", [12, 40, 500])
-def test_default_delta_keeps_the_levels_in_step(n, confidence):
+def test_default_delta_keeps_the_levels_in_step(n, confidence, method):
     alphas = [step / 200 for step in range(1, 200)]
     pairs = [
-        (d := default_delta(n, 300, a, confidence), order_statistic(n, 300, a, confidence, d)) for a in alphas
+        (d := default_delta(n, 300, a, confidence, method), order_statistic(n, 300, a, confidence, d))
+        for a in alphas
     ]
     deltas, orders = zip(*(pair for pair in pairs if pair[1] <= n), strict=True)
     assert list(deltas) == sorted(deltas)

@@ -64,6 +64,18 @@ def test_both_guarantees_over_every_split(name, method, score):
     assert (fcps(confidence=0.6) <= 0.4).mean() >= 0.6
 
 
+@pytest.mark.parametrize("pool", [noisy(12, 0.6), swapped(12, 0.4), reversed_blocks(12, 4)])
+def test_the_screen_keeps_every_promise_on_the_mean_over_every_split(pool):
+    """In each band, over both, and among the test items; with enough of a sample that both are screened."""
+    truth, alpha, rows = ranks_of(pool[1]), 0.62, []
+    for result, _, test in outcomes(pool, every_split(12, 9), alpha=alpha, bands=(6,)):
+        misses, head = missed(result, truth[test]), result.predicted_rank <= 6
+        among = missed(result.among_test(), ranks_of(pool[1][test]))
+        rows.append([part.sum() / max(part.size, 1) for part in (misses[head], misses[~head], misses, among)])
+    assert (np.mean(rows, axis=0) <= alpha).all()
+    assert np.mean(rows) > 0
+
+
 @pytest.mark.parametrize("name", HARD_POOLS)
 @pytest.mark.parametrize("method", ["paper", "adaptive"])
 @pytest.mark.parametrize("score", ["rank", "value"])
@@ -230,21 +242,44 @@ def test_adaptive_is_narrower_on_real_pools(data_folder, name, target):
     assert length_ratio((table["score"].to_numpy(), table["truth"].to_numpy())) <= target
 
 
+@pytest.mark.parametrize(
+    ("name", "targets"),
+    [
+        ("diamonds_student_300x20", (0.245, 0.365)),
+        ("food_lambdamart", (0.725, 0.56)),
+        ("diamonds_price", (0.735, 0.595)),
+        ("diamonds_student_50x5", (0.81, 0.65)),
+    ],
+)
+def test_the_defaults_are_narrower_still(data_folder, name, targets):
+    table = pd.read_csv(data_folder / "pools" / f"{name}.csv.gz")
+    pool = table["score"].to_numpy(), table["truth"].to_numpy()
+    for n, repeats, target in zip((2000, 300), (10, 40), targets, strict=True):
+        assert mean_length(pool, n, repeats) <= target * mean_length(pool, n, repeats, method="paper")
+
+
+@pytest.mark.parametrize("confidence", [None, 0.9])
+def test_bands_cost_a_close_student_little(data_folder, confidence):
+    table = pd.read_csv(data_folder / "pools" / "diamonds_student_300x20.csv.gz")
+    pool = table["score"].to_numpy(), table["truth"].to_numpy()
+    whole, banded = (
+        mean_length(pool, 2000, 10, confidence=confidence, bands=cuts) for cuts in (None, "auto")
+    )
+    assert banded <= 1.05 * whole
+
+
 def test_adaptive_costs_a_weak_model_little():
     assert length_ratio(noisy(10_000, 3.0)) <= 1.02
 
 
+def mean_length(pool, n, repeats, **options):
+    runs = outcomes(pool, random_splits(pool, n, repeats), **options)
+    return np.mean([result.relative_length for result, *_ in runs])
+
+
 def length_ratio(pool):
-    lengths = [
-        [
-            result.relative_length
-            for result, *_ in outcomes(
-                pool, random_splits(pool, 2000, 20), confidence=0.73, delta=0.02, method=method
-            )
-        ]
-        for method in ("adaptive", "paper")
-    ]
-    return np.mean(lengths[0]) / np.mean(lengths[1])
+    levels = {"confidence": 0.73, "delta": 0.02}
+    return mean_length(pool, 2000, 20, **levels) / mean_length(pool, 2000, 20, method="paper", **levels)
 
 
 def test_shortlist_on_real_dishes(data_folder):
