@@ -1,4 +1,4 @@
-"""The paper's audit: can a small LambdaMART stand in for one of 400 trees and 20 leaves?
+"""Does a small LambdaMART rank as one of 400 trees and 20 leaves does, and find its best rows?
 
 The teacher scores 2,000 rows. Afterwards it is run on everything, which a real audit never does, to check
 each certificate. Runs on diamonds, and on anime too if TCPR_DATA names a folder that holds anime/.
@@ -26,8 +26,14 @@ import tcpr_plugins as tcpr
 
 TEACHER_TREES, TEACHER_LEAVES = 400, 20
 BUDGET, ALPHA, CONFIDENCE, TOLERANCE = 2000, 0.1, 0.95, 0.05
+TOP_SHARE, RECALL = 0.05, 0.9
+CERTIFIED = "#A6CEE3"
 COLOURS = {"rank": "#0072B2", "value": "#D55E00"}
-METRICS = {"fcp": "FCP", "relative_length": "Relative length", "oracle_ratio": "Length over the oracle's"}
+METRICS = {
+    "fcp": "Share of intervals that miss",
+    "relative_length": "Mean interval, as a share of the list",
+    "oracle_ratio": "Mean interval, over one made with hindsight",
+}
 
 
 class Task(NamedTuple):
@@ -96,53 +102,127 @@ def check(audit: tcpr.Audit, truth: NDArray[np.float64]) -> list[dict[str, Any]]
     return records
 
 
-def plot(checks: pd.DataFrame, title: str, path: Path) -> None:
-    """Draw the paper's three panels, with a point for each student."""
-    figure = Figure(figsize=(12, 4.2), layout="constrained")
+def true_top_ranks(scores: NDArray[np.float64], truth: NDArray[np.float64], k: int) -> NDArray[np.int64]:
+    """Return the student's ranks for the teacher's top k, each at the end of the student's ties."""
+    top = np.lexsort((-scores, -truth))[:k]
+    return np.searchsorted(np.sort(-scores), -scores[top], side="right")
+
+
+def promises(
+    audit: tcpr.Audit, rest: NDArray[np.float64], tops: dict[str, NDArray[np.int64]]
+) -> pd.DataFrame:
+    """Set what the audit promised beside what the teacher, run on everything, shows."""
+    rows = {}
+    for name, student in audit.items():
+        rows[name] = {
+            "certified error": student.max_rank_error,
+            "rows within it": np.mean(student.rank_errors(rest) <= student.max_rank_error),
+            "certified depth": student.depth,
+            "top found there": np.mean(tops[name] <= (student.depth or np.inf)),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def plot_students(
+    audit: tcpr.Audit, rest: NDArray[np.float64], tops: dict[str, NDArray[np.int64]], title: str
+) -> Figure:
+    """Draw a line for each student: its rank error, and where it puts the teacher's best rows."""
+    terms, lines = audit.terms, np.arange(len(audit))
+    figure = Figure(figsize=(13, 2.2 + 0.4 * len(audit)), layout="constrained")
+    errors, head = figure.subplots(1, 2, sharey=True, width_ratios=(2, 3))
+    real = [np.quantile(student.rank_errors(rest), 1 - ALPHA) for student in audit.values()]
+    errors.barh(
+        lines, [student.max_rank_error for student in audit.values()], color=CERTIFIED, label="certified"
+    )
+    errors.plot(
+        real, lines, "o", color="black", markersize=4, label="real, from the teacher run on everything"
+    )
+    errors.axvline(terms.tolerance, color="grey", linestyle="--", label="the most that passes")
+    errors.set_yticks(lines, [f"{name}: {student.verdict}" for name, student in audit.items()])
+    errors.set(title="The whole list", xlabel=f"Ranks by which {1 - ALPHA:.0%} of the rows are off, at most")
+    errors.invert_yaxis()
+
+    head.barh(lines, [(student.depth or 1) - 1 for student in audit.values()], left=1, color=CERTIFIED)
+    for line, ranks in enumerate(tops.values()):
+        head.scatter(ranks, line + np.linspace(-0.3, 0.3, ranks.size), s=2, color="black", linewidths=0)
+    head.axvline(terms.max_depth, color="grey", linestyle="--")
+    head.set(
+        title=f"The teacher's top {terms.top_k:,}: a dot for each, the best uppermost",
+        xlabel=f"Rank in the student's list. The bar is certified to hold {RECALL:.0%} of the dots.",
+        xscale="log",
+        xlim=(1, terms.size),
+    )
+    for ax in (errors, head):
+        ax.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    figure.suptitle(title)
+    return figure
+
+
+def plot_as_in_paper(checks: pd.DataFrame, title: str) -> Figure:
+    """Draw the paper's three panels. Each student is a column of four points, and is named above it."""
+    figure = Figure(figsize=(13, 5), layout="constrained")
     axes = figure.subplots(1, len(METRICS))
+    places = checks.groupby("student")["rank_error"].mean()
+    short_names = [name.replace(" trees, ", "x").removesuffix(" leaves") for name in places.index]
     for ax, (metric, label) in zip(axes, METRICS.items(), strict=True):
         for (method, score), part in checks.groupby(["method", "score"]):
             colour, marker = COLOURS[score], "o" if score == "rank" else "^"
             style = {"edgecolor": colour, "facecolor": colour if method == "adaptive" else "none"}
             ax.scatter(
-                part["rank_error"], part[metric], marker=marker, label=f"{score} score, {method}", **style
+                part["rank_error"], part[metric], marker=marker, label=f"{method}, by {score}", **style
             )
         ax.margins(0.15)
         ax.set(xlabel="Mean rank error of the student", ylabel=label, xlim=(0, None), ylim=(0, None))
         ax.spines[["top", "right"]].set_visible(False)
-    axes[0].axhline(ALPHA, color="grey", linestyle="--", label="alpha")
+        ax.secondary_xaxis("top").set_xticks(places, short_names, rotation=90, fontsize=7)
+    axes[0].axhline(ALPHA, color="grey", linestyle="--", label="the most that may miss")
     axes[0].set_ylim(-0.003, 1.15 * max(ALPHA, checks["fcp"].max()))
     axes[2].axhline(1, color="grey", linestyle=":")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
-    figure.suptitle(title)
-    figure.savefig(path, dpi=130)
+    figure.suptitle(f"{title}. Students are named by trees x leaves.")
+    return figure
 
 
 def run(task: Task, quick: bool, output: Path) -> bool:
-    """Audit one task, write its files, and tell whether every certificate held."""
-    print(f"\n{task.name}: training on {len(task.rows):,} rows", flush=True)
+    """Audit one task, write its files, and tell whether every promise was kept."""
+    print(f"\n{task.name}: training a big model (the teacher) and small ones (the students).\n", flush=True)
     teacher, students = train(task, quick)
     name = f"LambdaMART of {TEACHER_TREES} trees and {TEACHER_LEAVES} leaves"
     calibrator = tcpr.DistillationCalibrator(teacher, task.pool, budget=BUDGET, teacher_name=name)
-    # Four audits, and still one set of calls to the teacher. The first has the default options.
-    audits = [
+    k = round(TOP_SHARE * len(task.pool))
+    audit = calibrator.audit(students, ALPHA, CONFIDENCE, TOLERANCE, top_k=k, recall=RECALL)
+    print(audit)
+
+    truth = tcpr.value_algorithm(teacher)(task.pool)
+    rest = truth[calibrator.unsampled]
+    tops = {name: true_top_ranks(student(task.pool), truth, k) for name, student in students.items()}
+    found = promises(audit, rest, tops)
+    is_kept = (found["rows within it"] >= 1 - ALPHA) & (found["top found there"] >= RECALL)
+    print(
+        f"\nTo check, the teacher now scores every row. The audit promised {1 - ALPHA:.0%} of the rows\n"
+        f"within the certified error, and {RECALL:.0%} of the top {k:,} within the certified depth:\n"
+    )
+    print(found.to_string(float_format="{:.1%}".format))
+    print(f"\nBoth promises were kept for {is_kept.sum()} of the {len(found)} students.")
+
+    # The paper's comparison takes four more audits, and no more calls to the teacher.
+    variants = [
         calibrator.audit(students, ALPHA, CONFIDENCE, TOLERANCE, method=method, score=score)
         for method, score in product(("adaptive", "paper"), ("rank", "value"))
     ]
-    print(audits[0])
+    checks = pd.DataFrame([record for variant in variants for record in check(variant, rest)])
+    print(f"In the paper's comparison of four methods, {checks['held'].sum()} of {len(checks)} were kept.")
 
-    truth = tcpr.value_algorithm(teacher)(task.pool)[calibrator.unsampled]
-    checks = pd.DataFrame([record for audit in audits for record in check(audit, truth)])
-    print(f"\nAgainst the teacher run on everything ('beyond' and 'fcp' may be at most {ALPHA}):")
-    shown = checks[: len(students)][["student", "certified", "estimated", "true", "beyond", "fcp", "held"]]
-    print(shown.to_string(index=False, float_format="{:.4g}".format))
-    print(f"{checks['held'].sum()} of {len(checks)} certificates held, over both methods and both scores.")
-
-    stem = output / f"audit_{task.name}"
-    checks.to_csv(stem.with_suffix(".csv"), index=False)
-    plot(checks, f"{task.name}: {len(task.pool):,} rows, {BUDGET:,} teacher calls", stem.with_suffix(".png"))
-    print(f"Report: {audits[0].to_html(stem.with_suffix('.html'))}\nFigure: {stem.with_suffix('.png')}")
-    return bool(checks["held"].all())
+    stem, title = (
+        output / f"audit_{task.name}",
+        f"{task.name}: {len(task.pool):,} rows, {BUDGET:,} teacher calls",
+    )
+    checks.to_csv(f"{stem}.csv", index=False)
+    plot_students(audit, rest, tops, title).savefig(f"{stem}.png", dpi=130)
+    plot_as_in_paper(checks, title).savefig(f"{stem}_paper.png", dpi=130)
+    print(f"Report: {audit.to_html(f'{stem}.html')}\nFigures: {stem}.png and {stem}_paper.png")
+    return bool(is_kept.all() and checks["held"].all())
 
 
 def main() -> int:

@@ -53,21 +53,25 @@ def rank_intervals(
     """Say where each row of `X_test` could really rank among all n + m items, without gathering it.
 
     The call scores and counts the pool, so errors and warnings come at once. The intervals are lazy.
+    With no `Client`, Dask's threaded scheduler does the work.
 
     Args:
         model: Anything that `tcpr_plugins.value_algorithm` accepts and that scores each row on its own.
+            On a cluster it must pickle. Limit its threads to a worker's share of the cores.
         X_cal: The calibration rows: a random sample of the pool that the model did not train on.
         y_cal: Their labels. These two must fit in memory, and are computed if they are lazy. They are
             refused if Dask could then put them in different orders.
-        X_test: A Dask array or frame.
+        X_test: A Dask array, frame or series. Partitions may be empty, uneven or of unknown size.
         keep: Columns of a frame, such as an id, to copy into the result.
         persist: Score each row once and leave the scores with the workers. False keeps nothing, and scores
-            the pool again in every pass.
+            the pool again in every pass: use it with no `Client`, where nothing spills to disk, if 8 bytes a
+            row do not fit.
 
     Returns:
         A Dask frame with the columns `score`, `predicted_rank`, `lower` and `upper`, in the order of
         `X_test` and under its index; an array's rows are numbered from 0. Its attributes `guarantee` and
-        `relative_length` are those of the in-memory result.
+        `relative_length` are those of the in-memory result; frames derived from it lack them, and a computed
+        one has `attrs["guarantee"]`. `predicted_rank` is the middle of the ranks that the counts leave open.
 
     >>> X = np.random.default_rng(0).normal(size=(1000, 2))
     >>> y = X[:, 0] + 0.1 * X[:, 1]

@@ -13,6 +13,8 @@ _MOST_ROWS, _BEST_SHARE = 20, 0.05
 _USUAL_ERRORS = 3
 # However small that error is, a row must be off by this share of the pool, and this many gaps in the sample.
 _POOL_SHARE, _GAPS = 0.02, 10
+# A stray row is let be, unless it is among the very best: one must be in the first 3, or two in the first 10.
+_TELLING_PLACES = (3, 10, _MOST_ROWS)
 # With queries it must be off by this share of its list and this many ranks, in this share of the queries.
 _LIST_SHARE, _RANKS, _QUERY_SHARE = 0.25, 5, 0.2
 
@@ -34,7 +36,9 @@ def far_down_in_pool(blocks: Blocks, labels: FloatArray, size: int, usual_error:
     as_good = labels.size - np.searchsorted(np.sort(labels), labels[best])
     expected = np.sort(last)[as_good - 1]
     margin = max(_USUAL_ERRORS * usual_error, _POOL_SHARE * size, _GAPS * size / labels.size)
-    return np.flatnonzero(first[best] > expected + margin)
+    far = np.flatnonzero(first[best] > expected + margin)
+    is_telling = any(place < limit for place, limit in zip(far, _TELLING_PLACES, strict=False))
+    return far if is_telling else far[:0]
 
 
 def far_down_in_queries(

@@ -8,24 +8,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from tcpr_plugins.audit.sampled_ranks import SampledRanks
+from tcpr_plugins.audit.sampled_ranks import SampledRanks, certified_error
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.streams import random_stream
-from tcpr_plugins.core.hypergeometric import count_law
-from tcpr_plugins.core.levels import default_delta, smallest_calibration_size
+from tcpr_plugins.core.levels import exact, smallest_calibration_size
 from tcpr_plugins.core.pool_depth import perfect_pass_chance, smallest_depth_sample
-from tcpr_plugins.core.ranks import in_ranks
-from tcpr_plugins.counts.cell_pool import CellPool
-from tcpr_plugins.options import Options, band_cuts
+from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.envelopes import MAX_CALIBRATION
-from tcpr_plugins.pool.bands import pool_options
 from tcpr_plugins.pool.calibration_set import Sample
 from tcpr_plugins.teacher.draw import affordable_queries
 
 # "Nearly every seed" is 99 in 100. Certified errors are skewed, so that takes 3 standard deviations.
 _NEARLY_ALWAYS, _DEVIATIONS = 0.99, 3
-_SIMULATED_ROWS = 60_000  # In all the audits at one budget. Large samples differ little, so few are needed.
+# How many audits are simulated at each budget. A forecast's own sample is noisier than a few more would mend.
+_PLAN_AUDITS, _FORECAST_AUDITS = 60, 10
+_LARGEST_FORECAST = 60_000
 _PRECISION = 0.01
 _NO_ERRORS = np.zeros(1, np.int64)
 
@@ -35,40 +33,28 @@ def budget_for_alpha(terms: AuditTerms, start: int = 1) -> int:
 
     Like the functions below, it returns the pool's size if no budget will do.
     """
-    options, budget = Options(**terms.student_options), start
-    while budget < terms.size:  # A larger sample leaves fewer rows to certify, which changes what they need.
-        needed = smallest_calibration_size(
-            terms.size - budget, options.alpha, options.confidence, options.delta
-        )
-        if needed <= budget:
-            return budget
-        budget = needed
-    return terms.size
-
-
-def budget_for_bands(terms: AuditTerms) -> int:
-    """Return about the least budget with which, on nearly every seed, each band's intervals are finite."""
     options, size = Options(**terms.student_options), terms.size
+    alpha = exact(options.alpha)
 
     def is_enough(budget: int) -> bool:
-        cuts = band_cuts(pool_options(options, budget, size - budget))
-        ends = [min(math.floor(cut if in_ranks(cuts) else cut * size), size) for cut in cuts]
-        delta = options.delta or default_delta(budget, size - budget, options.alpha, options.confidence)
-        for width in filter(None, np.diff([0, *ends, size]).tolist()):
-            counts, mass = count_law(budget, size - budget, width)
-            drawn = int(counts[np.cumsum(mass) > 1 - _NEARLY_ALWAYS][0])
-            if drawn < smallest_calibration_size(
-                max(width - drawn, 1), options.alpha, options.confidence, delta
-            ):
-                return False
-        return True
+        return (
+            smallest_calibration_size(size - budget, options.alpha, options.confidence, options.delta)
+            <= budget
+        )
 
-    return bisect_left(range(size), True, terms.sampled + 1, key=is_enough)
+    # A larger sample leaves fewer rows, of which fewer may miss. It helps only while that number stands.
+    while start < size:
+        allowed = math.floor(alpha * (size - start))
+        last = size - max(1, math.ceil(allowed / alpha))
+        if is_enough(last):
+            return bisect_left(range(last), True, start, key=is_enough)
+        start = last + 1
+    return size
 
 
 def budget_for_tolerance(terms: AuditTerms) -> int:
     """Return the least budget with which a perfect student meets the tolerance on nearly every seed."""
-    error_at = functools.partial(_simulated_error, terms, _NO_ERRORS)
+    error_at = functools.partial(_simulated_error, terms, _NO_ERRORS, _PLAN_AUDITS)
     most = min(terms.size - 1, MAX_CALIBRATION)
     return _least_budget(error_at, terms.tolerance, budget_for_alpha(terms), most) or terms.size
 
@@ -113,9 +99,12 @@ def forecast(terms: AuditTerms, ranks: SampledRanks, failed: Collection[str]) ->
 
 def query_forecast(terms: AuditTerms, sizes: IntArray, failing: float) -> int:
     """Estimate the same for queries, if the share `failing` of the sampled ones broke the tolerance."""
-    # The rule allows Q * failing + 1 failures among Q + 1 queries.
-    risk = float(terms.claim_risk)
-    count = math.ceil((1 - risk) / (risk - failing) - 1e-9) if failing < risk else sizes.size
+
+    def is_enough(count: int) -> bool:
+        failures = count * failing + math.sqrt(count * failing)  # One standard deviation to spare.
+        return failures + 1 <= terms.claim_risk * (count + 1)
+
+    count = bisect_left(range(sizes.size), True, 1, key=is_enough)
     return _rounded_up(rows_for_queries(sizes, count), terms)
 
 
@@ -126,8 +115,8 @@ def _rounded_up(budget: float, terms: AuditTerms) -> int:
 
 
 def _error_forecast(terms: AuditTerms, errors: IntArray) -> float:
-    error_at = functools.cache(functools.partial(_simulated_error, terms, errors))
-    most = min(terms.size - 1, MAX_CALIBRATION, max(_SIMULATED_ROWS, 2 * terms.sampled))
+    error_at = functools.cache(functools.partial(_simulated_error, terms, errors, _FORECAST_AUDITS))
+    most = min(terms.size - 1, MAX_CALIBRATION, max(_LARGEST_FORECAST, 2 * terms.sampled))
     if found := _least_budget(error_at, terms.tolerance, budget_for_alpha(terms, terms.sampled), most):
         return found
     # Larger samples are slow to simulate. Their margin over the true error shrinks as a standard error does.
@@ -144,7 +133,8 @@ def _depth_forecast(terms: AuditTerms, ranks: SampledRanks) -> int:
             # The rows that a sample of this size would watch reach about this far down the teacher's list.
             spread = math.sqrt(rule.watched * (1 - budget / terms.size))
             reach = (rule.watched + spread) * terms.size / budget
-            if ranks.depth_holding(reach, 1 - rule.spared / rule.watched) <= terms.max_depth:
+            spared = rule.spared - math.sqrt(rule.spared)  # Like `reach`, one standard deviation to spare.
+            if ranks.depth_holding(reach, 1 - spared / rule.watched) <= terms.max_depth:
                 return budget
         budget = math.ceil(1.1 * budget)
     return terms.size
@@ -173,17 +163,16 @@ def _least_budget(error_at: Callable[[int], float], tolerance: float, low: int, 
     return high
 
 
-def _simulated_error(terms: AuditTerms, errors: IntArray, budget: int) -> float:
+def _simulated_error(terms: AuditTerms, errors: IntArray, audits: int, budget: int) -> float:
     """Return the error that nearly every seed certifies, if rows are off by a random one of `errors`."""
     options, size = Options(**terms.student_options), terms.size
     # A simulated envelope would take seconds at each budget, and the exact one is much like it.
     options = replace(options, envelope="exact", ties="model", bands=None)
-    pool = CellPool(np.array([size]), np.zeros(1), np.zeros(1))  # The certificate reads only its size.
     stream, certified = random_stream(0, "audit plan"), []
-    for _ in range(min(max(_SIMULATED_ROWS // budget, 3), 60)):
+    for _ in range(min(max(audits * 1000 // budget, 3), audits)):  # Large samples differ little.
         ranks = np.sort(stream.choice(size, budget, replace=False)) + 1
         moved = ranks + stream.choice(errors, budget) * stream.choice([-1, 1], budget)
         truth = size - np.abs(size - np.abs(moved))  # Folded back at both ends of the list.
         sample = Sample.locate(-1.0 * ranks, -1.0 * truth, (ranks, ranks), size - budget, options)
-        certified.append(sample.certified_rank_error(pool, options))
+        certified.append(certified_error(sample, size, options))
     return min(float(np.mean(certified) + _DEVIATIONS * np.std(certified, ddof=1)), size - 1)

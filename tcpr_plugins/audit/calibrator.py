@@ -21,7 +21,7 @@ from tcpr_plugins.base.errors import InputError, collected_warnings, warn
 from tcpr_plugins.base.progress import progress as progress_bar
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.inputs.query_ids import QueryIds, optional_queries
-from tcpr_plugins.inputs.rows import warn_if_misaligned
+from tcpr_plugins.inputs.rows import row_index, warn_if_misaligned
 from tcpr_plugins.options import Options
 from tcpr_plugins.pool.advice import NOT_RANDOM
 from tcpr_plugins.queries.depth import RerankDepth
@@ -60,6 +60,7 @@ class DistillationCalibrator:
     """
 
     _queries: QueryIds | None
+    _order: Any = None  # The first pandas index among X, the teacher's column and qid.
 
     def __init__(
         self,
@@ -203,7 +204,7 @@ class DistillationCalibrator:
         terms = AuditTerms.parse(
             students, self._size, self._sampled.size, tolerance, costs, counts, **head, **options
         )
-        parsed = parse_students(students, self._X, self._size, self._index)
+        parsed = parse_students(students, self._X, self._size, self._order)
         if foreseen := no_depth(terms):
             warn(foreseen)  # Before the teacher is paid.
         scored = []
@@ -269,7 +270,7 @@ class DistillationCalibrator:
             )
         seed = self._seed if seed is None else seed
         goal = keywords_for(RerankDepth.from_scores, locals())
-        (parsed,) = parse_students({"": student}, self._X, self._size, self._index)
+        (parsed,) = parse_students({"": student}, self._X, self._size, self._order)
         return sampled_depth(
             lambda: parsed.scored(self._size, self._queries, seed).scores[self._sampled],
             lambda: self.teacher_scores,
@@ -305,7 +306,8 @@ class DistillationCalibrator:
                 found, blocks[student.name] = reference.certify(student)
             results.append(found)
             # Of a sample drawn here, that warning could only be the check's rare false alarm.
-            advice[student.name] = [text for text in heard if not (self._drew_sample and NOT_RANDOM in text)]
+            kept = [text for text in heard if not (self._drew_sample and NOT_RANDOM in text)]
+            advice[student.name] = [text.replace("y_cal", "the teacher's score") for text in kept]
         return Audit.conclude(
             terms,
             results,
@@ -332,4 +334,7 @@ class DistillationCalibrator:
         self._X, self._name, self._progress = X, name, progress
         self._seed = check_integer("seed", seed, minimum=0)
         self._queries = optional_queries(qid, group, "the pool", self._size)
-        warn_if_misaligned("teacher" if X is None else "X", self._index, "qid", qid)
+        indexes = {"X": row_index(X), "teacher": row_index(column), "qid": row_index(qid)}
+        first = next((name for name, index in indexes.items() if index is not None), "X")
+        self._order = indexes[first]
+        warn_if_misaligned(first, self._order, "qid", qid)

@@ -10,11 +10,15 @@ _MOST_ROWS = 20
 
 
 class Mark(NamedTuple):
-    """One row in one student's list. `at` is in percent of the strip, whose scale is logarithmic."""
+    """One row in one student's list. `at` is in percent of the strip, whose scale is logarithmic.
+
+    `down` follows the teacher's order, so that rows at much the same rank can still be counted.
+    """
 
     name: str
     rank: str
     at: float
+    down: float
     is_far: bool
 
 
@@ -39,7 +43,7 @@ def head_panel(audit: Findings) -> HeadPanel | None:
     """Lay the panel out, unless the audit was put together without the sampled rows' ranks."""
     if not audit.best_rows:
         return None
-    terms = audit.terms
+    terms, shown = audit.terms, min(len(audit.best_rows), _MOST_ROWS)
     deepest = max(10, *(rank for student in audit.students for rank in student.best_ranks[:_MOST_ROWS]))
     end = max(2, terms.size) if terms.queries is None else deepest
 
@@ -49,7 +53,13 @@ def head_panel(audit: Findings) -> HeadPanel | None:
     def strip(student: StudentAudit) -> Strip:
         ranks = zip(audit.best_names, student.best_ranks[:_MOST_ROWS], strict=False)
         marks = [
-            Mark(name, f"{rank:,.0f}", across(rank), place in student.far_down)
+            Mark(
+                name,
+                f"{rank:,.0f}",
+                across(rank),
+                round(20 + 60 * (place + 0.5) / shown, 2),
+                place in student.far_down,
+            )
             for place, (name, rank) in enumerate(ranks)
         ]
         return Strip(student, marks, student.depth and across(student.depth))

@@ -33,7 +33,8 @@ def no_depth(terms: AuditTerms) -> str | None:
     return (
         f"Too few sampled rows to certify a depth for {top(terms)}, so no student can pass: a sample of "
         f"{terms.sampled:,} could overlook all the rows that a student misses. "
-        f"{budget_advice(budgets.budget_for_recall(terms), terms.size)} Or raise top_k, or lower recall."
+        f"{budget_advice(budgets.budget_for_recall(terms), terms.size)} "
+        "A larger top_k or a lower recall needs less."
     )
 
 
@@ -73,7 +74,7 @@ def budget_advice(budget: int, size: int) -> str:
     """Name the budget that would do."""
     if budget >= size:
         return f"No budget short of all {size:,} rows would do."
-    return f"It takes a budget of at least {budget:,}."
+    return f"A budget of at least {budget:,} would do."
 
 
 def query_budget_advice(queries: QueryIds, sampled: IntArray, needed: int) -> str:
@@ -87,9 +88,9 @@ def _with_budget(terms: AuditTerms, message: str) -> str:
     """A pool's advice keeps the number of test items fixed. Here they dwindle as the sample grows."""
     if not message.startswith(_TOO_FEW_ITEMS):
         return message
-    if (needed := budgets.budget_for_alpha(terms, terms.sampled)) > terms.sampled:
-        return (
-            f"{_TOO_FEW_ITEMS}: with a budget of {terms.sampled:,}, no error short of the whole list can be "
-            f"certified at these levels. {budget_advice(needed, terms.size)}"
-        )
-    return f"{message} {budget_advice(budgets.budget_for_bands(terms), terms.size)}"
+    if (needed := budgets.budget_for_alpha(terms, terms.sampled)) == terms.sampled:
+        return message  # Only some bands are short, and it names the sample that would fill them.
+    return (
+        f"{_TOO_FEW_ITEMS}: with a budget of {terms.sampled:,}, no error short of the whole list can be "
+        f"certified at these levels. {budget_advice(needed, terms.size)}"
+    )

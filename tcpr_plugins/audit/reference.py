@@ -11,14 +11,13 @@ from tcpr_plugins.audit.budgets import query_forecast
 from tcpr_plugins.audit.findings import StudentAudit
 from tcpr_plugins.audit.notes import query_budget_advice
 from tcpr_plugins.audit.query_error import certified_query_error, failing_share
-from tcpr_plugins.audit.sampled_ranks import Blocks
+from tcpr_plugins.audit.sampled_ranks import Blocks, certified_error
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.audit.wording import GIVEN
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import collected_warnings, warn
 from tcpr_plugins.core.query_ranks import RankedQueries
 from tcpr_plugins.core.query_thresholds import smallest_query_count
-from tcpr_plugins.core.ranks import tie_blocks
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.options import Options, as_labels
 from tcpr_plugins.pool.calls import from_scores
@@ -72,12 +71,10 @@ class Reference:
     def _in_pool(self, record: _Record, known: FloatArray, rest: Any) -> tuple[StudentAudit, Blocks]:
         intervals = from_scores(known, self.labels, rest, **self.terms.student_options)
         (pool,), options = intervals._pools, intervals.options
-        ordered = pool.sorted_pool()
-        certified = pool.sample.certified_rank_error(ordered, options)
+        assert pool.sample.blocks is not None  # Only a result that was loaded from a file lacks them.
+        certified = certified_error(pool.sample, pool.size, options)
         estimated = pool.sample.estimated_rank_error(options.alpha)
-        return record(intervals, certified, estimated, _sampled=self.sampled), tie_blocks(
-            ordered.ascending, known
-        )
+        return record(intervals, certified, estimated, _sampled=self.sampled), pool.sample.blocks
 
     def _by_query(
         self, record: _Record, known: FloatArray, rest: Any, queries: QueryIds

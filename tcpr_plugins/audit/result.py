@@ -38,7 +38,7 @@ class Audit(Findings):
         teacher: The teacher's name.
         teacher_seconds_per_row: The time that it took to score a row, or None if the scores were given.
         notes: What a reader of the verdict should know. Each was also raised as a warning, unless it names
-            the best rows that a student buries whose rank error is not good enough anyway.
+            rows buried by a student whose depth passes, or whose rank error is not good enough anyway.
         noise_passes: The teacher's scores are so tied that, by the estimate, random scores could pass.
         best_rows: The positions in X of the teacher's best sampled rows, best first; with Dask, in `X_cal`.
             With queries, the best row of each sampled one.
@@ -93,9 +93,10 @@ class Audit(Findings):
         unwarned: list[str] = []
         for student in students:
             if student.far_down and not noise:
-                # Of a student that its rank error rules out anyway, this is news but no cause for alarm.
-                is_candidate = student.shortfalls.get("rank error", True)
-                (warned if is_candidate else unwarned).append(notes.far_down(audit, student))
+                # It is no cause for alarm if the depth answers for the head, or the student is out anyway.
+                has_depth = student.depth is not None and "depth" not in student.shortfalls
+                is_settled = has_depth or not student.shortfalls.get("rank error", True)
+                (unwarned if is_settled else warned).append(notes.far_down(audit, student))
         audit = replace(audit, students=tuple(students), notes=(*warned, *unwarned))
         for note in warned:
             warn(note)

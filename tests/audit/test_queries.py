@@ -106,3 +106,60 @@ def test_a_student_that_only_reads_the_row_order_is_not_certified(queries):
     calibrator = tcpr.DistillationCalibrator(best_first, np.zeros((8000, 1)), budget=3000, **queries)
     audit = calibrator.audit({"blind": blind, "copy": best_first}, tolerance=0.05)
     assert (audit["blind"].verdict, audit["copy"].verdict) == ("not good enough", "passed")
+
+
+def test_a_rerank_depth_is_that_of_the_sampled_queries_and_shares_the_audits_cache(tmp_path):
+    teacher, noisy = Teacher(), TRUTH + 0.5 * X[:, 2]
+    layout = {"qid": QID, "cache": tmp_path / "cache", "teacher_name": "big", "seed": 3}
+    calibrator(teacher, 600, **layout).audit({"copy": TRUTH})
+    made, asked = calibrator(teacher, 600, **layout), {"recall": 0.8, "confidence": 0.9}
+    rows = made.sampled
+    expected = tcpr.RerankDepth.from_scores(noisy[rows], TRUTH[rows], qid=QID[rows], k=3, seed=3, **asked)
+    for student in (noisy, lambda rows: rows[:, 1] + 0.5 * rows[:, 2], (np.asarray, noisy)):
+        found = made.rerank_depth(student, k=3, **asked)
+        assert (found.depth, found.guarantee) == (expected.depth, expected.guarantee)
+    assert 3 <= found.depth < 10
+    assert len(teacher.seen) == 600
+
+
+def test_a_rerank_depth_keeps_its_recall_on_the_queries_that_the_teacher_did_not_score():
+    rng = np.random.default_rng(0)
+    qid = np.repeat(np.arange(150), rng.integers(10, 50, 150))
+    truth = rng.normal(size=qid.size)
+    scores, recalls = truth + 0.7 * rng.normal(size=qid.size), []
+    for seed in range(30):
+        made = tcpr.DistillationCalibrator(truth, None, 1500, seed, qid=qid)
+        found, rest = made.rerank_depth(scores, k=5, recall=0.8), made.unsampled
+        recalls.append(found.evaluate(scores[rest], truth[rest], qid=qid[rest]).recall)
+    assert 0.8 <= np.mean(recalls) < 0.9
+
+
+def test_too_few_queries_for_a_depth_are_announced_before_the_teacher_is_paid():
+    teacher = Teacher()
+    with pytest.raises(tcpr.CalibrationWarning, match=r"need 9 queries\. A budget of at least 90 would do"):
+        calibrator(teacher, 89, qid=QID).rerank_depth(TRUTH, k=3)
+    assert teacher.seen == []
+    with pytest.warns(tcpr.CalibrationWarning) as caught:
+        assert calibrator(teacher, 89, qid=QID).rerank_depth(TRUTH, k=3).depth is None
+    assert len(caught) == 1
+    assert calibrator(teacher, 90, qid=QID).rerank_depth(TRUTH, k=3).depth == 3
+    with pytest.warns(tcpr.CalibrationWarning, match="A budget of at least"):
+        assert calibrator(budget=150, qid=QID).rerank_depth(TRUTH, relevant=1.9).depth is None
+
+
+@pytest.mark.parametrize(
+    ("layout", "asked", "message"),
+    [
+        ({}, {}, "give the calibrator qid or group"),
+        ({"qid": QID}, {"k": 0}, "k must be"),
+        ({"qid": QID}, {"recall": 90}, "recall"),
+        ({"qid": QID}, {"ties": "first"}, "ties"),
+        ({"qid": QID}, {"student": TRUTH[1:]}, "student: .*999 rows"),
+        ({"qid": QID}, {"student": lambda rows: rows}, "student: .*1-D"),
+    ],
+)
+def test_a_bad_question_of_depth_is_refused_before_the_teacher_is_paid(layout, asked, message):
+    teacher = Teacher()
+    with pytest.raises(tcpr.InputError, match=message):
+        calibrator(teacher, **layout).rerank_depth(**{"student": TRUTH, **asked})
+    assert teacher.seen == []
