@@ -117,7 +117,8 @@ class DepthReport(Stored):
             return f"no calibration query has any {self._targets_name}; check relevant and the labels"
         lacking = f"the lists lack {self.missing:.1%} of the {self._targets_name} at any depth"
         if self.queries_needed is None and self.missing:
-            return f"{lacking}, which rules out {wanted}; lower the recall, or retrieve longer lists"
+            cure = f"ask for a recall well below {1 - self.missing:.1%}, or retrieve longer lists"
+            return f"{lacking}, which rules out {wanted}; {cure}"
         if self.queries_needed is None:
             return f"{wanted} would take many millions of queries; lower the recall"
         have = f"{count:,} calibration {'query is' if count == 1 else 'queries are'} too few for {wanted}"
