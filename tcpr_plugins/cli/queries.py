@@ -1,10 +1,8 @@
 """`tcpr queries`."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +15,7 @@ from tcpr_plugins.cli.depth import depth_summary, unjudged_last
 from tcpr_plugins.cli.files import check_outputs, codes, deliver, interval_columns
 from tcpr_plugins.cli.flags import Levels, Output
 from tcpr_plugins.cli.query_files import RUNS, Labelled, QueryFile, QueryReader, ScoredQueries
+from tcpr_plugins.cli.query_flags import QueryJob
 from tcpr_plugins.cli.running import NotCertified, print_summary, say
 from tcpr_plugins.io.trec import is_run_name, run_lines
 from tcpr_plugins.io.writing import write_text
@@ -25,9 +24,6 @@ from tcpr_plugins.options import QUERY_OPTIONS, check_query_options
 from tcpr_plugins.queries.calibrator import QueryCalibrator
 from tcpr_plugins.queries.depth import RerankDepth
 from tcpr_plugins.queries.targets import USUAL_K, check_relevant
-
-if TYPE_CHECKING:
-    from tcpr_plugins.cli.commands.queries import QueryJob
 
 _Answer = tuple[dict[str, Any], BoolArray | None, dict[str, Any]]
 """The columns of results, the rows to keep unless it is all of them, and what goes in the summary."""

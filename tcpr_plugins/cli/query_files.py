@@ -134,7 +134,9 @@ class QueryReader:
 
     def read(self, files: Sequence[QueryFile]) -> list[ScoredQueries]:
         """Read and score the files."""
-        return {RUNS: self._runs, TABLES: self._tables, SPARSE: self._sparse}[self.kind](files)
+        if self.kind == TABLES:
+            return self._tables(files)
+        return self._runs(files) if self.sources.model is None else self._sparse(files, self.sources.model)
 
     def _runs(self, files: Sequence[QueryFile]) -> list[ScoredQueries]:
         runs = [read_trec_file(file.path, self.reading.encoding) for file in files]
@@ -156,7 +158,7 @@ class QueryReader:
 
     def _tables(self, files: Sequence[QueryFile]) -> list[ScoredQueries]:
         sources, read = self.sources, []
-        algorithm = sources.model and load_algorithm(sources.model, adapter_keywords(self.scoring))
+        algorithm = load_algorithm(sources.model, adapter_keywords(self.scoring)) if sources.model else None
         features = self.columns.features
         for file in files:
             flags = {"--qid": self.columns.qid, "--score": sources.score, "--truth": sources.truth}
@@ -184,11 +186,11 @@ class QueryReader:
             read.append(ScoredQueries(qid, docno, scores, columns.drop_columns(list(_RESULTS)), labelled))
         return read
 
-    def _sparse(self, files: Sequence[QueryFile]) -> list[ScoredQueries]:
+    def _sparse(self, files: Sequence[QueryFile], model: Path) -> list[ScoredQueries]:
         from tcpr_plugins.cli.sparse import score_files
 
         sources = self.sources
-        ranker = load_model(sources.model)
+        ranker = load_model(model)
         parsed = [read_svmlight(file.path, file.groups, self.reading.encoding, self.scale) for file in files]
         for file, rows in zip(files, parsed, strict=True):
             bad = np.isinf(rows.labels) if self.scale.blank else ~np.isfinite(rows.labels)
@@ -200,7 +202,7 @@ class QueryReader:
             {"absent": sources.absent.value} if sources.absent else {}
         )
         scored = score_files(ranker, adapter, parsed, sources.index_base)
-        say(f"{sources.model}: {scored.description}.")
+        say(f"{model}: {scored.description}.")
         self.facts.update(index_base=scored.index_base, absent=scored.absent)
         return [_sparse_queries(*each) for each in zip(files, parsed, scored.scores, strict=True)]
 

@@ -1,4 +1,4 @@
-"""The flags that `tcpr queries` and `tcpr depth` share: where scores and labels come from."""
+"""Flags of `tcpr queries` and `tcpr depth`: the files, and where their scores and labels come from."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,3 +41,35 @@ Relevant = Annotated[
     float | None,
     flag("Make the promise about the items labelled this or better.", "LABEL", panel="Guarantee"),
 ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class QueryJob:
+    """What `tcpr queries` calibrates, and what it does with the new queries."""
+
+    calibration: Annotated[
+        Path | None, flag("Fully labelled queries that the model did not train on.", "FILE")
+    ] = None
+    load: Annotated[
+        Path | None, flag("In their place, what --save wrote here or in `tcpr depth`.", "FILE")
+    ] = None
+    test: Annotated[Path | None, flag("The new queries.", "FILE")] = None
+    evaluate: Annotated[bool, flag("Measure the result against the test labels.", None, "--evaluate")] = False
+    save: Annotated[Path | None, flag("Save the calibration, for --load or tcpr_plugins.load.", "FILE")] = (
+        None
+    )
+    top_k: Annotated[
+        int | None,
+        flag(
+            "Write only the rows whose interval reaches rank K. Default: all, or 10 with -o kept.run.",
+            "K",
+            "--top-k",
+            "--k",
+            panel="Output",
+        ),
+    ] = None
+    relevant: Relevant = None
+    calibration_groups: CalibrationGroups = None
+    test_groups: Annotated[Path | None, flag("The new queries' sizes, likewise.", "FILE", panel=_READING)] = (
+        None
+    )

@@ -16,10 +16,12 @@ from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.io.text import display_name, line_blocks, read_text
 
 _RUN_FIELDS, _QRELS_FIELDS = 6, 4
-_QID, _DOCNO, _GRADE, _SCORE, _TAG = 0, 2, 3, 4, 5
+_QID, _DOCNO, _RANK, _SCORE, _TAG = 0, 2, 3, 4, 5
+_GRADE = 3
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _RUN_SHAPE = "A run's lines read: qid Q0 docno rank score tag"
 _QRELS_SHAPE = "Lines of qrels read: qid 0 docno grade"
+_SHIFTED = f"so an id seems to hold a space. Take the space out. {_RUN_SHAPE}"
 _FIRST_LINE = re.compile(rb"^[ \t]*[^#\s].*", re.MULTILINE)
 
 
@@ -108,6 +110,10 @@ def _parse(block: bytes, first_line: int, source: str, is_run: bool) -> pa.Table
         row = int(is_finite.argmin())
         role = "score" if is_run else "grade"
         refuse(row, f"has the {role} {written[row].as_py()[:40]!r}, which is no finite number. {shape}")
+    if is_run and (is_longer := counts > _RUN_FIELDS).any():
+        has_rank = pc.match_substring_regex(pc.list_element(fields, _RANK), _NUMBER)
+        if (is_shifted := is_longer & ~has_rank.to_numpy(zero_copy_only=False)).any():
+            refuse(int(is_shifted.argmax()), f"has extra fields and no number for its rank, {_SHIFTED}")
     columns = {"qid": pc.list_element(fields, _QID), "docno": pc.list_element(fields, _DOCNO)}
     columns |= {"value": values + 0.0, "line": lines}  # Arrow would sort -0.0 apart from 0.0.
     if is_run:
@@ -124,7 +130,7 @@ def _refuse_shifted_fields(rows: pa.Table, source: str) -> None:
     if pc.any(is_shifted).as_py() and len(pc.unique(tags)) > 1:
         raise InputError(
             f"{source}, line {rows['line'].filter(is_shifted)[0]}: it has extra fields and a number for its "
-            f"tag, so an id seems to hold a space. Take the space out. {_RUN_SHAPE}."
+            f"tag, {_SHIFTED}."
         )
 
 

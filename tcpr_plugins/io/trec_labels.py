@@ -43,8 +43,8 @@ def labelled_rows(run: TrecFile, truth: TrecFile) -> tuple[pa.Table, Differences
     if len(scored) == 0:
         raise _nothing_shared(run, truth, "query", "qid")
     pairs = pa.concat_tables(rows.select(["qid", "docno"]) for rows in (scored, judged))
-    keys = np.split(pair_keys(pairs), [len(scored)])
-    _, in_run, in_truth = np.intersect1d(*keys, assume_unique=True, return_indices=True)
+    run_keys, truth_keys = np.split(pair_keys(pairs), [len(scored)])
+    _, in_run, in_truth = np.intersect1d(run_keys, truth_keys, assume_unique=True, return_indices=True)
     if in_run.size == 0:
         raise _nothing_shared(run, truth, "document", "docno")
 

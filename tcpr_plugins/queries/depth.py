@@ -116,7 +116,7 @@ class RerankDepth(DepthReport):
         Returns:
             The depth with its guarantee.
 
-        >>> tcpr.RerankDepth.from_scores([3, 2, 1] * 20, [0, 0, 2] * 20, group=[3] * 20, k=1).depth
+        >>> tcpr.RerankDepth.from_scores([3, 2, 1] * 20, [2, 0, 1] * 20, group=[3] * 20, k=2).depth
         3
         """
         options = Options(**keywords_for(Options, locals()))

@@ -166,7 +166,7 @@ class Monitor:
             for key, at in (position or {"step": len(self.history)}).items()
         }
         where = ", ".join(f"{key} {at}" for key, at in position.items())
-        intervals, figures = self._report(cal_scores, test_scores)
+        intervals, figures = self._renew_results(cal_scores, test_scores)
         self.history.append({**position, "diverged": intervals is None, **figures})
         if intervals is None:
             warn(
@@ -182,7 +182,7 @@ class Monitor:
 
     def measure(self, cal_scores: Scores, test_scores: Scores) -> dict[str, float]:
         """Return the figures that `update` would, and renew `intervals`, but add nothing to `history`."""
-        return self._report(cal_scores, test_scores)[1]
+        return self._renew_results(cal_scores, test_scores)[1]
 
     def plot_history(self, *, ax: Axes | None = None) -> Axes:
         """Draw the relative length and, if it was measured, the FCP over the course of training."""
@@ -213,7 +213,7 @@ class Monitor:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(refrozen(state))
 
-    def _report(
+    def _renew_results(
         self, cal_scores: Scores, test_scores: Scores
     ) -> tuple[RankIntervals | QueryIntervals | None, dict[str, float]]:
         """Renew the latest results. Return the intervals, or None if the model diverged, and the figures."""
@@ -244,10 +244,10 @@ class Monitor:
 
     def _whole_queries(self) -> tuple[FloatArray, IntArray] | None:
         """Return the labels and query codes of the fully labelled queries, calibration rows first."""
-        if self._new_queries:
-            return self._y_cal, encode_queries(self._qid_cal)[0].codes
         if self._qid_cal is None or self._qid_test is None:
             warn(f"top_k needs query ids, so {_DEPTH} is not reported. Pass qid_cal and qid_test.")
+        elif self._new_queries:
+            return self._y_cal, encode_queries(self._qid_cal)[0].codes
         elif self.y_test is None:
             warn(
                 f"top_k needs fully labelled queries, but these have test rows too, so {_DEPTH} is not "

@@ -89,6 +89,7 @@ def test_labels_from_a_run(read):
         ([RUN.replace("-2", "nan")], "line 2: .* no finite number"),
         ([RUN.replace("-2", "1e999")], "line 2: .* no finite number"),
         ([RUN.replace("d#1", "d 1")], "line 2: .* an id seems to hold a space"),
+        ([RUN.replace("d#1", "d of 87 um")], "line 2: .* an id seems to hold a space"),
         ([RUN.replace(" c ", " a ")], "lines 1 and 4: query '10' has the document 'a' twice"),
         (["10 0 a 1\n", RUN], "run has four fields a line, so it holds qrels"),
         ([RUN, "10 0 a 1\n" + RUN], "truth, line 2: .* too many fields"),

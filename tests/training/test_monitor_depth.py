@@ -87,3 +87,11 @@ def test_a_stored_history_with_depths_loads_whole():
     monitor.load_state_dict(state)
     assert monitor.state_dict() == state
     assert monitor.update(SIGNAL[CAL], SIGNAL[TEST], epoch=0) == pytest.approx(state["history"][0])
+
+
+def test_a_loose_level_is_warned_of_at_construction_alone():
+    with pytest.warns(tcpr.CalibrationWarning, match="pass confidence=0.9") as caught:
+        monitor = tcpr.Monitor(*ROWS, **IDS, top_k=5, confidence=0.1, bands="auto")
+    assert len(caught) == 1
+    monitor.update(SIGNAL[CAL], SIGNAL[TEST])
+    assert monitor.intervals.bands[:2] == (3, 10)

@@ -1,11 +1,7 @@
 """The flags and help of `tcpr queries`."""
 
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Annotated
-
-from tcpr_plugins.cli.flags import Columns, Labelling, Levels, Output, Reading, Scoring, command, flag
-from tcpr_plugins.cli.query_flags import CalibrationGroups, Relevant, Sources
+from tcpr_plugins.cli.flags import Columns, Labelling, Levels, Output, Reading, Scoring, command
+from tcpr_plugins.cli.query_flags import QueryJob, Sources
 
 EXAMPLES = (
     "tcpr queries --model ranker.json --calibration vali.txt --test test.txt -o out.csv",
@@ -13,38 +9,6 @@ EXAMPLES = (
     "tcpr queries --calibration old.csv --qid query --score score --truth grade --save cal.tcpr",
     "tcpr queries --load depth.tcpr --test new.run -o kept.run",
 )
-
-
-@dataclass(frozen=True, kw_only=True)
-class QueryJob:
-    """What is calibrated, and what is done with the new queries."""
-
-    calibration: Annotated[
-        Path | None, flag("Fully labelled queries that the model did not train on.", "FILE")
-    ] = None
-    load: Annotated[
-        Path | None, flag("In their place, what --save wrote here or in `tcpr depth`.", "FILE")
-    ] = None
-    test: Annotated[Path | None, flag("The new queries.", "FILE")] = None
-    evaluate: Annotated[bool, flag("Measure the result against the test labels.", None, "--evaluate")] = False
-    save: Annotated[Path | None, flag("Save the calibration, for --load or tcpr_plugins.load.", "FILE")] = (
-        None
-    )
-    top_k: Annotated[
-        int | None,
-        flag(
-            "Write only the rows whose interval reaches rank K. Default: all, or 10 with -o kept.run.",
-            "K",
-            "--top-k",
-            "--k",
-            panel="Output",
-        ),
-    ] = None
-    relevant: Relevant = None
-    calibration_groups: CalibrationGroups = None
-    test_groups: Annotated[
-        Path | None, flag("The new queries' sizes, likewise.", "FILE", panel="Reading files")
-    ] = None
 
 
 @command
