@@ -44,7 +44,7 @@ def read_booster(path: Path) -> Any | None:
         # From memory, because given a path XGBoost goes by the suffix.
         booster = xgboost.Booster(model_file=bytearray(content.lstrip()))
         booster.save_config()  # XGBoost reads the parameters only on first use.
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else cause(error)
         raise tcpr.InputError(
             f"model: the XGBoost file {str(path)!r} is truncated or damaged: {reason}. Copy or save it again."
@@ -86,7 +86,7 @@ def _check_model(document: Any) -> None:
 def _check_tree(tree: Any, width: int) -> None:
     nodes, where = int(tree["tree_param"]["num_nodes"]), f"in tree {tree['id']}"
     left, right, parents = tree["left_children"], tree["right_children"], tree["parents"]
-    _expect(int(tree["tree_param"]["size_leaf_vector"]) <= 1, f"size_leaf_vector {where}")
+    _expect(0 <= int(tree["tree_param"]["size_leaf_vector"]) <= 1, f"size_leaf_vector {where}")
     for name in ("left_children", "right_children", "parents", "split_indices", "split_type"):
         _expect(len(tree.get(name, left)) == nodes > 0, f"the length of {name} {where}")
     splits = [node for node in range(nodes) if left[node] != -1]
