@@ -136,7 +136,7 @@ def test_too_small_a_sample_is_announced_before_the_teacher_is_paid_with_a_budge
     with pytest.raises(tcpr.CalibrationWarning, match=r"at least (\d+)") as raised:
         calibrator(teacher).audit(STUDENTS, top_k=100)
     assert teacher.seen == []
-    least = int(str(raised.value).split("at least ")[1].split(".")[0])
+    least = int(str(raised.value).split("at least ")[1].split()[0])
     with pytest.warns(tcpr.CalibrationWarning) as caught:
         audit = calibrator(budget=least - 1).audit(STUDENTS, tolerance=0.2, top_k=100)
     assert [str(each.message) for each in caught] == list(audit.notes)
