@@ -19,8 +19,9 @@ demo: $(DEMO)/.installed
 test: $(DEV)/.installed
 	$(DEV)/bin/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
 
+# Old releases call what their own, newer dependencies have since deprecated.
 test-lowest: $(LOWEST)/.installed
-	$(LOWEST)/bin/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
+	$(LOWEST)/bin/python -m pytest --numprocesses auto --maxprocesses 4 -W ignore::DeprecationWarning $(ARGS)
 
 docs: $(DEV)/.installed
 	NO_MKDOCS_2_WARNING=1 $(DEV)/bin/mkdocs build --strict
