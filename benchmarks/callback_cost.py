@@ -58,6 +58,8 @@ class Timed(tcpr_lightning.RankIntervalCallback):
 
 def train_ranknet(*callbacks: Timed) -> float:
     """Return the time of an epoch without the callbacks."""
+    for package in ("lightning", "lightning.pytorch", "pytorch_lightning"):
+        logging.getLogger(package).setLevel(logging.ERROR)
     rows = TensorDataset(torch.as_tensor(X_train), torch.as_tensor(y_train))
     trainer = lightning.Trainer(
         accelerator="cpu",
@@ -78,7 +80,6 @@ def train_ranknet(*callbacks: Timed) -> float:
 def report_ratio() -> float:
     """Return what a report with test labels takes beyond scoring the rows, over that scoring."""
     torch.set_num_threads(1)
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):
         train_ranknet(case := Timed(X_cal, y_cal, X_test, y_test))
     return case.beyond / statistics.median(case.scorings)
@@ -124,7 +125,6 @@ def booster_table() -> None:
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    warnings.simplefilter("ignore")
-    lightning_table()
-    booster_table()
+    with warnings.catch_warnings(action="ignore"):
+        lightning_table()
+        booster_table()

@@ -7,18 +7,16 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from torch.nn.parameter import is_lazy
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.bases import Callback
 from tcpr_lightning.fields import BatchFormat
 from tcpr_lightning.figures import figure_writer, send_figure
-from tcpr_lightning.held_out import HeldOut, check_inputs, read_given_rows
+from tcpr_lightning.held_out import HeldOut, read_given_rows
 from tcpr_lightning.modes import flags_off, isolated_random_state
 from tcpr_lightning.own_data import OwnData, read_own_data
 from tcpr_lightning.own_loaders import Loader, held_out_loader, validation_loader
@@ -30,6 +28,7 @@ from tcpr_lightning.trainers import (
     advise_on_predict_hooks,
     as_if_validating,
     callbacks_of,
+    can_score_yet,
     check_strategy,
     on_first_process,
 )
@@ -128,7 +127,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         delta: float | None = None,
         ties: str = "model",
         y_is_rank: bool = False,
-        bands: tcpr.Bands | None = None,
+        bands: Sequence[int] | tcpr.Bands | None = None,  # Or LightningCLI would turn ranks into floats.
         seed: int = 0,
         simulations: int = 100_000,
     ) -> None:
@@ -213,9 +212,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         self._try_out(trainer, pl_module)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.sanity_checking:
-            self._try_out(trainer, pl_module)
-        else:
+        if not trainer.sanity_checking:
             self._find_loaders(trainer)
 
     def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -240,7 +237,9 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
     on_test_batch_start = on_validation_batch_start
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not trainer.sanity_checking:
+        if trainer.sanity_checking:
+            self._try_out(trainer, pl_module)
+        else:
             self._log_report(trainer, pl_module)
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -281,11 +280,9 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
             )
         if self._log_figures and not any(map(figure_writer, trainer.loggers)):
             tcpr.warn("log_figures is set, but no logger takes figures. Add one, such as TensorBoardLogger.")
-        # A first call would draw a lazy module's initial weights.
-        lazy = any(map(is_lazy, chain(module.parameters(), module.buffers())))
         if self._held_out or (trainer.enable_validation and self._loaders[0]):
             with as_if_validating(trainer):
-                self._scores(trainer, module, batches=0 if lazy else 1)
+                self._scores(trainer, module, batches=1 if can_score_yet(trainer, module) else 0)
 
     def _scores(self, trainer: Trainer, module: LightningModule, batches: int | None = None) -> list[Any]:
         """Return the calibration and test rows' scores; or just try the first `batches` of each."""
@@ -293,7 +290,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         # Lightning has called `eval` itself whenever these scores count.
         with isolated_random_state(), flags_off(module.modules()), self._saying_once():
             if self._held_out:
-                check_inputs(module, self._scorer, self._label_part)
+                self._held_out[0].check_inputs(self._scorer, module, self._label_part)
                 return [rows.scores(self._scorer, route, self._format, batches) for rows in self._held_out]
             loaders = [loader for loader in self._loaders if loader is not None]
             if self._scorer.score_fn is None:

@@ -66,6 +66,8 @@ def map_tensors(function: Callable[[Tensor], Tensor], batch: Any) -> Any:
         return parts if type(batch) is dict else list(parts.values())
     if isinstance(batch, Mapping) and not isinstance(batch, MutableMapping):
         return of_type(batch, parts)
+    if not isinstance(batch, Mapping | list) and not tensors_in(batch):
+        return batch
     changed = copy.copy(batch) if isinstance(batch, dict | list) else _with_own_storage(batch)
     by_key = isinstance(batch, list) or (hasattr(batch, "keys") and hasattr(batch, "__setitem__"))
     for key, part in parts.items():

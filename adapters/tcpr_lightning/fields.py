@@ -52,14 +52,14 @@ class BatchFormat:
         label_key: A key, attribute or position.
         qid_key: The same, or False for no query ids.
         mask_key: The same.
-        inputs: How many parts of a tuple come before the labels.
+        inputs: The parts of a tuple that go to the module.
         lists: Each batch holds padded lists, of shape (lists, items).
     """
 
     label_key: Key | None = None
     qid_key: Key | None = None
     mask_key: Key | None = None
-    inputs: int = 1
+    inputs: tuple[int, ...] = (0,)
     lists: bool = False
 
     def __post_init__(self) -> None:
@@ -92,7 +92,7 @@ class BatchFormat:
         labels = labels.reshape(shape) if labels is not None and labels.size == np.prod(shape) else None
         keys["qid"], qid = self._queries(content, shape, keys)
         unread = (at for at in parts_of(content) if isinstance(at, int) and at not in keys.values())
-        rivals = [at for at in unread if at >= self.inputs and _holds_fractions(_find(content, at), shape)]
+        rivals = [at for at in unread if at and _holds_fractions(_find(content, at), shape)]
         if real is not None:
             labels, qid = (None if values is None else values[real] for values in (labels, qid))
         return Fields(shape[0] if real is None else int(real.sum()), labels, qid, real, keys, rivals)
@@ -105,8 +105,9 @@ class BatchFormat:
         ):
             return name
         others = [_own_key(content, key) for key in (self.qid_key, self.mask_key) if key is not False]
-        places = [key for key in list(parts_of(content))[self.inputs :] if key not in (*others, *QUERY_NAMES)]
-        masks = [key for key in places if _is_mask(_find(content, key))]
+        free = [key for at, key in enumerate(parts_of(content)) if at not in self.inputs]
+        places = [key for key in free if key not in (*others, *QUERY_NAMES)]
+        masks = [key for key in parts_of(content) if _is_mask(_find(content, key))]
         return next((key for key in places if key not in masks[-1:]), None)
 
     def _padding(
@@ -161,10 +162,11 @@ class BatchFormat:
                     f"the query ids {name!r} are {found} in a batch of {shape[0]:,} rows with "
                     f"{listing(content)}. Name one id for each row with qid_key, or pass qid_key=False."
                 )
-        places = [at for at in parts_of(content) if isinstance(at, int) and at not in keys.values()]
+        taken = (*keys.values(), *self.inputs)
+        places = [at for at in parts_of(content) if isinstance(at, int) and at not in taken]
         after_label = [at for at in places if isinstance(keys["label"], int) and at > keys["label"]]
         if self.label_key is not None:
-            after_label += [at for at in places[self.inputs :] if at not in after_label]
+            after_label += [at for at in places if at not in after_label]
         for name in (*_LIKELY_QUERY_NAMES, *after_label):
             ids = _find(content, name)
             spread = None if ids is None or ids.dtype.kind == "b" else _for_each_row(ids, shape)

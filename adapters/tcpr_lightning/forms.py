@@ -5,12 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.batches import Batch
 from tcpr_lightning.containers import is_text, parts_of
 from tcpr_lightning.fields import LABEL_NAMES, QUERY_NAMES
+from tcpr_lightning.padding import mask_likeness
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
@@ -30,9 +32,20 @@ class Form:
     advice: str | None = None
 
 
-def input_count(module: nn.Module) -> int:
-    """Return how many parts of a tuple the module takes as its inputs."""
-    return max(1, len(_required(_parameters(module))))
+def takes_several(module: nn.Module) -> bool:
+    """Tell whether the module needs more than one input."""
+    return len(_required(_parameters(module))) > 1
+
+
+def input_places(function: Callable[..., Any], content: Any) -> tuple[int, ...]:
+    """Return the parts of a tuple that go to a module: the first ones, but for a mask that comes later."""
+    required = _required(_parameters(function))
+    if len(required) < 2 or not _is_tuple(content) or parts_of(content[0]):
+        return (0,)
+    places = list(range(min(len(required), len(content))))
+    if len(places) == len(required) and "mask" in required[-1]:  # As in (X, y, mask).
+        places[-1] = max(range(places[-1], len(content)), key=lambda at: mask_likeness(content[at]))
+    return tuple(places)
 
 
 def whole_batch_forms(function: Callable[[Any], Any], batch: Batch) -> list[Form]:
@@ -53,9 +66,11 @@ def step_forms(module: Any, batch: Batch, dataloader_idx: int) -> list[Form]:
         return module.predict_step(*(content, next(turn), dataloader_idx)[:places])
 
     if not _is_tuple(batch.content):
-        return [Form(step, _whole), *([Form(step, _in_a_list)] if batch.rows else [])]
+        return [
+            Form(step, pick) for pick in (_whole, _in_a_list, _with_blank_labels)[: 3 if batch.rows else 1]
+        ]
     counts = range(len(batch.content) - 1, 0, -1)
-    return [Form(step, _whole), Form(step, _first(1)), *(Form(step, _head(count)) for count in counts)]
+    return [Form(step, _whole), Form(step, _at((0,))), *(Form(step, _head(count)) for count in counts)]
 
 
 def forward_forms(function: Callable[..., Any], batch: Batch) -> list[Form]:
@@ -74,7 +89,7 @@ def forward_forms(function: Callable[..., Any], batch: Batch) -> list[Form]:
     if _is_tuple(content[0]) and len(required) > 1:
         inner.append(Form(function, lambda batch: tuple(batch.content[0])))
     count = max(1, len(required))
-    first = Form(function, _first(count), _left_out(parameters, content, count))
+    first = Form(function, _at(input_places(function, content)), _left_out(parameters, content, count))
     by_name = _named_forms(function, parameters, lambda batch: batch.content, content)
     if by_name and required and all(name in content._fields for name in required):
         return [*by_name, first, *whole]
@@ -102,17 +117,26 @@ def _named_forms(
     def by_name(chosen: list[str]) -> Callable[[Batch], dict[str, Any]]:
         return lambda batch: {name: parts_of(holder(batch))[name] for name in chosen}
 
+    optional = [each.name for each in parameters if each.default is None and each.name not in passed]
+    unused = [name for name in inputs if name not in passed and ("mask" in name or "len" in name)]
+    optional = [name for name in optional if name not in (*LABEL_NAMES, *QUERY_NAMES)]
+    advice = _advice(optional[0], f"..., {optional[0]}=...") if optional and unused else None
     if passed and set(required) <= set(passed):
-        return [Form(function, by_name(passed))]
+        return [Form(function, by_name(passed), advice)]
     rest = [name for name in inputs if name not in passed]
     if len(rest) > 1:  # A mask that the module has no parameter for.
         rest = [name for name in rest if "mask" not in name]
     if len(rest) != 1 or len(required) > 1:
         return []
-    first = required[0] if required else None
-    if first is None:
-        return [Form(function, lambda batch: (parts_of(holder(batch))[rest[0]],))]
-    return [Form(function, lambda batch: {first: parts_of(holder(batch))[rest[0]], **by_name(passed)(batch)})]
+    first = required[0] if required else next((each.name for each in parameters[:1]), "input")
+
+    def with_the_rest(batch: Batch) -> dict[str, Any]:
+        return {first: parts_of(holder(batch))[rest[0]], **by_name(passed)(batch)}
+
+    def alone(batch: Batch) -> tuple[Any, ...]:
+        return (parts_of(holder(batch))[rest[0]],)
+
+    return [Form(function, with_the_rest if passed else alone, advice)]
 
 
 def _left_out(parameters: list[inspect.Parameter], content: Any, count: int) -> str | None:
@@ -122,10 +146,15 @@ def _left_out(parameters: list[inspect.Parameter], content: Any, count: int) -> 
     wide = any(isinstance(part, Tensor) and part.shape[1:].numel() > 1 for part in further)
     if not optional or optional[0] in (*LABEL_NAMES, *QUERY_NAMES) or not (wide or len(further) > 1):
         return None
+    likeliest = max(range(count, len(content)), key=lambda at: mask_likeness(content[at]))
+    return _advice(optional[0], ", ".join(f"batch[{at}]" for at in (*range(count), likeliest)))
+
+
+def _advice(parameter: str, arguments: str) -> str:
     return (
-        f"The module is given no {optional[0]!r}, though the batches have more parts than it is given. If "
-        "one of them is that input, the scores are wrong: pass score_fn=lambda module, batch: "
-        f"module(*batch[:{count + 1}]). A score_fn of any kind silences this."
+        f"The module is given no {parameter!r}, and some parts of the batches go unused. If one of them is "
+        f"that input, the scores are wrong: pass score_fn=lambda module, batch: module({arguments}). A "
+        "score_fn of any kind silences this."
     )
 
 
@@ -171,8 +200,12 @@ def _in_a_list(batch: Batch) -> tuple[Any, ...]:
     return ([batch.content],)
 
 
-def _first(count: int) -> Callable[[Batch], tuple[Any, ...]]:
-    return lambda batch: tuple(batch.content[:count])
+def _with_blank_labels(batch: Batch) -> tuple[Any, ...]:
+    return ([batch.content, torch.zeros(batch.rows or 0)],)
+
+
+def _at(places: tuple[int, ...]) -> Callable[[Batch], tuple[Any, ...]]:
+    return lambda batch: tuple(batch.content[at] for at in places)
 
 
 def _head(count: int) -> Callable[[Batch], tuple[Any, ...]]:

@@ -15,7 +15,7 @@ from tcpr_lightning.batches import Batch, is_stream, loader_batches
 from tcpr_lightning.collation import Layout
 from tcpr_lightning.containers import as_array, map_tensors
 from tcpr_lightning.fields import BatchFormat
-from tcpr_lightning.forms import input_count
+from tcpr_lightning.forms import input_places, takes_several
 from tcpr_lightning.modes import isolated_random_state
 from tcpr_lightning.reading import Reading, read_batches
 from tcpr_lightning.route import Route
@@ -108,6 +108,17 @@ class HeldOut:
                 "dataset, or pass None as y_cal to take the labels from the batches."
             )
 
+    def check_inputs(self, scorer: Scorer, module: Any, label_part: Any) -> None:
+        """Refuse labels that were read from a part of the batch that turns out to be the module's input."""
+        if scorer.score_fn is not None or not isinstance(label_part, int) or not takes_several(module):
+            return
+        places = input_places(module, next(iter(self.batches(scorer))).content)
+        if label_part in places:
+            raise tcpr.InputError(
+                f"y_cal was read from part {label_part} of the batches, but {type(module).__name__} takes "
+                f"that as an input. Name the labels, as with label_key={max(places) + 1}, or pass a score_fn."
+            )
+
     def _as_lists(
         self, scorer: Scorer, batch_format: BatchFormat, flat: Reading, wanted: int | None
     ) -> Reading:
@@ -149,21 +160,8 @@ def read_given_rows(
             )
         columns.update(qid_cal=in_cal.qid, qid_test=in_test.qid)
     elif qid_cal is None:
-        _advise_on_unused_ids([each.without_unlikely_ids(batch_format) for each in (in_cal, in_test) if each])
+        _advise_on_unused_ids([each.without_unlikely_ids() for each in (in_cal, in_test) if each])
     return (cal, test), columns, in_cal.keys.get("label") if in_cal and y_cal is None else None
-
-
-def check_inputs(module: Any, scorer: Scorer, label_part: Any) -> None:
-    """Refuse labels that were read from a part of the batch that turns out to be an input of the module."""
-    if (
-        scorer.score_fn is None
-        and isinstance(label_part, int)
-        and 0 < label_part < (count := input_count(module))
-    ):
-        raise tcpr.InputError(
-            f"y_cal was read from part {label_part} of the batches, but {type(module).__name__} takes their "
-            f"first {count} parts as its inputs. Name the labels, as with label_key={count}."
-        )
 
 
 def _advise_on_unused_ids(readings: list[Reading]) -> None:

@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.fields import LABEL_NAMES, BatchFormat
-from tcpr_lightning.forms import input_count
 from tcpr_lightning.own_loaders import Loader
 from tcpr_lightning.reading import Reading, read_batches
-from tcpr_lightning.route import Route
+from tcpr_lightning.route import Route, has_own_step
 from tcpr_lightning.scoring import Scorer
 
 
@@ -68,24 +67,25 @@ def read_own_data(
     `scored` is how many batches of each to score, None being all.
     """
 
-    def read(loader: Loader, batch_format: BatchFormat) -> Reading:
+    def read(loader: Loader, batch_format: BatchFormat, *, settled: bool) -> Reading:
         way = replace(route, dataloader_idx=loader.number)
+        call, batches = scorer.caller(way), loader.batches()
         found = read_batches(
-            loader.name, loader.batches(), batch_format, route=way, call=scorer.caller(way), scored=scored
+            loader.name, batches, batch_format, route=way, call=call, scored=scored, settled=settled
         )
         if not found.rows:
             raise tcpr.InputError(f"{loader.name.capitalize()} has no rows. Give it some.")
         return found
 
-    batch_format = replace(batch_format, inputs=input_count(route.module))
-    first = read(loaders[0], batch_format).without_unlikely_ids(batch_format)
-    _check_labels(loaders[0].name, first, batch_format)
-    second = None
+    first, second = read(loaders[0], batch_format, settled=False).without_unlikely_ids(), None
+    _check_labels(
+        loaders[0].name, first, by_forward=scorer.score_fn is None and not has_own_step(route.module)
+    )
     if len(loaders) > 1:
-        qid_key = (
-            False if first.qid is None and isinstance(first.keys["label"], int) else batch_format.qid_key
-        )
-        second = read(loaders[1], replace(batch_format, qid_key=qid_key, lists=first.lists))
+        like_first = first.batch_format
+        if first.qid is None and isinstance(first.keys["label"], int):
+            like_first = replace(like_first, qid_key=False)  # Ids by their place alone are a guess.
+        second = read(loaders[1], like_first, settled=True)
     if second is None or _same_rows(first, second):
         why = "With no other loader" if second is None else "As the test loader has the same rows"
         return _split(first, loaders[0].name, why, seed)
@@ -102,8 +102,8 @@ def read_own_data(
     return OwnData(cal, test, f"{origin} {_found_in(first)}", True if numbered else None)
 
 
-def _check_labels(name: str, found: Reading, batch_format: BatchFormat) -> None:
-    key = found.keys["label"]
+def _check_labels(name: str, found: Reading, *, by_forward: bool) -> None:
+    key, batch_format = found.keys["label"], found.batch_format
     if found.labels is None:
         asked = batch_format.label_key
         sought = f"label_key={asked!r}" if asked is not None else f"a name such as {LABEL_NAMES[1]!r}"
@@ -111,9 +111,14 @@ def _check_labels(name: str, found: Reading, batch_format: BatchFormat) -> None:
             f"RankIntervalCallback finds no label for each row under {sought} in {name}, whose batches have "
             f"{found.parts}. Name them with label_key: a key, an attribute or a position."
         )
+    if by_forward and key in batch_format.inputs:
+        raise tcpr.InputError(
+            f"The labels of {name} are part {key} of its batches, which the module would be given as an "
+            "input. Pass a score_fn(module, batch) that gives it the right parts, or write a predict_step."
+        )
     if batch_format.label_key is not None or not isinstance(key, int):
         return
-    rivals = set(found.rivals)
+    rivals = found.rivals - set(batch_format.inputs if by_forward else ())
     whole = found.labels.dtype.kind != "f" or (found.labels == np.round(found.labels)).all()
     if (
         found.qid is not None

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -41,6 +42,13 @@ def find_padding(
         if real is not None:
             return name, real
     return None, None
+
+
+def mask_likeness(part: Any) -> tuple[bool, bool]:
+    """Return a key by which masks sort last: 0/1 rows that change value once at most, and Booleans."""
+    if not isinstance(part, Tensor) or part.ndim < 2 or not ((part == 0) | (part == 1)).all():
+        return False, False
+    return bool((part[:, 1:] != part[:, :-1]).sum(1).max() <= 1), part.dtype == torch.bool
 
 
 def blank_tails(content: Any, shape: tuple[int, ...]) -> _Mask:

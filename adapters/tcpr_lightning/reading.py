@@ -13,6 +13,7 @@ from tcpr_lightning.batches import Batch, digest
 from tcpr_lightning.calls import Caller
 from tcpr_lightning.containers import tensors_in
 from tcpr_lightning.fields import BatchFormat, Fields, listing
+from tcpr_lightning.forms import input_places
 from tcpr_lightning.route import Route
 from tcpr_lightning.row_order import RowOrder
 
@@ -30,8 +31,8 @@ class Reading:
         rivals: Parts of a tuple that were not read, and may be the labels.
         parts: The first batch's parts, in words.
         start: The first batch's values, to tell two loaders of the same rows.
-        lists: The batches were read as padded lists.
-        may_be_lists: They have the shape for it.
+        batch_format: How the batches were read.
+        may_be_lists: They have the shape of padded lists.
         order: How the rows were put in order.
     """
 
@@ -43,13 +44,18 @@ class Reading:
     rivals: set[int]
     parts: str
     start: list[Any]
-    lists: bool
+    batch_format: BatchFormat
     may_be_lists: bool
     order: RowOrder
 
-    def without_unlikely_ids(self, batch_format: BatchFormat) -> "Reading":
+    @property
+    def lists(self) -> bool:
+        """Whether the batches were read as padded lists."""
+        return self.batch_format.lists
+
+    def without_unlikely_ids(self) -> "Reading":
         """Drop ids that were found by their place alone and group nothing: row numbers, or weights of 1."""
-        if self.qid is None or batch_format.qid_key is not None or not isinstance(self.keys["qid"], int):
+        if self.qid is None or self.batch_format.qid_key is not None or not isinstance(self.keys["qid"], int):
             return self
         if 1 < np.unique(self.qid).size < self.rows:
             return self
@@ -64,11 +70,13 @@ def read_batches(
     route: Route | None = None,
     call: Caller | None = None,
     scored: int | None = None,
+    settled: bool = False,
     lenient: bool = False,
 ) -> Reading:
     """Read all the batches, and score the first `scored` of them by `call`; None means all.
 
-    With a `route`, batches are read as the module's steps get them, and their labels say if they are lists.
+    With a `route`, batches are read as the module's steps get them. Unless the format is `settled`, the
+    first batch then says which parts are inputs, and whether it holds lists.
     `lenient` passes over query ids that were not asked for and do not fit.
     """
     order, found = RowOrder(name), list[Fields]()
@@ -82,8 +90,9 @@ def read_batches(
                 parts, start = listing(content), digest(given.content)
                 shapes = [tensor.shape[:2] for tensor in tensors_in(content) if tensor.ndim > 1]
                 may_be_lists = any(shape[1] > 1 and shapes.count(shape) > 1 for shape in shapes)
-                if route is not None and batch_format.holds_lists(content):
-                    batch_format = replace(batch_format, lists=True)
+                if route is not None and not settled:
+                    batch_format = replace(batch_format, inputs=input_places(route.module, content))
+                    batch_format = replace(batch_format, lists=batch_format.holds_lists(content))
             found.append(fields := _fields(content, batch_format, lenient))
             if call is not None and (scored is None or number < scored):
                 scores.append(call(batch, fields.real))
@@ -113,7 +122,7 @@ def read_batches(
         rivals={at for each in found for at in each.rivals},
         parts=parts,
         start=start,
-        lists=batch_format.lists,
+        batch_format=batch_format,
         may_be_lists=may_be_lists,
         order=order,
     )

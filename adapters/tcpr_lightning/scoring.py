@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ from tcpr_lightning.containers import as_array, map_tensors
 from tcpr_lightning.fields import BatchFormat
 from tcpr_lightning.fingerprint import scoring_content
 from tcpr_lightning.forms import Form, forward_forms, step_forms, whole_batch_forms
-from tcpr_lightning.modes import evaluating, isolated_random_state
+from tcpr_lightning.modes import evaluating, is_own, isolated_random_state
 from tcpr_lightning.route import Route, has_own_step
 from tcpr_lightning.row_order import RowOrder
 
@@ -28,6 +29,8 @@ ScoreFunction = Callable[[Any, Any], Any]
 
 # Modes and random states are put back afterwards, so one thread finishing would turn dropout on in another.
 _one_at_a_time = threading.RLock()
+# Modules whose predict_step ranks as their forward does. To compare them costs a call, so it is done once.
+_found_to_agree: WeakValueDictionary[int, nn.Module] = WeakValueDictionary()
 
 
 def module_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:
@@ -155,7 +158,9 @@ class Scorer:
     ) -> None:
         """Object if `predict_step` ranks a batch otherwise than `forward` did, since either may be meant."""
         module = route.module
-        if self.score_fn or self.method or not has_own_step(module):
+        if self.score_fn or self.method or not (has_own_step(module) and is_own(module, "forward")):
+            return
+        if _found_to_agree.get(id(module)) is module:
             return
         by_step = Caller(module, lambda each: step_forms(module, each, 0), contexts=route.contexts)
         try:
@@ -166,6 +171,8 @@ class Scorer:
             return
         in_our_order = theirs[np.lexsort((theirs, scores))]
         if not (np.diff(in_our_order) < -1e-4 * np.ptp(theirs)).any():
+            if np.unique(scores).size >= 8:
+                _found_to_agree[id(module)] = module
             return
         conflict = f"{type(module).__name__}'s predict_step ranks these rows otherwise than its forward does"
         if route.trainer is None:

@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any, Self, TypeVar
+
+from torch.nn.parameter import is_lazy
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.modes import is_own
@@ -58,6 +61,14 @@ def check_strategy(trainer: Any) -> None:
         )
 
 
+def can_score_yet(trainer: Any, module: Any) -> bool:
+    """Tell whether the module may be tried before its first step."""
+    if any(map(is_lazy, chain(module.parameters(), module.buffers()))):
+        return False  # A first call would draw its initial weights.
+    prepares = any(is_own(module, hook) for hook in ("on_validation_start", "on_validation_epoch_start"))
+    return trainer.sanity_checking or not prepares
+
+
 @contextmanager
 def as_if_validating(trainer: Any) -> Iterator[None]:
     """Keep hooks that ask `trainer.training` from augmenting batches, and drawing random numbers for it."""
@@ -82,16 +93,20 @@ def advise_on_choosing(trainer: Any, calibrating: Loader, prefix: str) -> None:
     """Warn if an epoch is chosen by a figure of the calibration rows. Call it as a validation ends."""
     logged = {result.meta.name for result in trainer._results.values()}
     watched = [(each, getattr(each, "monitor", None)) for each in callbacks_of(trainer)]
-    for callback, metric in watched:
+    # A scheduler that waits for a plateau lets those labels into the weights.
+    watched += [
+        (each.scheduler, each.monitor) for each in trainer.lr_scheduler_configs if each.reduce_on_plateau
+    ]
+    for watcher, metric in watched:
         if not isinstance(metric, str) or not (metric in logged or metric.startswith(("val", f"{prefix}_"))):
             continue
         _, numbered, number = metric.rpartition("/dataloader_idx_")
         if not numbered or number == str(calibrating.number):
             tcpr.warn(
-                f"{type(callback).__name__} chooses an epoch by {metric}, and the rows of {calibrating.name} "
-                "calibrate too, so the chosen epoch's intervals have no guarantee. Recalibrate that model on "
-                "labelled rows that played no part in choosing it, with tcpr.rank_intervals or "
-                "tcpr.calibrate_queries."
+                f"{type(watcher).__name__} watches {metric}, and the rows of {calibrating.name} calibrate "
+                "too, so the chosen epoch's intervals have no guarantee and it needs recalibrating. "
+                "Recalibrate it on labelled rows that played no part in choosing it, with "
+                "tcpr.rank_intervals or tcpr.calibrate_queries."
             )
             return
 

@@ -278,6 +278,47 @@ def test_labels_follow_the_inputs_of_a_module_that_has_two():
         make_trainer(RankIntervalCallback(rows, None, rows)).validate(Towers(), rows, verbose=False)
 
 
+@pytest.mark.parametrize("dtype", [torch.bool, torch.float32])
+@pytest.mark.parametrize("order", [(0, 1, 2), (0, 2, 1)])
+def test_a_module_that_takes_the_mask_gets_it_and_not_the_labels(order, dtype):
+    class Listwise(Fixed):
+        def forward(self, x, mask):
+            return self.layer(x)[..., 0] * mask
+
+    make = lists(lambda X, y, qid, real: [(X, y, real.to(dtype))[at] for at in order])
+    model, (cal, test) = Listwise(), QUERIES
+    callback = validated(data_module(make(*cal), make(*test)), model)
+    np.testing.assert_allclose(
+        callback.intervals.scores, tcpr.value_algorithm(model.layer)(test[0]), atol=1e-6
+    )
+    np.testing.assert_array_equal(callback.y_test, test[1])
+
+
+@pytest.mark.parametrize("sanity_steps", [0, 2])
+def test_a_module_may_get_ready_to_score_as_validation_starts(sanity_steps):
+    class Indexing(RankNet):
+        def on_validation_epoch_start(self):
+            self.offset = 1
+
+        def predict_step(self, batch):
+            return self(batch[0]) + self.offset
+
+    trainer = make_trainer(callback := RankIntervalCallback(), num_sanity_val_steps=sanity_steps)
+    trainer.fit(Indexing(5, hidden=(16,), lr=0.05), TRAIN, CAL)
+    assert len(callback.history) == 2
+
+
+def test_a_scheduler_that_watches_the_calibration_rows_is_warned_of():
+    class Patient(RankNet):
+        def configure_optimizers(self):
+            optimizer = super().configure_optimizers()
+            scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer)
+            return {"optimizer": optimizer, "lr_scheduler": scheduler, "monitor": "val_loss"}
+
+    with pytest.warns(tcpr.CalibrationWarning, match="ReduceLROnPlateau watches val_loss"):
+        make_trainer(RankIntervalCallback()).fit(Patient(5, hidden=(16,), lr=0.05), TRAIN, CAL)
+
+
 def test_predict_step_may_want_no_labels_and_may_return_a_dict():
     class Predicting(Fixed):
         forward = None

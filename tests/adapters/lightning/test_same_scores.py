@@ -197,8 +197,10 @@ def test_an_optional_input_that_may_be_in_the_batch_is_warned_of():
             return (x if mask is None else x * mask).sum(1)
 
     tcpr.value_algorithm(Masked())(loader(X, Y))
-    with pytest.warns(tcpr.CalibrationWarning, match=r"given no 'mask'.*module\(\*batch\[:2\]\)"):
-        tcpr.value_algorithm(Masked())(loader(X, X > 0, Y))
+    with pytest.warns(tcpr.CalibrationWarning, match=r"given no 'mask'.*module\(batch\[0\], batch\[2\]\)"):
+        tcpr.value_algorithm(Masked())(loader(X, Y, X > -9))
+    with pytest.warns(tcpr.CalibrationWarning, match="given no 'mask'"):
+        tcpr.value_algorithm(Masked())({"x": X, "item_mask": X > 0})
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 6])
