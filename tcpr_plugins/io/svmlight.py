@@ -88,8 +88,8 @@ def _warn_of_repeats(file: RankingFile) -> None:
     if (repeats := repeated_rows(ids, pa.chunked_array([file.qid]))) is not None:
         warn(
             f"{file.source}: {repeats.rows:,} line(s) repeat a docid of their query, such as lines "
-            f"{file.lines[repeats.first]} and {file.lines[repeats.second]}. Each line counts as an item of its "
-            "own. Keep one line for each item."
+            f"{file.lines[repeats.first]} and {file.lines[repeats.second]}. Each line counts as an item "
+            "of its own. Keep one line for each item."
         )
 
 

@@ -67,7 +67,7 @@ def as_utf8(content: bytes, name: str, encoding: str | None = None, *, borrowed:
     elif not content.isascii():
         content = _from_unmarked(content, name)
     if b"\r" in content and content.count(b"\r") != content.count(b"\r\n"):
-        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        content = _without_bare_returns(content)
     check_lines(name, content)
     return content
 
@@ -84,6 +84,13 @@ def line_blocks(text: bytes, size: int = 2**23) -> Iterator[tuple[int, bytes]]:
 def printable(text: str) -> str:
     """Spell out the characters by which a file's text could command a terminal."""
     return re.sub(CONTROL_CHARACTERS, lambda found: repr(found[0])[1:-1], text)
+
+
+def _without_bare_returns(content: bytes) -> bytes:
+    """Make each CR a line end. Where the first line ends with LF alone, one in a quoted cell is just text."""
+    if b'"' in content and 0 <= content.find(b"\n") < content.find(b"\r"):
+        return re.sub(rb'(?<![^\n,;\t])("(?:[^"]++|"")*+")|\r\n?', lambda found: found[1] or b"\n", content)
+    return content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

@@ -16,7 +16,6 @@ import numpy as np
 import openpyxl
 import pyarrow as pa
 from openpyxl.cell import WriteOnlyCell
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from openpyxl.cell.read_only import ReadOnlyCell
 from openpyxl.worksheet._reader import WorkSheetParser
 
@@ -27,6 +26,9 @@ from tcpr_plugins.io.table import ReadOptions, Table
 
 MOST_ROWS = 1_048_575
 _LONGEST_TEXT = 32_767
+# Excel spells these as _x001B_. XML forbids them, or in the case of a carriage return would not keep it.
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]")
+_SPELLED_OUT = re.compile("_x(00[01][0-9A-F]|FFF[EF])_")
 
 _Rows = dict[int, dict[int, str | float]]
 """The cells that hold something, by row and then by column, both from 1. A float is not a whole number."""
@@ -126,11 +128,13 @@ def _value(cell: Any) -> str | float:
         value = int(value)
     if isinstance(value, float):
         return value
+    if isinstance(value, str):
+        return _SPELLED_OUT.sub(lambda match: chr(int(match[1], 16)), value)
     if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
         return f"{value:0{len(cell.number_format)}d}"
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
-    return "=" if cell.data_type == "f" and not isinstance(value, str) else str(value)
+    return "=" if cell.data_type == "f" else str(value)
 
 
 def write_workbook(table: pa.Table, path: Path) -> None:
@@ -153,7 +157,7 @@ def _cell(sheet: Any, value: Any) -> Any:
     # Excel keeps 15 digits, so a longer id goes in as text.
     if (isinstance(value, int) and abs(value) < 1e15) or (isinstance(value, float) and math.isfinite(value)):
         return value
-    text = ILLEGAL_CHARACTERS_RE.sub(lambda match: f"_x{ord(match[0]):04X}_", str(value))
+    text = _NOT_IN_XML.sub(lambda match: f"_x{ord(match[0]):04X}_", str(value))
     if len(text) > _LONGEST_TEXT:
         raise InputError(f"A cell that begins {text[:30]!r} is too long for Excel. Write CSV or Parquet.")
     cell = WriteOnlyCell(sheet, text)

@@ -1,60 +1,19 @@
 import bz2
 import codecs
 import gzip
-import io
 import lzma
 
-import numpy as np
-import openpyxl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.io.reading import read_table
-from tcpr_plugins.io.table import ReadOptions
-from tcpr_plugins.io.writing import write_table
+from tests.io.tables import CLEAN, ROWS, WANTED, assert_clean, saved, workbook
 
-CLEAN = "id,score,truth\n00123,0.5,1200.5\ncafé,1.25,\nNA,-2.125,3\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
-WANTED = ("score", "truth")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, wanted=WANTED, **options):
-        path = tmp_path / "pool.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, wanted, ReadOptions(**options))
-
-    return read
-
-
-def assert_clean(table):
-    assert table.labels(table.require("id", "--id")).to_pylist() == ["00123", "café", "NA"]
-    np.testing.assert_array_equal(table.scores(table.require("score", "--score")), [0.5, 1.25, -2.125])
-    np.testing.assert_array_equal(table.scores(table.find("truth"), blanks=True), [1200.5, np.nan, 3])
-
-
-def workbook(*sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for number, rows in enumerate(sheets):
-        sheet = book.create_sheet(f"s{number}")
-        for row in rows:
-            sheet.append(row)
-    return book
-
-
-def saved(book):
-    content = io.BytesIO()
-    book.save(content)
-    return content.getvalue()
-
-
-ROWS = [["id", "score", "truth"], ["00123", 0.5, 1200.5], ["café", 1.25, None], ["NA", -2.125, 3]]
 VARIANTS = {
     "clean": CLEAN,
     "bom": codecs.BOM_UTF8 + CLEAN.encode(),
@@ -213,23 +172,3 @@ def test_a_choice_among_sheets_is_said_and_can_be_changed(read):
     assert_clean(read(content, sheet="s1"))
     with pytest.raises(tcpr.InputError, match="s0, s1"):
         read(content, sheet="prices")
-
-
-@settings(max_examples=60, deadline=None, derandomize=True, database=None)
-@given(
-    rows=st.lists(
-        st.tuples(
-            st.text('ab0é,;\t"\n =', min_size=1).map(str.strip).filter(bool),
-            st.floats(allow_nan=False, allow_infinity=False, min_value=-1e15, max_value=1e15),
-        ),
-        min_size=1,
-        max_size=5,
-    ),
-    suffix=st.sampled_from(["csv", "tsv", "csv.gz", "parquet"]),
-)
-def test_what_is_written_reads_back(tmp_path_factory, rows, suffix):
-    path = tmp_path_factory.getbasetemp() / f"round_trip.{suffix}"
-    ids, scores = map(list, zip(*rows, strict=True))
-    write_table(pa.table({"id": ids, "score": scores}), path, escape_formulas=False)
-    table = read_table(path, ["id", "score"])
-    assert (table.labels(0).to_pylist(), table.scores(1).tolist()) == (ids, scores)
