@@ -61,6 +61,8 @@ def run(
     check_options(**options)
     options |= {"tolerance": parse_tolerance(asked.tolerance), "costs": _costs(asked.cost)}
     options |= _head_options(asked)
+    if asked.verify and asked.cache is None:
+        raise InputError("--verify checks the scores in a cache. Add --cache FILE, or leave it out.")
     scale = labelling.scale(levels.y_is_rank)
     named = [asked.teacher, *asked.student, *(text.partition("=")[2] for text in asked.student)]
     inputs = [pool, asked.labels, asked.cache, *(Path(text) for text in named if not os.path.isdir(text))]
@@ -100,7 +102,7 @@ def run(
         teacher, X = model(asked.teacher)
         budget = _DEFAULT_BUDGET if asked.budget is None else asked.budget
         calibrator = DistillationCalibrator(
-            teacher, X, budget, cache=asked.cache, batch_size=asked.batch_size, **shared
+            teacher, X, budget, cache=asked.cache, batch_size=asked.batch_size, verify=asked.verify, **shared
         )
     else:
         shared["teacher_name"] = asked.teacher_name or " ".join(asked.teacher.split())

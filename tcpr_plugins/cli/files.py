@@ -14,7 +14,7 @@ from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.cli.flags import Decimal, Output, Reading
-from tcpr_plugins.cli.overwriting import refuse_paid_file
+from tcpr_plugins.cli.overwriting import refuse_any_sample, refuse_cache
 from tcpr_plugins.cli.running import print_summary, say
 from tcpr_plugins.io.header import name_key
 from tcpr_plugins.io.reading import read_table
@@ -145,8 +145,9 @@ def check_outputs(
             raise InputError(f"{flag}: the folder of {given} does not exist. Create it first.")
         if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
             raise InputError(f"{flag}: there is no permission to write {given}. Choose another place.")
+        refuse_cache(flag, path)
         if not sample:
-            refuse_paid_file(flag, path)
+            refuse_any_sample(flag, path)
     if (table_path := _table_path(output)) is not None:
         output_format(table_path)
 

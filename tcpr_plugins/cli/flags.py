@@ -99,6 +99,7 @@ class AuditFlags:
         list[str] | None, flag("A student's cost, in place of its scoring time. Repeatable.", "NAME=NUMBER")
     ] = None
     cache: Annotated[Path | None, _model("Keep the teacher's scores here for later runs.", "FILE")] = None
+    verify: Annotated[int, _model("Pay for N cached rows again, and stop if their scores differ.", "N")] = 0
     batch_size: Annotated[int, _model("The most rows in one call to the teacher.", "N")] = 256
     teacher_name: Annotated[str | None, _model("Names the teacher in the report and the cache.", "NAME")] = (
         None
@@ -233,26 +234,6 @@ class Labelling:
             raise InputError("--label-order runs from worst to best, and --y-is-rank reverses it. Give one.")
         order = () if self.label_order is None else self.label_order.split(",")
         return LabelScale(tuple(label.strip() for label in order), tuple(self.blank_label or ()))
-
-
-@dataclass(frozen=True)
-class RankingFiles:
-    """Two SVMlight or LETOR files, and what they may leave unsaid."""
-
-    calibration: Annotated[Path, flag("Fully labelled queries that the model did not train on.", "FILE")]
-    test: Annotated[Path, flag("The new queries.", "FILE")]
-    calibration_groups: Annotated[
-        Path | None, _reading("The calibration queries' sizes. Default: FILE.query or FILE.group.", "FILE")
-    ] = None
-    test_groups: Annotated[Path | None, _reading("The new queries' sizes, likewise.", "FILE")] = None
-    index_base: Annotated[
-        int | None, _reading("The index of the model's first feature. Default: from the model.", "0|1")
-    ] = None
-    absent: Annotated[
-        Absent | None, _reading("What a feature that a line leaves out is. Default: from the model.")
-    ] = None
-    encoding: Encoding = None
-    max_size: MaxSize = None
 
 
 @dataclass(frozen=True)

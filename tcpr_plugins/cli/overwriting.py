@@ -19,15 +19,17 @@ _LARGEST_SAMPLE = 20_000_000
 """Other commands than `sample` do not read a larger output only to replace it."""
 
 
-def refuse_paid_file(flag: str, path: Path) -> None:
-    """Refuse an output that is a teacher's cache, or a filled-in sample with the usual column names."""
-    if not path.is_file():
-        return
+def refuse_cache(flag: str, path: Path) -> None:
+    """Refuse an output that is a teacher's cache: a SQLite file with our application id."""
     with suppress(OSError), path.open("rb") as file:
         start = file.read(72)
-        if flag != "--cache" and start.startswith(b"SQLite format 3") and start.endswith(b"TCPR"):
+        if start.startswith(b"SQLite format 3") and start.endswith(b"TCPR"):
             raise InputError(f"{flag}: {path} is a teacher's cache, and would be lost. Choose another name.")
-    old = _old_table(path, "teacher") if path.stat().st_size <= _LARGEST_SAMPLE else None
+
+
+def refuse_any_sample(flag: str, path: Path) -> None:
+    """Refuse an output that is a filled-in sample with the usual column names, whatever its pool."""
+    old = _old_table(path, "teacher") if path.is_file() and path.stat().st_size <= _LARGEST_SAMPLE else None
     keys = [] if old is None else [name_key(name) for name in old.names]
     if old and "row" in keys and "teacher" in keys and (count := _filled(old, keys.index("teacher"))):
         raise InputError(

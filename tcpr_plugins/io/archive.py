@@ -51,7 +51,7 @@ def read_archive(path: str | os.PathLike[str], newest: Mapping[str, int]) -> tup
     try:
         with Path(path).expanduser().open("rb") as file, zipfile.ZipFile(file) as members:
             array = _array_reader(members, name, os.fstat(file.fileno()).st_size)
-            header = json.loads(array("header").tobytes())
+            header = json.loads(array("header").tobytes(), parse_float=_finite, parse_constant=_finite)
             kind, version = header["kind"], header["version"]
             if version > newest.get(kind, 0):
                 raise InputError(
@@ -65,6 +65,13 @@ def read_archive(path: str | os.PathLike[str], newest: Mapping[str, int]) -> tup
         raise InputError(f"Cannot read {name!r}: {error.strerror or error}.") from error
     except Exception as error:  # zipfile, NumPy, json and pandas each have their own ways to complain.
         raise damaged(path, error) from error
+
+
+def _finite(number: str) -> float:
+    """Read a bare number of the header. We write the others with a tag, and a count cannot be one."""
+    if not math.isfinite(value := float(number)):
+        raise ValueError(f"the header has the number {number[:20]}")
+    return value
 
 
 def _array_reader(members: zipfile.ZipFile, name: str, stored: int) -> Callable[[str], Any]:

@@ -65,6 +65,8 @@ def test_saved_models_with_a_report_and_a_cache(tcpr_run, pool):
     assert "small.json" in Path("audit.html").read_text(encoding="utf-8")
     again = tcpr_run(f"{line} --cache teacher.cache").table
     assert again.teacher_seconds_per_row.equals(run.table.teacher_seconds_per_row), "the teacher ran again"
+    assert tcpr_run(f"{line} --cache teacher.cache --verify 5").status == 0
+    assert "verify must be" in tcpr_run(f"{line} --cache teacher.cache --verify -1").refusal
     assert "seed" in tcpr_run(f"{line} --cache teacher.cache --seed 1").refusal
     assert "also an input" in tcpr_run(line.replace("audit.html", "big.txt")).refusal
 
@@ -85,6 +87,23 @@ def test_one_failing_student_gives_status_1_and_all_the_outputs(tcpr_run, pool):
 @pytest.mark.parametrize(("text", "ranks"), [("0.07", 168), ("7%", 168), ("100", 100)])
 def test_a_tolerance_is_a_share_or_ranks(tcpr_run, pool, text, ranks):
     assert tcpr_run(f"{COLUMNS} --tolerance {text} --json").json["tolerance"] == ranks
+
+
+@pytest.mark.parametrize(("max_depth", "status"), [(None, 0), (200, 1)])
+def test_the_head_of_the_list(tcpr_run, pool, max_depth, status):
+    line = f"{COLUMNS} --budget 900 --top-k 200 --recall 0.8" + f" --max-depth {max_depth}" * bool(max_depth)
+    expected = in_python(pool, 900, top_k=200, recall=0.8, max_depth=max_depth)[1]
+    run = tcpr_run(f"{line} --json -o v.csv")
+    assert run.status == status
+    assert [run.json[name] for name in ("top_k", "recall", "max_depth")] == [200, 0.8, max_depth or 400]
+    assert run.json["students"]["close"]["depth"] == pd.read_csv("v.csv").depth[0] == expected["close"].depth
+
+
+def test_a_column_may_have_an_equals_sign(tcpr_run, pool):
+    pool.rename(columns={"close": "k=10"}).to_csv("pool.csv", index=False)
+    run = tcpr_run("audit pool.csv --teacher big --student k=10 --student x=k=10 --student k=far --json")
+    assert list(run.json["students"]) == ["k=10", "x", "k"]
+    assert errors_of(run)[0] == errors_of(run)[1] != errors_of(run)[2]
 
 
 def test_names_and_costs(tcpr_run, pool):
@@ -179,6 +198,8 @@ def test_the_teacher_s_column_is_not_an_unnamed_student_s_feature(tcpr_run, pool
         (f"{COLUMNS} --tolerance 2.5", "tolerance must be"),
         (f"{COLUMNS} --cost close", "--cost"),
         (f"{COLUMNS} --cache c", "--cache"),
+        (f"{COLUMNS} --verify 5", "Add --cache"),
+        (f"{COLUMNS} --recall 0.9", "Add --top-k"),
         (f"{COLUMNS} --report x.csv -o x.csv", "also given to -o"),
         (f"{COLUMNS} --budget 2400", "must be below"),
         ("sample pool.csv --budget 0", "at least 1"),

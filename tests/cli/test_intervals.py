@@ -45,6 +45,8 @@ def test_the_table_goes_to_stdout_and_messages_to_stderr(tcpr_run, pool):
         ("--method paper --conformity VA", {"method": "paper", "score": "value"}),
         ("--envelope linear --simulations 500", {"envelope": "linear", "simulations": 500}),
         ("--ties random --seed 3 --bands 0.2,0.5", {"ties": "random", "seed": 3, "bands": (0.2, 0.5)}),
+        ("--bands 100,300", {"bands": (100, 300)}),
+        ("--bands auto", {"bands": "auto"}),
         ("--y-is-rank", {"y_is_rank": True}),
     ],
 )
