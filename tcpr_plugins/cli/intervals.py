@@ -27,6 +27,7 @@ from tcpr_plugins.io.table import Table
 from tcpr_plugins.options import check_options
 from tcpr_plugins.pool.calls import from_scores, rank_intervals
 from tcpr_plugins.pool.result import RankIntervals
+from tcpr_plugins.results.advice import unjudged_code
 
 
 def run(
@@ -105,9 +106,11 @@ def _split(table: Table, labels: FloatArray, truth: str) -> tuple[IntArray, IntA
             "the rows; `tcpr sample` draws one."
         )
     if not blank.any():
+        code = unjudged_code(labels)
+        cure = "" if code is None else f' If {code:g} means "not judged", pass --blank-label {code:g}.'
         raise InputError(
             f"{table.source}: every row has a value in {truth!r}, so there are no new items. Leave it blank "
-            "for the items that need an interval."
+            f"for the items that need an interval.{cure}"
         )
     return np.flatnonzero(~blank), np.flatnonzero(blank)
 

@@ -89,14 +89,15 @@ def test_a_tolerance_is_a_share_or_ranks(tcpr_run, pool, text, ranks):
     assert tcpr_run(f"{COLUMNS} --tolerance {text} --json").json["tolerance"] == ranks
 
 
-@pytest.mark.parametrize(("max_depth", "status"), [(None, 0), (200, 1)])
+@pytest.mark.parametrize(("max_depth", "status"), [(None, 1), (1500, 0)])
 def test_the_head_of_the_list(tcpr_run, pool, max_depth, status):
-    line = f"{COLUMNS} --budget 900 --top-k 200 --recall 0.8" + f" --max-depth {max_depth}" * bool(max_depth)
-    expected = in_python(pool, 900, top_k=200, recall=0.8, max_depth=max_depth)[1]
-    run = tcpr_run(f"{line} --json -o v.csv")
+    line = "audit pool.csv --teacher big --student far --tolerance 0.9 --budget 900 --top-k 200 --recall 0.8"
+    head = {"top_k": 200, "recall": 0.8, "max_depth": max_depth}
+    expected = in_python(pool, 900, tolerance=0.9, students=["far"], **head)[1]["far"]
+    run = tcpr_run(f"{line} --json -o v.csv", *(["--max-depth", max_depth] if max_depth else []))
     assert run.status == status
-    assert [run.json[name] for name in ("top_k", "recall", "max_depth")] == [200, 0.8, max_depth or 400]
-    assert run.json["students"]["close"]["depth"] == pd.read_csv("v.csv").depth[0] == expected["close"].depth
+    assert {name: run.json[name] for name in head} == head | {"max_depth": max_depth or 400}
+    assert run.json["students"]["far"]["depth"] == pd.read_csv("v.csv").depth[0] == expected.depth
 
 
 def test_a_column_may_have_an_equals_sign(tcpr_run, pool):

@@ -66,7 +66,7 @@ def test_nor_by_another_command(tcpr_run, filled):
 
 @pytest.mark.parametrize("name", ["old.csv", "old.xlsx"])
 def test_a_file_with_nothing_to_lose_is_replaced(tcpr_run, pool, name):
-    save(pool.assign(note="x"), "other.csv")
+    save(pool.rename(columns={"ctr": "note"}), "other.csv")
     save(pool.assign(teacher=pool.ctr[:100]), "scored.csv")
     for source in ("other", "pool", "pool"):
         assert tcpr_run(f"sample {source}.csv --budget 60 -o {name}").status == 0
