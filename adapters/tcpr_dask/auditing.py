@@ -69,8 +69,11 @@ def audit(
 
     # The pool's size is not known before it is scored, and the students' levels do not depend on it.
     student_options = terms_for(1, 1 if top_k is None else tcpr.check_integer("top_k", top_k)).student_options
-    runs = {name: Run(row_algorithm(model), pool, keep, persist) for name, model in students.items()}
-    rules, advice = {}, {}
+    runs, rules, advice = {}, {}, {}
+    for name, model in students.items():
+        with tcpr.blaming(f"Student {name!r}"):
+            algorithm = row_algorithm(model)
+        runs[name] = Run(algorithm, pool, keep, persist)
     for name, run in runs.items():
         with tcpr.collected_warnings() as heard, tcpr.blaming(f"Student {name!r}"):
             rules[name] = run.calibrate(X_cal, y_cal, student_options)

@@ -7,6 +7,7 @@ from typing import Any
 
 import dask
 import numpy as np
+import pandas as pd
 
 import tcpr_plugins as tcpr
 from tcpr_dask import tasks
@@ -93,6 +94,11 @@ def rank_intervals(
 
 def row_algorithm(model: tcpr.Model) -> tcpr.ValueAlgorithm:
     """Adapt a model, refusing one that cannot score a partition alone."""
+    if dask.is_dask_collection(model) or isinstance(model, tuple | np.ndarray | pd.Series):
+        raise tcpr.InputError(
+            "model: on Dask it scores each partition, so it cannot be a column or have a view of its own. "
+            "Put what it needs in the pool, and pass a function such as lambda rows: rows['score']."
+        )
     algorithm = tcpr.value_algorithm(model)
     if algorithm.pool_level:
         raise tcpr.InputError(
@@ -120,7 +126,8 @@ class Run:
     _scored: list[Any] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.keep = [self.keep] if isinstance(self.keep, str) else list(dict.fromkeys(self.keep))
+        given: Any = () if self.keep is None else self.keep
+        self.keep = list(dict.fromkeys(given)) if pd.api.types.is_list_like(given) else [given]
         columns = list(self.pool.collection.columns) if self.pool.is_frame else []
         for name in self.keep:
             if name not in columns:

@@ -306,8 +306,7 @@ class DistillationCalibrator:
                 found, blocks[student.name] = reference.certify(student)
             results.append(found)
             # Of a sample drawn here, that warning could only be the check's rare false alarm.
-            kept = [text for text in heard if not (self._drew_sample and NOT_RANDOM in text)]
-            advice[student.name] = [text.replace("y_cal", "the teacher's score") for text in kept]
+            advice[student.name] = [text for text in heard if not (self._drew_sample and NOT_RANDOM in text)]
         return Audit.conclude(
             terms,
             results,

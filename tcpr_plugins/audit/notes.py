@@ -13,6 +13,7 @@ from tcpr_plugins.options import LOOSE_LEVELS
 from tcpr_plugins.results.wording import listed, percent
 
 _TOO_FEW_ITEMS = "Too few calibration items"
+_UNJUDGED = 'If it means "not judged"'
 _MOST_ROWS = 5
 
 
@@ -23,7 +24,7 @@ def by_cause(terms: AuditTerms, advice: Mapping[str, Sequence[str]]) -> list[str
         for message in dict.fromkeys(messages):
             if not message.startswith(LOOSE_LEVELS):  # `AuditTerms.parse` has said that.
                 causes.setdefault(message, []).append(name)
-    return [f"For {listed(names)}: {_with_budget(terms, cause)}" for cause, names in causes.items()]
+    return [f"For {listed(names)}: {_for_an_audit(terms, cause)}" for cause, names in causes.items()]
 
 
 def no_depth(terms: AuditTerms) -> str | None:
@@ -84,10 +85,17 @@ def query_budget_advice(queries: QueryIds, sampled: IntArray, needed: int) -> st
     return budget_advice(budgets.rows_for_queries(queries.sizes, needed), queries.codes.size)
 
 
-def _with_budget(terms: AuditTerms, message: str) -> str:
-    """A pool's advice keeps the number of test items fixed. Here they dwindle as the sample grows."""
+def _for_an_audit(terms: AuditTerms, message: str) -> str:
+    """Restate the advice of a calibration where its cure would not work in an audit."""
+    if _UNJUDGED in message:
+        finding = message.partition(_UNJUDGED)[0].removeprefix("y_cal ").removeprefix("y ")
+        return (
+            f"The teacher's score {finding}If it means that the teacher failed, score those rows again: "
+            "leaving them out would bias the sample. If it is a real score, nothing is wrong."
+        )
     if not message.startswith(_TOO_FEW_ITEMS):
         return message
+    # A pool's advice keeps the number of test items fixed. Here they dwindle as the sample grows.
     if (needed := budgets.budget_for_alpha(terms, terms.sampled)) == terms.sampled:
         return message  # Only some bands are short, and it names the sample that would fill them.
     return (

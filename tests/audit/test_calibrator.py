@@ -287,3 +287,9 @@ def test_a_pass_against_a_mostly_tied_teacher_is_called_empty(tmp_path, layout, 
 
 def test_a_wide_tolerance_is_not_blamed_on_ties():
     assert calibrator().audit(NOISY, tolerance=0.95).notes == ()
+
+
+def test_a_teachers_code_for_failure_is_not_to_be_left_out():
+    grades = np.where(X[:, 2] > 1.5, -1, TRUTH.round().clip(-2, 2) + 2)
+    with pytest.warns(tcpr.CalibrationWarning, match="teacher's score is -1 in .* score those rows again"):
+        tcpr.DistillationCalibrator(grades, None, 300).audit({"copy": grades})

@@ -169,3 +169,17 @@ def test_an_audit_of_the_head_equals_the_one_in_memory(options):
     assert f"row {found.best_rows[0]} of X_cal at rank" in found.notes[0]
     with pytest.raises(tcpr.InputError, match="first `depth` rows"):
         found["close"].shortlist(300)
+
+
+def test_keep_takes_none_and_a_column_named_by_a_number():
+    table = POOL.assign(id=np.arange(1500)).set_axis([0, 1], axis=1)
+    arguments = first, table[:500], table[0][:500], dd.from_pandas(table[500:], 2)
+    assert tcpr_dask.rank_intervals(*arguments, keep=1).compute()[1].tolist() == list(range(500, 1500))
+    assert tcpr_dask.rank_intervals(*arguments, keep=None).compute().shape == (1000, 4)
+
+
+def test_a_student_that_is_a_column_is_named_and_shown_a_function():
+    pool = dd.from_pandas(POOL, 2)
+    for student in (pool["a"], (first, pool)):
+        with pytest.raises(tcpr.InputError, match=r"Student 's': .*lambda rows: rows\['score'\]"):
+            tcpr_dask.audit({"s": student}, POOL[:500], POOL["a"][:500], pool)
