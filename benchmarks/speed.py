@@ -145,6 +145,28 @@ def partly_judged_queries() -> None:
     row(job, f"{took:.2f} s", f"{took / sort:.1f} lexsorts")
 
 
+def audit() -> None:
+    from audit_speed import argsorts_a_student
+
+    row(
+        "an audit of 8 score columns, 2 million rows",
+        "",
+        f"{argsorts_a_student(clock):.2f} argsorts a student",
+    )
+
+
+def callback() -> None:
+    from callback_cost import report_ratio
+
+    row("a callback's report with test labels, 10,000 rows", "", f"{report_ratio():.2f} times the scoring")
+
+
+def svmlight() -> None:
+    from file_speed import svmlight_ratio
+
+    row("a million SVMlight lines", "", f"{svmlight_ratio():.2f} times scikit-learn's loader")
+
+
 def new_process() -> None:
     def run(code: str, cache: str) -> None:
         environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
@@ -168,7 +190,10 @@ def main() -> None:
         "envelopes": lambda: envelopes(args.baseline_runs),
         "queries": partly_judged_queries,
         "evaluate": evaluation,
+        "audit": audit,
         "pools": pools,
+        "callback": callback,
+        "svmlight": svmlight,
         "process": new_process,
     }
     parser = argparse.ArgumentParser(description=__doc__)
