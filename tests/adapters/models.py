@@ -3,9 +3,11 @@
 import lightgbm
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.sparse
 import xgboost
+from sklearn.preprocessing import StandardScaler
 
 ROWS = 400
 _rng = np.random.default_rng(0)
@@ -28,6 +30,9 @@ GAPPY_Y = np.nan_to_num(GAPPY, nan=2.0) @ [3.0, -2.0, 1.0, 0.5]
 ZEROED = np.nan_to_num(GAPPY)
 SPARSE = scipy.sparse.csr_matrix(ZEROED)
 
+# Old versions of scikit-learn know a polars frame by a protocol that new versions of polars have dropped.
+SKLEARN_READS_POLARS = hasattr(StandardScaler().fit(pl.DataFrame({"a": [0.0, 1.0]})), "feature_names_in_")
+
 
 def lightgbm_model(kind="Regressor", **params):
     small = {"n_estimators": 10, "num_leaves": 6, "min_child_samples": 5, "min_data_per_group": 5}
@@ -41,9 +46,14 @@ def xgboost_model(kind="Regressor", **params):
     return getattr(xgboost, f"XGB{kind}")(**{**small, **params})
 
 
-def fit_labelled(make, X=LABELLED, **params):
-    if make is xgboost_model and not hasattr(xgboost.Booster, "get_categories"):
+def need_xgboost_labels():
+    if not hasattr(xgboost.Booster, "get_categories"):
         pytest.skip("XGBoost records the labels of categories from 3.1 on")
+
+
+def fit_labelled(make, X=LABELLED, **params):
+    if make is xgboost_model:
+        need_xgboost_labels()
     return make(**params).fit(X, LABELLED_Y)
 
 

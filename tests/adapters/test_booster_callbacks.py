@@ -11,6 +11,7 @@ from sklearn.base import clone
 import tcpr_lightgbm
 import tcpr_plugins as tcpr
 import tcpr_xgboost
+from tests.adapters.models import need_xgboost_labels
 from tests.adapters.pickles import private_names
 from tests.training.data import POOL, assert_same_intervals
 
@@ -128,6 +129,9 @@ def test_joined_early_stopping_follows_the_length_round_by_round(library, sets):
 
 @both
 def test_frames_are_matched_by_name_with_their_categories(library):
+    if library is XGBOOST:
+        need_xgboost_labels()
+
     def frame(X, order):
         table = pd.DataFrame(X, columns=list("abcde"))
         return table.assign(a=pd.Categorical(np.where(table["a"] > 0, "up", "down"), order))

@@ -8,7 +8,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import scipy.sparse
-import xgboost
+import sklearn
 from numpy.testing import assert_allclose
 from sklearn.base import is_classifier
 from sklearn.calibration import CalibratedClassifierCV
@@ -20,7 +20,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, MaxAbsScaler, OneHotEncoder
 
 import tcpr_plugins as tcpr
-from tests.adapters.models import lightgbm_model, xgboost_model
+from tests.adapters.models import SKLEARN_READS_POLARS, lightgbm_model, need_xgboost_labels, xgboost_model
 
 ROWS = 160
 _rng = np.random.default_rng(12)
@@ -106,6 +106,14 @@ def applies(model, wrapper, data):
 CASES = [(model, wrapper, data) for model in MODELS for wrapper in WRAPPERS for data in DATA]
 
 
+def can_be_read(form, model, wrapper):
+    """scikit-learn gets a frame in the type that it came in, and has its limits."""
+    if not form.startswith(("polars", "arrow")):
+        return True
+    bare_booster = wrapper == "bare" and model.startswith(("LGBM", "XGB"))
+    return bare_booster or (SKLEARN_READS_POLARS and (form, wrapper) != ("arrow", "encoded"))
+
+
 def own_route(fitted, X):
     """The method that a user would call for a score, and what it gives."""
     if is_classifier(fitted):
@@ -122,15 +130,17 @@ def through_link(margins, expected):
 @pytest.mark.filterwarnings("ignore::UserWarning:sklearn", "ignore::UserWarning:lightgbm")
 @pytest.mark.parametrize(("model", "wrapper", "data"), [case for case in CASES if applies(*case)])
 def test_scores_are_those_of_the_model_s_own_route(model, wrapper, data):
-    if data == "labels" and model.startswith("XGB") and not hasattr(xgboost.Booster, "get_categories"):
-        pytest.skip("XGBoost records the labels of categories from 3.1 on")
+    if data == "labels" and model.startswith("XGB"):
+        need_xgboost_labels()
+    if (model, wrapper) == ("XGBClassifier", "ensemble") and sklearn.__version__ == "1.4.0":
+        pytest.skip("this scikit-learn cannot calibrate float32 probabilities")
     estimator, X = WRAPPERS[wrapper](MODELS[model]()), DATA[data]
     y = np.median(TARGET) < TARGET if is_classifier(estimator) else TARGET - TARGET.min()
     method, expected = own_route(estimator.fit(X, y), X)
     whole, bound = tcpr.value_algorithm(estimator), tcpr.value_algorithm(method)
     assert np.unique(expected).size > 3
     for name, convert in FORMS[data].items():
-        if (name, wrapper) == ("arrow", "encoded"):  # A ColumnTransformer takes no Arrow table itself.
+        if not can_be_read(name, model, wrapper):
             continue
         rows = convert(X)
         assert_allclose(through_link(whole(rows), expected), expected, atol=1e-5, err_msg=name)

@@ -24,6 +24,7 @@ from tests.adapters.models import (
     LABELLED,
     LABELLED_Y,
     QID,
+    SKLEARN_READS_POLARS,
     SPARSE,
     Y,
     lightgbm_model,
@@ -59,7 +60,7 @@ def test_estimators_conform_and_take_columns_in_any_order(model, y, method):
     expected = getattr(model.fit(FRAME, y), method)(FRAME)
     tcpr.check_adapter(model, FRAME, expected)
     shuffled = FRAME.iloc[:, ::-1].assign(qid=QID)
-    for X in (shuffled, pl.from_pandas(shuffled)):
+    for X in (shuffled, pl.from_pandas(shuffled)) if SKLEARN_READS_POLARS else (shuffled,):
         np.testing.assert_allclose(tcpr.value_algorithm(model)(X), expected, atol=1e-12)
 
 
