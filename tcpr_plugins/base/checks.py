@@ -77,7 +77,8 @@ def as_vector(name: str, values: Any) -> NDArray[Any]:
         array = np.asarray(values)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} is not a flat sequence ({error}). Pass one value for each item.") from error
-    if isinstance(values, Sequence) and array.dtype == np.float64 and (np.abs(array) >= 2**53).any():
+    made_floats = isinstance(values, Sequence) and array.dtype == np.float64
+    if made_floats and 2**53 <= np.abs(array).max(initial=0) < np.inf:
         array = np.array(values, object)  # NumPy rounds integers that no one integer type holds.
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]

@@ -98,6 +98,12 @@ def in_row_order(X: Rows, name: str, output: Any) -> Any:
         theirs = theirs.droplevel(list(range(theirs.nlevels - ours.nlevels)))
     if not _is_reordering(ours, theirs):
         return output
+    if theirs.dtype.kind == "i" and np.array_equal(theirs, np.arange(len(theirs))):
+        warn(
+            f"{name} has the index 0, 1, 2 and so on, which X has in another order. Scores are paired with "
+            "rows by position, which is wrong if the function sorts by index. Return an array in row order."
+        )
+        return output
     if not ours.is_unique:
         raise InputError(
             f"{name} has the index of its input in another order, and that index has repeats, so scores "

@@ -1,7 +1,7 @@
 import pytest
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.base.checks import as_scores
+from tcpr_plugins.base.checks import as_scores, as_vector
 
 
 @pytest.mark.parametrize(
@@ -32,3 +32,7 @@ def test_huge_numbers_pass_while_floats_tell_them_apart():
     assert as_scores("y", [2**80, 1e300, -1, 2**80]).tolist() == [2.0**80, 1e300, -1, 2.0**80]
     with pytest.raises(tcpr.InputError, match="infinite"):
         as_scores("y", [10**400, 1])
+
+
+def test_a_list_with_an_infinity_stays_floats_for_a_monitor_to_call_it_diverged():
+    assert as_vector("scores", [1, float("inf")]).dtype.kind == "f"

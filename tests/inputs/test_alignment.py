@@ -48,7 +48,7 @@ def test_several_arguments_are_checked_against_the_first_with_an_index():
     "model",
     [
         lambda rows: rows["x"].sort_values(),
-        lambda rows: rows[["x"]].sort_index(),
+        lambda rows: rows[["x"]].sort_index(ascending=False),
         lambda rows: rows.groupby("qid")["x"].apply(lambda values: values),
         lambda rows: pd.Series(rows["x"].to_numpy()),
     ],
@@ -56,6 +56,12 @@ def test_several_arguments_are_checked_against_the_first_with_an_index():
 )
 def test_a_function_that_reorders_a_frame_still_scores_each_row(model, index):
     np.testing.assert_array_equal(tcpr.value_algorithm(model)(FRAME.set_axis(index)), FRAME["x"])
+
+
+def test_an_index_that_may_be_mere_positions_is_read_so_with_a_warning():
+    numbered = tcpr.value_algorithm(lambda rows: pd.Series(rows["x"].to_numpy(), np.arange(len(rows))))
+    with pytest.warns(tcpr.CalibrationWarning, match="paired with rows by position"):
+        np.testing.assert_array_equal(numbered(FRAME.set_axis([2, 0, 3, 1])), FRAME["x"])
 
 
 def test_reordered_scores_that_cannot_be_paired_are_refused():
