@@ -8,6 +8,7 @@ import hashlib
 import os
 import types
 from collections.abc import Callable, Iterable, Mapping, Set
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
@@ -18,30 +19,49 @@ from tcpr_plugins.inputs.rows import is_instance
 
 _CHUNK = 2**16  # Values are copied in pieces of this many, never the whole pool at once.
 _PLAIN = (bool, int, float, complex, Decimal, types.NoneType)
+# Their containers are taken apart by kind, and their attributes are private state.
+_READ_WHOLE = {"builtins", "numpy", "pandas", "polars", "pyarrow", "scipy", "torch", "xgboost"}
 
-_Write = Callable[[Any], None]
 
-
-def fingerprint(value: Any) -> str:
+def fingerprint(value: Any, *, pool: Any = None) -> str:
     """Return the SHA-256 of the content of `value`.
+
+    Args:
+        value: Any data.
+        pool: The container of rows in `value`, to have what those rows carry beside their items read too.
+            Caches of version 1 were made without it.
 
     Raises:
         TypeError: It holds something with no stable content, such as an open file.
     """
-    digest = hashlib.sha256()
     try:
-        _feed(digest.update, value)
+        return _Writer(pool).digest(value)
     except RecursionError as error:
         raise TypeError("it holds an object that refers to itself") from error
-    return digest.hexdigest()
 
 
-def _text(write: _Write, tag: str, text: str) -> None:
+class _Writer:
+    """Takes the bytes of one digest."""
+
+    def __init__(self, pool: Any) -> None:
+        self.pool, self._hash = pool, hashlib.sha256()
+
+    def __call__(self, data: Any) -> None:
+        self._hash.update(data)
+
+    def digest(self, value: Any) -> str:
+        """Return the digest of `value` alone, read as this one reads."""
+        part = _Writer(self.pool)
+        _feed(part, value)
+        return part._hash.hexdigest()
+
+
+def _text(write: _Writer, tag: str, text: str) -> None:
     """Each piece states its kind and length, so that no two contents share a stream of bytes."""
     write(f"{tag}:{len(text)}:{text}".encode(errors="surrogatepass"))
 
 
-def _feed(write: _Write, value: Any) -> None:
+def _feed(write: _Writer, value: Any) -> None:
     if isinstance(value, str):
         _text(write, "text", str.__str__(value))
     elif isinstance(value, bytes | bytearray):
@@ -58,10 +78,41 @@ def _feed(write: _Write, value: Any) -> None:
     elif isinstance(value, type | types.FunctionType | types.BuiltinFunctionType | np.ufunc):
         _text(write, "name", value.__name__)
     else:
-        _items(write, _parts(value))
+        _items(write, _parts(value, write.digest))
+    if write.pool is not None and value is not write.pool and (more := _beside_items(value)):
+        with suppress(TypeError, RecursionError):  # A handle, say, that the row reads its items through.
+            _text(write, "beside", write.digest(more))
 
 
-def _items(write: _Write, items: Any) -> None:
+def _beside_items(value: Any) -> Any:
+    """Return what a teacher can see of a value, other than its items or its name."""
+    kind = type(value)
+    if kind is types.FunctionType:
+        # A named function may be a library's, whose code changes with every upgrade.
+        is_anonymous = "<" in value.__qualname__
+        return is_anonymous and (_code(value.__code__), value.__defaults__, _closed_over(value))
+    if str(kind.__module__).partition(".")[0] in _READ_WHOLE:
+        return None
+    is_container = hasattr(kind, "__array__") or (hasattr(kind, "__len__") and hasattr(kind, "__getitem__"))
+    if not is_container:
+        return None
+    return getattr(value, "_fields", None) if isinstance(value, tuple) else getattr(value, "__dict__", None)
+
+
+def _closed_over(function: Any) -> list[Any]:
+    try:
+        return [cell.cell_contents for cell in function.__closure__ or ()]
+    except ValueError:  # One of its variables is not assigned yet.
+        return []
+
+
+def _code(value: Any) -> Any:
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_names, [_code(constant) for constant in value.co_consts]]
+    return value
+
+
+def _items(write: _Writer, items: Any) -> None:
     _text(write, "items", str(len(items)))
     for start in range(0, len(items), _CHUNK):
         chunk = items[start : start + _CHUNK]
@@ -76,7 +127,7 @@ def _items(write: _Write, items: Any) -> None:
                 _feed(write, item)
 
 
-def _array(write: _Write, array: NDArray[Any]) -> None:
+def _array(write: _Writer, array: NDArray[Any]) -> None:
     if isinstance(array, np.ma.MaskedArray):
         _items(write, [array.mask, array.filled()])
     elif array.dtype.names:  # Field by field, because the padding between them is arbitrary.
@@ -95,18 +146,18 @@ def _array(write: _Write, array: NDArray[Any]) -> None:
             write(chunk.astype(dtype, copy=False).tobytes())
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: Any, digest: Callable[[Any], str]) -> list[Any]:
     """Take a container apart into things that `_feed` knows."""
     if is_instance(value, "pandas", "Series"):
         value = value.to_frame()
     if is_instance(value, "pandas", "DataFrame"):
-        return ["frame", list(value.columns), *map(fingerprint, _pandas_columns(value))]
+        return ["frame", list(value.columns), *map(digest, _pandas_columns(value))]
     if is_instance(value, "polars", "Series"):
         value = value.to_frame()
     if is_instance(value, "polars", "DataFrame"):
         value = value.to_arrow()
     if is_instance(value, "pyarrow", "Table") or is_instance(value, "pyarrow", "RecordBatch"):
-        return ["table", value.schema.names, *map(fingerprint, value.columns)]
+        return ["table", value.schema.names, *map(digest, value.columns)]
     if is_instance(value, "pyarrow", "Array") or is_instance(value, "pyarrow", "ChunkedArray"):
         return _arrow_column(value)
     if is_instance(value, "torch", "Tensor"):
@@ -116,13 +167,13 @@ def _parts(value: Any) -> list[Any]:
     if hasattr(value, "tocsr"):
         return _sparse(value.tocsr())
     if isinstance(value, Mapping):
-        return ["mapping", *sorted(fingerprint(pair) for pair in value.items())]
+        return ["mapping", *sorted(digest(pair) for pair in value.items())]
     if isinstance(value, Set):
-        return ["set", *sorted(map(fingerprint, value))]
+        return ["set", *sorted(map(digest, value))]
     if hasattr(value, "__array__"):
         return ["array", np.asarray(value)]
     if hasattr(value, "__len__") and hasattr(value, "__getitem__") and not hasattr(value, "get_params"):
-        return ["rows", *(fingerprint(value[row]) for row in range(len(value)))]
+        return ["rows", *(digest(value[row]) for row in range(len(value)))]
     return _object(value)
 
 

@@ -11,15 +11,15 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
 from tcpr_plugins.base.errors import InputError, blaming, warn
 from tcpr_plugins.base.progress import progress
-from tcpr_plugins.inputs.fingerprint import fingerprint
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.inputs.rows import take_rows
 from tcpr_plugins.plugins.algorithms import raw_output
 from tcpr_plugins.plugins.identity import teacher_fingerprint
 from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.teacher.cache import Cache, Transaction
-from tcpr_plugins.teacher.held_models import has_content, held_content, version_1_read_whole
+from tcpr_plugins.teacher.held_models import has_content
 from tcpr_plugins.teacher.identity import Identity
+from tcpr_plugins.teacher.recognition import identify
 from tcpr_plugins.teacher.spot_check import differing, rows_to_check
 
 
@@ -81,22 +81,8 @@ class Teacher:
 
     def use_cache(self, path: Any, X: Any, seed: int, name: str | None, verify: int = 0) -> None:
         """Read what the cache at `path` holds, or refuse it. `verify` rows are checked before first use."""
-        try:
-            data = fingerprint([X, None if self._queries is None else self._queries.codes])
-        except TypeError as error:
-            raise InputError(
-                f"cache: X cannot be compared with the rows of another run ({error}). Pass plain data as X, "
-                "such as ids that the teacher looks up, or leave the cache out."
-            ) from error
-        model, algorithm = self._model, self.algorithm
-        part, whole = held_content(model, algorithm), teacher_fingerprint(algorithm)
-        identity = Identity(data, str(seed), name, part, algorithm.description, whole)
-        if known := Cache.at(path, identity).stored_identity():
-            content = known.teacher_content
-            if content and content != part and has_content(model, algorithm, content):
-                identity = replace(identity, teacher_content=content)
-            if known.version == 1 and not version_1_read_whole(algorithm):
-                identity = replace(identity, teacher_fingerprint=None)
+        codes = None if self._queries is None else self._queries.codes
+        identity = identify(path, X, codes, seed, name, self._model, self.algorithm)
         self.cache, self._to_verify = Cache.at(path, identity), verify
         with self.cache.reading() as stored:
             if stored:

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import threading
+from collections import namedtuple
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -153,6 +154,57 @@ def test_near_misses_differ(one, other):
 )
 def test_layout_in_memory_does_not_count(one, other):
     assert fingerprint(one) == fingerprint(other)
+
+
+class Tagged(str):
+    def __new__(cls, text, language=None):
+        made = super().__new__(cls, text)
+        made.language = language
+        return made
+
+
+class Slate:
+    def __init__(self, query):
+        self.query = query
+
+    def __len__(self):
+        return 2
+
+    def __getitem__(self, place):
+        return ["first", "second"][place]
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        (namedtuple("Pair", "query text")("a", "b"), namedtuple("Pair", "text query")("a", "b")),
+        (Tagged("gift", "en"), Tagged("gift", "de")),
+        (Slate("cats"), Slate("dogs")),
+        ({"slate": Slate("cats")}, {"slate": Slate("dogs")}),
+        (lambda x: x + 1, lambda x: x + 2),
+        tuple((lambda step: lambda x: x + step)(step) for step in (1, 2)),
+    ],
+)
+def test_what_a_row_carries_beside_its_items_counts(tmp_path, one, other):
+    def open_with(row):
+        made = tcpr.DistillationCalibrator(
+            lambda rows: np.ones(len(rows)), [row] * 9, 3, cache=tmp_path, teacher_name="big"
+        )
+        return made.teacher_scores.tolist()
+
+    assert open_with(one) == open_with(one)
+    with pytest.raises(tcpr.InputError, match="other data"):
+        open_with(other)
+
+
+def test_a_pools_own_bookkeeping_does_not_count():
+    class Counting(list):
+        reads = 0
+
+    pool = Counting([1, 2])
+    before = fingerprint(pool, pool=pool)
+    pool.reads += 1
+    assert fingerprint(pool, pool=pool) == before
 
 
 def test_rows_with_no_content_cannot_be_cached(tmp_path):

@@ -3,6 +3,7 @@
 import functools
 import shutil
 import sqlite3
+from collections import namedtuple
 from contextlib import closing
 from pathlib import Path
 
@@ -156,3 +157,35 @@ def test_a_version_1_cache_is_left_as_it_is_until_it_is_written_to(tmp_path):
         with closing(sqlite3.connect(cache)) as connection:
             assert connection.execute("PRAGMA user_version").fetchone() == (version,)
     assert len(paid) == 10
+
+
+def test_a_fingerprint_that_moves_as_the_model_predicts_is_dropped(tmp_path):
+    teacher = Teacher()
+    algorithm = tcpr.ValueAlgorithm(teacher, fingerprint=lambda: len(teacher.batches))
+    first = scores(algorithm, tmp_path, batch_size=20)
+    with pytest.warns(tcpr.CalibrationWarning, match=DOUBT):
+        assert scores(algorithm, tmp_path) == first
+    assert len(teacher.seen) == 60
+
+
+Point = namedtuple("Point", "x y")
+POINTS = [Point(row % 7, row % 11) for row in range(60)]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_sample_of_each_version_still_knows_its_booster_and_its_rows(tmp_path, version):
+    """Both were filled by the booster in the sample file, unnamed, with a budget of 30."""
+    cache, booster = tmp_path / "cache", lgb.Booster(model_file=SAMPLES / "teacher_booster.txt")
+    shutil.copy(SAMPLES / f"teacher_cache_v{version}_booster.sqlite", cache)
+
+    def opened(teacher, budget):
+        made = tcpr.DistillationCalibrator(teacher, POINTS, budget, cache=cache)
+        assert made.teacher_scores.tolist() == booster.predict(np.array(POINTS)[made.sampled]).tolist()
+
+    before = cache.read_bytes()
+    opened(booster, 30)
+    assert cache.read_bytes() == before  # Every payment is written.
+    for _ in range(2):
+        with pytest.raises(tcpr.InputError, match="another teacher"):
+            opened(tcpr.value_algorithm(booster, iterations=1), 30)
+        opened(booster, 40)
