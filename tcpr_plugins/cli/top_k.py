@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.cli.files import (
     check_outputs,
     copied_columns,
@@ -18,6 +19,7 @@ from tcpr_plugins.cli.files import (
 from tcpr_plugins.cli.flags import Output, Reading, Scoring
 from tcpr_plugins.cli.models import adapter_keywords, column_or_file, load_algorithm, model_input
 from tcpr_plugins.cli.running import NotCertified, say
+from tcpr_plugins.io.grades import LabelScale
 from tcpr_plugins.selection.call import top_k
 
 
@@ -27,6 +29,7 @@ def run(
     save: Path | None,
     scoring: Scoring,
     reading: Reading,
+    scale: LabelScale,
     output: Output,
     *,
     teacher: str,
@@ -45,11 +48,16 @@ def run(
     for role, source in sources.items():
         if (column := column_or_file(table, source, role)) is not None:
             roles[role] = column
+    if "--teacher" not in roles and scale != LabelScale():
+        raise InputError(
+            "--label-order and --blank-label are for a teacher that is a column. Leave them out."
+        )
 
     def given(role: str) -> tuple[Any, Any]:
         """Return a column with no rows to read, or a model with its own."""
         if role in roles:
-            return table.scores(roles[role]), None
+            column = roles[role]
+            return table.grades(column, scale) if role == "--teacher" else table.scores(column), None
         algorithm = load_algorithm(Path(sources[role]), adapter_keywords(scoring))
         return algorithm, model_input(table, algorithm, roles, features)
 

@@ -13,12 +13,12 @@ from tcpr_plugins.base.progress import progress as progress_bar
 from tcpr_plugins.base.signatures import shows_options
 from tcpr_plugins.core.recall import allowed_misses, least_calls, looks
 from tcpr_plugins.options import warn_if_loose
-from tcpr_plugins.selection.checks import check_budget, check_k, check_recall
+from tcpr_plugins.selection.checks import check_budget, check_k
 from tcpr_plugins.selection.result import TopK
 from tcpr_plugins.selection.search import Search
 from tcpr_plugins.selection.sources import Column, PaidModel
 from tcpr_plugins.selection.student_order import StudentOrder
-from tcpr_plugins.teacher.checks import check_cache_use, check_pool, check_teacher_name
+from tcpr_plugins.teacher.checks import check_cache_use, check_pool, check_recall, check_teacher_name
 from tcpr_plugins.teacher.students import is_column, parse_students
 
 _REVERSED = (
@@ -131,7 +131,7 @@ def _run(search: Search, source: Column | PaidModel, least: int, budget: int, pr
     """Search to the end, and return the notes on it."""
     with progress_bar("Teacher", least, show=progress) as advance:
         search.start(partial(source.scores, advance=advance))
-    if search.is_certified():
+    if search.next_goal() is None:
         return []
     is_reversed = search.runs_against_student()
     if is_reversed and progress:

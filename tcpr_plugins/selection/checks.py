@@ -1,15 +1,7 @@
 """Checks on what a search is asked for, before anything is paid."""
 
-import numbers
-
-from tcpr_plugins.base.checks import check_integer, check_level
+from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError
-
-
-def check_recall(recall: object) -> float:
-    """Return a share up to 1, which asks for the whole top k."""
-    is_number = isinstance(recall, numbers.Real) and not isinstance(recall, bool)
-    return 1.0 if is_number and recall == 1 else check_level("recall", recall)
 
 
 def check_k(k: object, size: int) -> int:

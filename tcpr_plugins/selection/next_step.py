@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betainc
 
-from tcpr_plugins.base.arrays import IntArray
+from tcpr_plugins.base.arrays import BoolArray, IntArray
 from tcpr_plugins.core.recall import Look
 
 # Going deeper pushes hits out of the leaders, so it pays to take short steps and count again.
 _STEP_SHARE, _LEAST_STEP = 1 / 24, 16
 _SLIM_CHANCE = 0.2
+_TREND_STRETCHES, _SLOWEST_DECAY = 8, 0.8
 
 
 class Hits(NamedTuple):
@@ -49,12 +49,29 @@ def next_step(hits: Hits, looks: Sequence[Look], now: Extent, size: int, k: int)
     )
     # The head comes first: it holds the best rows, which is what counts if the budget runs out.
     if plan.likely_depth > now.depth:
-        step = max(_LEAST_STEP, math.floor(now.depth * _STEP_SHARE))
-        return Extent(min(plan.likely_depth, now.depth + step), now.sampled)
+        return deeper(now, plan.likely_depth)
     return Extent(now.depth, min(look.sampled for look in looks if look.sampled > now.sampled))
 
 
+def deeper(now: Extent, limit: int) -> Extent:
+    """Return one step down the student's list."""
+    step = max(_LEAST_STEP, math.floor(now.depth * _STEP_SHARE))
+    return Extent(min(limit, now.depth + step), now.sampled)
+
+
+def is_still_rich(is_leader: BoolArray, misses: int) -> bool:
+    """Tell whether the leaders thin out so slowly down the head that too many seem to lie just beyond it."""
+    stretch = is_leader.size // _TREND_STRETCHES
+    if stretch == 0 or not is_leader[-misses - 1 :].any():  # So a perfect student never pays more.
+        return False
+    before, last = is_leader[-2 * stretch :].reshape(2, stretch).sum(axis=1)
+    decay = min(_SLOWEST_DECAY, last / max(before, 1))
+    return bool(last * decay / (1 - decay) > misses)
+
+
 def _plan(look: Look, stops: IntArray, turns: IntArray, sampled: int) -> _Plan:
+    from scipy.special import betainc
+
     if look.sampled <= sampled:
         counted = stops[turns <= look.sampled]
         depth = int(counted[min(look.hits, counted.size - 1)])

@@ -13,7 +13,7 @@ from tcpr_plugins.base.checks import check_integer, check_level
 from tcpr_plugins.core.recall import allowed_misses
 from tcpr_plugins.io.stored import Stored
 from tcpr_plugins.results.wording import html_summary, percent, text_summary
-from tcpr_plugins.selection.checks import check_recall
+from tcpr_plugins.teacher.checks import check_recall
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ import numpy as np
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.core.recall import Look
 from tcpr_plugins.results.advice import runs_with
-from tcpr_plugins.selection.next_step import Extent, Hits, next_step
+from tcpr_plugins.selection.next_step import Extent, Hits, deeper, is_still_rich, next_step
 from tcpr_plugins.selection.student_order import StudentOrder
 from tcpr_plugins.teacher.draw import shuffled_rows
 
@@ -44,10 +44,19 @@ class Search:
         self.extend(Extent(self._k, min(look.sampled for look in self._looks)), buy, self._order.size)
 
     def finish(self, buy: Buy, budget: int) -> None:
-        """Go on until the answer is certified, or `budget` rows are scored."""
-        while self.calls < budget and not self.is_certified():
-            now = Extent(self.depth, self.sampled)
-            self.extend(next_step(self._hits(), self._looks, now, self._order.size, self._k), buy, budget)
+        """Go on until there is no reason to, or `budget` rows are scored."""
+        while self.calls < budget and (goal := self.next_goal()):
+            self.extend(goal, buy, budget)
+
+    def next_goal(self) -> Extent | None:
+        """Return how far to score next, or None to stop."""
+        now, size = Extent(self.depth, self.sampled), self._order.size
+        if not self.is_certified():
+            return next_step(self._hits(), self._looks, now, size, self._k)
+        # A lucky sample may certify an answer that the head itself casts doubt on. Going on is cheap.
+        is_leader = np.isin(self._order.first(self.depth), self._leaders())
+        has_room = size - self.calls > self._misses
+        return deeper(now, size) if has_room and is_still_rich(is_leader, self._misses) else None
 
     def is_certified(self) -> bool:
         """Apply the stopping rule."""
@@ -98,8 +107,11 @@ class Search:
         best = by_student[np.argsort(-scores[by_student], kind="stable")[: self._k]]
         self.rows, self.scores = rows[best], scores[best]
 
+    def _leaders(self) -> IntArray:
+        """If the answer lacks too many of the true top k, all those that it has are among these."""
+        return self.rows[: self._k - self._misses - 1]
+
     def _hits(self) -> Hits:
-        # If the answer lacks too many of the true top k, all those that it has are among these.
-        leaders = self.rows[: self._k - self._misses - 1]
+        leaders = self._leaders()
         rows = leaders[~self._in_head[leaders]]
         return Hits(self._turns[rows], self._order.rough_depths(rows))

@@ -1,15 +1,20 @@
 """Checks on the pool and the teacher, for every call that takes them."""
 
+import numbers
 from typing import Any
 
 from tcpr_plugins.base.aliases import Rows
-from tcpr_plugins.base.checks import check_integer, check_same_length
+from tcpr_plugins.base.checks import check_integer, check_level, check_same_length
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.inputs.rows import count_rows, row_index, warn_if_misaligned
+from tcpr_plugins.inputs.rows import count_rows, is_instance, row_index, warn_if_misaligned
 
 
 def check_pool(X: Rows, column: Any) -> tuple[int, Any]:
     """Return the pool's size and its pandas index, if any. `column` is the teacher's as given, or None."""
+    if is_instance(X, "dask.dataframe", "DataFrame"):
+        raise InputError(
+            "X is a Dask frame. Compute it, or for an audit use tcpr_dask.sample and tcpr_dask.audit."
+        )
     size = len(column) if X is None and column is not None else count_rows(X)
     if not size:
         problem = "is empty" if size == 0 else f"is a {type(X).__name__}, whose rows cannot be sampled"
@@ -18,6 +23,12 @@ def check_pool(X: Rows, column: Any) -> tuple[int, Any]:
         check_same_length("The teacher's column", len(column), "X", size)
         warn_if_misaligned("X", X, "teacher", column)
     return size, row_index(column if X is None else X)
+
+
+def check_recall(recall: object) -> float:
+    """Return a share up to 1, which asks for the whole top k."""
+    is_number = isinstance(recall, numbers.Real) and not isinstance(recall, bool)
+    return 1.0 if is_number and recall == 1 else check_level("recall", recall)
 
 
 def check_teacher_name(name: object) -> None:

@@ -55,6 +55,12 @@ def test_columns_serve_as_either_model(tcpr_run, pool, boosters):
     assert tcpr_run("top-k pool.csv --teacher score --student small.txt -k 50").status == 0
 
 
+def test_a_teachers_column_may_hold_words(tcpr_run, pool):
+    pool.assign(grade=pd.cut(pool["a"], [-9, 0, 2, 9], labels=["Bad", "Fair", "Good"])).to_csv("graded.csv")
+    run = tcpr_run("top-k graded.csv --teacher grade --student a -k 20 --label-order Bad,Fair,Good")
+    assert run.table["id"].tolist() == pool.nlargest(20, "a")["id"].tolist()
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

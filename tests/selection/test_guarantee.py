@@ -99,7 +99,16 @@ def test_every_step_of_a_search_equals_its_slow_twin(monkeypatch, seed):
     assert (best.rows.tolist(), best.calls, best.certified) == slow.at(best.depth, best.sampled)
     assert best.scores.tolist() == teacher[best.rows].tolist()
     assert best.certified or best.calls == budget
-    assert [slow.at(d, n)[2] for d, n, _ in steps] == [False] * (len(steps) - 1) + [best.certified]
+    assert [(d, n, slow.at(d, n)[2]) for d, n, _ in steps] == steps
+
+
+def test_a_lucky_sample_does_not_end_a_search_whose_head_is_still_rich():
+    # Every other row of the student's first 200 is among the best 100, and the sample is very small.
+    teacher = np.random.default_rng(0).random(5000) + (np.arange(5000) < 200) * (np.arange(5000) % 2)
+    found = [
+        find(teacher, -np.arange(5000), 100, confidence=0.21, recall=0.8, seed=seed) for seed in range(30)
+    ]
+    assert min((best.scores > 1).sum() for best in found) >= 75
 
 
 def hard_pool(size, k, hidden, seed):
@@ -135,7 +144,7 @@ def test_position_in_the_file_never_breaks_a_tie():
     assert np.mean(picks) == pytest.approx(99.5, abs=8)
 
 
-@pytest.mark.parametrize(("size", "k"), [(20_000, 500), (5_000, 100), (300, 1), (50, 48)])
+@pytest.mark.parametrize(("size", "k"), [(20_000, 500), (5_000, 100), (300, 1), (300, 19), (50, 48)])
 def test_a_perfect_student_costs_just_the_least_and_no_method_could_cost_much_less(size, k):
     truth, least = np.random.default_rng(0).normal(size=size), least_calls(size, k, 0.9, 0.95)
     best = find(truth, truth, k, budget=least)

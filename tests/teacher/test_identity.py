@@ -163,6 +163,10 @@ class Tagged(str):
         return made
 
 
+def adding(step):
+    return lambda x: x + step
+
+
 class Slate:
     def __init__(self, query):
         self.query = query
@@ -182,7 +186,7 @@ class Slate:
         (Slate("cats"), Slate("dogs")),
         ({"slate": Slate("cats")}, {"slate": Slate("dogs")}),
         (lambda x: x + 1, lambda x: x + 2),
-        tuple((lambda step: lambda x: x + step)(step) for step in (1, 2)),
+        (adding(1), adding(2)),
     ],
 )
 def test_what_a_row_carries_beside_its_items_counts(tmp_path, one, other):

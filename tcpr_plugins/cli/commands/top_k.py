@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from tcpr_plugins.cli.flags import Output, Pool, Reading, Scoring, command, flag
+from tcpr_plugins.cli.flags import Id, Labelling, Output, Pool, Reading, Scoring, command, flag
 
 EXAMPLES = (
     "tcpr top-k pool.csv --teacher big.txt --student small.txt --k 500 -o top.csv",
@@ -21,9 +21,7 @@ class Models:
 
     teacher: Annotated[str, flag("The expensive model: a saved one, or a column of its scores.", "FILE|COL")]
     student: Annotated[str, flag("The cheap model, likewise.", "FILE|COL")]
-    id: Annotated[
-        str | None, flag("The items' names, copied as typed. Default: a column called id.", "COL")
-    ] = None
+    id: Id = None
     keep: Annotated[list[str] | None, flag("Another column to copy to the output. Repeatable.", "COL")] = None
     features: Annotated[
         str | None, _model("For a model without feature names: its columns, in order.", "COL,COL,...")
@@ -64,6 +62,7 @@ def top_k(
     save: Annotated[Path | None, flag("Save the result, for tcpr.load.", "FILE", panel="Output")] = None,
     scoring: Scoring,
     reading: Reading,
+    labelling: Labelling,
 ) -> None:
     """Find an expensive model's best K rows, calling it on few of the others.
 
@@ -71,4 +70,4 @@ def top_k(
     """
     from tcpr_plugins.cli.top_k import run
 
-    run(pool, vars(goal), save, scoring, reading, output, **vars(models))
+    run(pool, vars(goal), save, scoring, reading, labelling.scale(), output, **vars(models))
