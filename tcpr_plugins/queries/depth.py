@@ -23,6 +23,9 @@ from tcpr_plugins.queries.depth_report import DepthReport
 from tcpr_plugins.queries.labelled import LabelledQueries, given_scores, query_scores, scored_by
 from tcpr_plugins.queries.targets import are_relevant, check_targets
 from tcpr_plugins.results.advice import warn_if_unjudged
+from tcpr_plugins.results.wording import percent
+
+_SURE = 0.9  # The confidence with which lists that lack targets should be seen to hold enough of them.
 
 
 @shows_options(Options)
@@ -228,11 +231,11 @@ def _certify(
     warn_if_unjudged("y", labels, options)
     if depth is None:
         warn(found.guarantee)
-    elif options.confidence is None and found.missing > (1 - recall) / 2:
-        # The mean is over all calibrations, and those that find no depth count as missing nothing.
+    elif options.confidence is None and found.missing and certified_depth(targets, recall, _SURE) is None:
         warn(
-            f"The lists lack {found.missing:.1%} of the targets at any depth, which is most of what this "
-            "recall lets go. If the true share is higher, no depth is enough, and finding one may be luck. "
-            "For a promise that rules that out, pass confidence=0.9."
+            f"The lists lack {found.missing:.1%} of the targets at any depth, and {count:,} queries cannot "
+            f"show that whole lists hold over {percent(recall)}. If they do not, no depth is enough, and "
+            f"finding one may be luck. Label more queries or lower the recall, until confidence={_SURE} "
+            "finds a depth too."
         )
     return found

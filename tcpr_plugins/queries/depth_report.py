@@ -61,13 +61,18 @@ class DepthReport(Stored):
         if self.relevant is not None:
             promise += " (where it has any)"
         if self.confidence is None:
-            claim, source = f"on average that keeps {promise}", "alike"
+            claim = f"on average that keeps {promise}"
+            # No mean can answer for lists that lack too much. A confidence does: it then finds no depth.
+            held = (
+                "whole lists hold well over that share" if self.missing else "its whole list holds them all"
+            )
+            terms = f"{held}, new and calibration queries are drawn alike,"
         else:
             claim = f"with {percent(self.confidence)} confidence, that keeps on average {promise}"
-            source = "independently from one source"
+            terms = "new and calibration queries are drawn independently from one source"
         return (
-            f"Rerank the first {self.depth:,} of each new query's items: {claim}, provided new and "
-            f"calibration queries are drawn {source} and the model never trained on either."
+            f"Rerank the first {self.depth:,} of each new query's items: {claim}, provided {terms} and the "
+            "model never trained on either."
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -122,9 +127,12 @@ class DepthReport(Stored):
         if self.queries_needed is None:
             return f"{wanted} would take many millions of queries; lower the recall"
         have = f"{count:,} calibration {'query is' if count == 1 else 'queries are'} too few for {wanted}"
-        if self.missing:
-            return f"{have}, as {lacking}; about {self.queries_needed:,} would do"
-        return f"{have}, and {self.queries_needed:,} would do"
+        enough = f"{self.queries_needed:,} would do"
+        if self.queries_left_out:
+            enough += (
+                f", not counting those that have no {self._targets_name} ({self.queries_left_out:,} here)"
+            )
+        return f"{have}, as {lacking}; about {enough}" if self.missing else f"{have}, and {enough}"
 
     def _notes(self) -> list[str]:
         """Return the facts that go with the guarantee."""

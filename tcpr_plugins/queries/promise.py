@@ -39,4 +39,4 @@ def _across_bands(options: Options, relevant: float | None) -> str:
     # A band's share of the list can go with its misses, so the bands' means do not bound the list's.
     if relevant is not None:
         return f" (that does not extend to {whole})"
-    return f" (and so for {whole}, if a band holds the same number of items in every query)"
+    return f" (and so for {whole}, if each band holds the same number of items in every query)"

@@ -101,6 +101,25 @@ def test_a_mean_that_rests_on_few_missing_targets_is_warned_of():
         assert certify(data).depth is not None
 
 
+def test_the_warning_of_luck_goes_by_what_the_queries_can_show():
+    def one_lacking_in_ten(affected, count):
+        scores = np.tile(np.arange(10.0), (count, 1))
+        scores[:affected, 0] = -np.inf
+        return tcpr.RerankDepth.from_scores(scores.ravel(), np.tile(range(10), count), group=[10] * count)
+
+    with pytest.warns(tcpr.CalibrationWarning, match="lack 0.7% .* 15 queries cannot show"):
+        assert one_lacking_in_ten(1, 15).depth == 10
+    lacks_more = one_lacking_in_ten(240, 400)
+    assert (lacks_more.depth, lacks_more.missing) == (10, pytest.approx(0.06))
+
+
+def test_the_queries_that_would_do_are_those_with_a_target():
+    y = np.zeros((100, 2))
+    y[:7, 0] = 1
+    with pytest.warns(tcpr.CalibrationWarning, match=r"9 would do, not counting .* or more \(93 here\)"):
+        tcpr.RerankDepth.from_scores([2, 1] * 100, y.ravel(), group=[2] * 100, relevant=1)
+
+
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [

@@ -65,6 +65,23 @@ def test_the_mean_in_every_set_of_four_queries_of_three_items(targets):
         assert sum(losses) <= Fraction(45, 100) * len(losses)
 
 
+@pytest.mark.parametrize("lacking", range(6))
+def test_lists_that_lack_targets_lose_the_larger_of_the_allowance_and_what_they_lack(lacking):
+    """Query q has its one target at rank q + 1, unless its list lacks it. Each is the new one in turn."""
+    data = lists(np.eye(10))
+    data = data._replace(scores=np.where((data.y == 1) & (data.qid < lacking), -np.inf, data.scores))
+    misses = 0
+    for q in range(10):
+        found = certify(data.rows(data.qid != q), k=1, recall=0.7)
+        misses += q < lacking or q + 1 > (found.depth or 10)
+        if found.depth:
+            proviso = (
+                "whole lists hold well over that share" if found.missing else "its whole list holds them"
+            )
+            assert f"provided {proviso}" in found.guarantee
+    assert misses == max(3, lacking)
+
+
 def test_the_mean_holds_however_tied_scores_are_served():
     for seed in range(5):
         data, losses = generate(seed, 20, (5, 25), graded=False, decimals=0), []

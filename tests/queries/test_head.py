@@ -113,7 +113,7 @@ def test_relevant_and_by_label_follow_y_is_rank():
 
 
 def test_the_guarantee_says_what_holds_for_the_whole_list():
-    assert "the whole list, if a band holds the same number" in calibrate(CAL, bands=(3,)).guarantee
+    assert "the whole list, if each band holds the same number" in calibrate(CAL, bands=(3,)).guarantee
     assert "so for the whole list: at least 80%" in calibrate(CAL, bands=(3,), confidence=0.9).guarantee
     assert "does not extend to the whole list" in calibrate(CAL, bands="auto", confidence=0.9).guarantee
 
