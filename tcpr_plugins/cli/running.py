@@ -31,9 +31,11 @@ _IN_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"y_is_rank=True": "--y-is-rank",
     r"use calibrate_queries": "use `tcpr queries`",
     r" to calibrate_queries or rerank_depth": "",
-    r"\b(relevant|ties|recall|top_k|max_depth)='?([\w.]*\w)'?": lambda found: (
+    r"(?<![\w'])(relevant|ties|recall|top_k|max_depth)='?([\w.]*\w)'?": lambda found: (
         f"--{found[1].replace('_', '-')} {found[2]}"
     ),
+    r"(with|raise|at least) top_k\b": r"\1 --top-k",
+    r"^max_depth \(": "--max-depth (",
     r"( is (-\d+) in .*)leave those items out of the labelled ones": r"\1pass --blank-label \2",
 }
 
@@ -112,7 +114,7 @@ def _spare_address_space() -> None:
 
 def _explain(error: Exception) -> tuple[int, str]:
     if isinstance(error, InputError):
-        return BAD_INPUT, _reworded(error)
+        return BAD_INPUT, in_flags(error)
     if isinstance(error, OSError):
         return FAILED, f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}."
     if isinstance(error, MemoryError):
@@ -120,7 +122,8 @@ def _explain(error: Exception) -> tuple[int, str]:
     return FAILED, f"unexpected {type(error).__name__}: {error}. Set TCPR_TRACEBACK=1 to see where it arose."
 
 
-def _reworded(message: object) -> str:
+def in_flags(message: object) -> str:
+    """Reword the library's advice for the command line."""
     text = str(message)
     for python, flags in _IN_FLAGS.items():
         text = re.sub(python, flags, text)
@@ -140,7 +143,7 @@ def _plain_warnings() -> Iterator[None]:
     seen: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (text := _reworded(message)) not in seen:
+        if (text := in_flags(message)) not in seen:
             seen.append(text)
             say(f"Warning: {text}")
 

@@ -23,7 +23,6 @@ from tcpr_plugins.teacher.draw import sample_positions
 
 _EXACT_DIGITS = 1e15
 _SPELLINGS: tuple[Callable[[float], str], ...] = (
-    repr,
     lambda value: repr(value).removesuffix(".0"),
     lambda value: np.format_float_positional(value, trim="-"),
     lambda value: str(pa.scalar(value).cast(pa.string())),
@@ -46,13 +45,14 @@ def run(
         raise InputError(f"--teacher cannot be {teacher!r}. Give the column of scores another name.")
     check_outputs(output, [pool, labels], sample=True)
     table = read_pool(pool, [id_name, qid], reading)
-    same = id_name is not None and id_name == qid
-    roles = named_columns(table, {"--id": None if same else id_name, "--qid": qid})
+    roles = {} if qid is None else {"--qid": table.require(qid, "--qid")}
+    if id_name is not None or [name_key(name) for name in table.names].count("id") == 1:
+        roles = named_columns(table, {"--id": id_name, "--qid": qid})
     if output.output is not None:
-        refuse_filled_sample(output.output, table, teacher)
+        refuse_filled_sample(output.output.expanduser(), table, teacher)
     queries = codes(table.keys(roles["--qid"])) if "--qid" in roles else None
     rows = np.sort(sample_positions(len(table), budget, seed, qid=queries))
-    typed = output.output is not None and output_format(output.output) in ("parquet", "xlsx")
+    kind = "," if output.output is None else output_format(output.output)
     copied = dict(enumerate(table.names))
     scores = {} if (own := table.find(teacher)) is not None else {teacher: pa.nulls(rows.size, pa.float64())}
     carried = 0
@@ -72,7 +72,7 @@ def run(
         f"seed {seed}. Fill in {teacher!r} for {which}, and pass the file to `tcpr audit` as --labels."
     )
     summary = {"rows": len(table), "sampled_rows": rows.size, "sampled_queries": drawn, "seed": seed}
-    table = _with_numbers(table, rows, roles.values(), typed)
+    table = _with_numbers(table, rows, roles.values(), kind)
     deliver("sample", item_table(table, rows, copied, scores), summary | {"carried_over": carried}, output)
 
 
@@ -95,7 +95,7 @@ def _carried(pool: Table, earlier: Table, teacher: str, id_column: int | None, r
     return cells.take(pc.index_in(pa.array(rows), pa.array(places))).combine_chunks()
 
 
-def _with_numbers(table: Table, rows: IntArray, ids: Collection[int], typed: bool) -> Table:
+def _with_numbers(table: Table, rows: IntArray, ids: Collection[int], kind: str) -> Table:
     """Turn text into numbers where the output has types, or where a comma would trip the teacher's reader."""
     style = table.style
     has_commas = style.decimal == "," or (
@@ -105,12 +105,12 @@ def _with_numbers(table: Table, rows: IntArray, ids: Collection[int], typed: boo
     for column, (name, cells) in enumerate(zip(table.names, table.columns, strict=True)):
         if column in ids or name_key(name).rpartition("_")[2] in ("id", "qid") or not is_text(cells):
             continue
-        if typed or (has_commas and pc.any(pc.match_substring(cells, ",")).as_py()):
-            columns[column] = _as_numbers(table, column, rows, "," if has_commas else ".") or cells
+        if kind in ("parquet", "xlsx") or (has_commas and pc.any(pc.match_substring(cells, ",")).as_py()):
+            columns[column] = _as_numbers(table, column, rows, "," if has_commas else ".", kind) or cells
     return replace(table, columns=columns)
 
 
-def _as_numbers(table: Table, column: int, rows: IntArray, mark: str) -> pa.ChunkedArray | None:
+def _as_numbers(table: Table, column: int, rows: IntArray, mark: str, kind: str) -> pa.ChunkedArray | None:
     """Return a column as numbers if they spell the cells of `rows` again, as those of 3E5 or 6.10 do not."""
     try:
         values = table.numbers(column)
@@ -121,7 +121,9 @@ def _as_numbers(table: Table, column: int, rows: IntArray, mark: str) -> pa.Chun
     if not numbers or np.abs(numbers).max() >= _EXACT_DIGITS:
         return None
     mark = "." if column in table.fractions else mark
-    for spell in _SPELLINGS:
+    # Only Parquet keeps the zero of 2.0. It counts in a version, but not among numbers of many decimals.
+    zero_may_go = kind == "parquet" or any(round(number, 2) != number for number in numbers)
+    for spell in (repr, *_SPELLINGS) if zero_may_go else _SPELLINGS:
         if all(spell(number).replace(".", mark) == text for number, text in zip(numbers, texts, strict=True)):
             return pa.chunked_array([pa.array(values, from_pandas=True)])
     return None

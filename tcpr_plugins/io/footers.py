@@ -9,6 +9,7 @@ from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.errors import InputError
@@ -24,7 +25,7 @@ _SHEET_ROWS = 2**20
 _MOST_COLUMNS = 200
 _COINCIDENCE = 1e-7
 _COINCIDENCE_WITH_A_SIGN = 0.01
-"""For a row that has a word such as "Average", or that lacks a cell which every other row has."""
+"""For a row that has a word such as "Average", or that lacks a name which every other row has."""
 
 
 def _sums(values: FloatArray) -> list[float]:
@@ -82,7 +83,11 @@ def _summary_cell(
     for column, word in words.items():
         name = name_key(word).rstrip(":.")
         statistics = next((each for pattern, each in _WORDS.items() if re.fullmatch(pattern, name)), None)
-        if statistics is None:
+        cells = table.columns[column]
+        # A word that other rows have too, such as the grade Average, is a value of its column.
+        if statistics is None or (
+            statistics is not _sums and pc.index(cells[others], cells[row]).as_py() >= 0
+        ):
             continue
         # "Total Recall" and "Max" may be items, so the rest of the row must bear the word out.
         chances = [each for figure in figures if (each := chance(figure, statistics, 1e-3)) is not None]
@@ -103,19 +108,25 @@ def _summary_cell(
 
 
 def _kinds_of_cell(table: Table, row: int, others: slice) -> tuple[dict[int, str], list[int], bool]:
-    """Return a row's words, the columns of its numbers, and whether it lacks a cell that all others have."""
+    """Return a row's words, the columns of its numbers, and whether it lacks a name that all others have."""
     words, figures, nameless = {}, [], False
     for column, cells in enumerate(table.columns[:_MOST_COLUMNS]):
         if not (is_text(cells) or pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)):
             continue
         text = str(cells[row].as_py()).strip()
         if text.lower() in BLANKS:
-            nameless |= not cells[row].is_valid and cells[others].null_count == 0
+            lacking = not cells[row].is_valid and cells[others].null_count == 0
+            nameless |= lacking and _holds_names(table.names[column], cells[others])
         elif looks_like_number(text):
             figures.append(column)
         else:
             words[column] = text[:100]
     return words, figures, nameless
+
+
+def _holds_names(name: str, cells: pa.ChunkedArray) -> bool:
+    """Tell a column of text or ids. A blank in any other may just mark an item that has no label."""
+    return name_key(name).rpartition("_")[2] in ("id", "qid") or not looks_like_number(str(cells[0].as_py()))
 
 
 def _chance(value: float, others: FloatArray, statistics: _Statistics, slack: float) -> float | None:

@@ -34,8 +34,11 @@ _Cells = dict[str, dict[int, Any]]
 
 
 def is_json(text: bytes) -> bool:
-    """Tell text that begins with a JSON object, or with a list of them."""
-    return re.match(rb'\s*+(\[\s*+)?\{\s*+("(?:[^"\\]|\\.)*+"\s*+:|\})', text) is not None
+    """Tell text that begins with a JSON object, or with a list of them, perhaps below a remark."""
+    return (
+        re.match(rb'(?:\s*+(?:#|//|```)[^\n]*+\n)*+\s*+(\[\s*+)?\{\s*+("(?:[^"\\]|\\.)*+"\s*+:|\})', text)
+        is not None
+    )
 
 
 def read_json_lines(text: bytes, source: str, style: NumberStyle) -> Table:

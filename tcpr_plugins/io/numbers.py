@@ -24,6 +24,7 @@ _SURELY_DECIMAL = {
 _ANY_NUMBER = re.compile(r"[+\u2212-]?[.,]?\d[\d.,'\s]*([eE][+-]?\d+)?%?")
 _OTHER_MARK = {".": ",", ",": "."}
 _FIRST_CELLS = 1000
+_NAME_THE_MARK = "Pass --decimal point or --decimal comma"
 
 Refuse = Callable[[int, str], NoReturn]
 
@@ -71,10 +72,7 @@ def is_blank(text: pa.ChunkedArray) -> pa.ChunkedArray:
 def parse_numbers(text: pa.ChunkedArray, refuse: Refuse, style: NumberStyle) -> FloatArray:
     """Convert a column of text, with NaN for blanks. `refuse` raises the error for a position and a cause."""
     if style.borrowed and style.decimal is not None:
-        with suppress(InputError):
-            return parse_numbers(text, refuse, replace(style, decimal=None))
-        own = next(iter(style.seen)) if len(style.seen) == 1 else style.decimal
-        style = replace(style, decimal=own, borrowed=False)
+        return _with_borrowed_mark(text, refuse, style)
     if style.decimal == "." or (style.decimal is None and "," not in style.seen):
         with suppress(pa.ArrowInvalid):
             return _unless_thousands(_floats(text), text, ".", refuse, style)
@@ -86,6 +84,21 @@ def parse_numbers(text: pa.ChunkedArray, refuse: Refuse, style: NumberStyle) -> 
     if pc.any(percent := pc.ends_with(text, "%")).as_py():
         return _shares(text, percent, refuse, style)
     return _marked_numbers(text, refuse, style)
+
+
+def _with_borrowed_mark(text: pa.ChunkedArray, refuse: Refuse, style: NumberStyle) -> FloatArray:
+    """Go by the cells, and by another file's mark only if they leave doubt and do not speak against it."""
+    unaided = replace(style, decimal=None)
+    if not style.seen or style.decimal in style.seen:
+        with suppress(InputError):
+            return parse_numbers(text, refuse, unaided)
+        return parse_numbers(text, refuse, replace(style, borrowed=False))
+
+    def refuse_without_flag(row: int, cause: str) -> NoReturn:
+        cure = "--decimal is the pool's, so take out thousands separators, or write 440 as 440.0"
+        refuse(row, cause.replace(_NAME_THE_MARK, cure))
+
+    return parse_numbers(text, refuse_without_flag, unaided)
 
 
 def _marked_numbers(text: pa.ChunkedArray, refuse: Refuse, style: NumberStyle) -> FloatArray:
@@ -143,9 +156,7 @@ def _all_doubtful(text: pa.ChunkedArray, marked: pa.ChunkedArray) -> bool:
 
 
 def _refuse_ambiguous(row: int, mark: str, refuse: Refuse) -> NoReturn:
-    refuse(
-        row, f"is ambiguous: {mark!r} may mark decimals or thousands. Pass --decimal point or --decimal comma"
-    )
+    refuse(row, f"is ambiguous: {mark!r} may mark decimals or thousands. {_NAME_THE_MARK}")
 
 
 def _floats(text: pa.ChunkedArray) -> FloatArray:

@@ -32,11 +32,20 @@ def _read(content: bytes, source: str) -> tuple[list[str], list[pa.ChunkedArray]
     texts = {field.name for field in declared.schema_arrow if _plain_type(field.type) is not None}
     file = pyarrow.parquet.ParquetFile(pa.BufferReader(content), read_dictionary=texts, pre_buffer=False)
     table = file.read(use_threads=False)
-    table.validate(full=True)
     check_size(source, size + sum(map(_repeated_bytes, table.columns)), len(content))
     kinds = map(_plain_type, declared.schema_arrow.types)
-    columns = [c if kind is None else c.cast(kind) for c, kind in zip(table.columns, kinds, strict=True)]
-    return table.column_names, columns
+    return table.column_names, list(map(_plain, table.columns, kinds))
+
+
+def _plain(cells: pa.ChunkedArray, kind: pa.DataType | None) -> pa.ChunkedArray:
+    if kind is None:
+        return cells
+    cells = cells.cast(kind)
+    try:
+        cells.validate(full=True)
+    except pa.ArrowInvalid:  # Text that is not UTF-8 does no harm unless it is used.
+        return cells.cast(pa.large_binary())
+    return cells
 
 
 def _declared_size(metadata: pyarrow.parquet.FileMetaData) -> int:

@@ -166,9 +166,10 @@ def test_a_teacher_may_answer_in_words(tcpr_run, filled):
 @pytest.mark.parametrize("separator", [",", ";"])
 def test_cells_stay_as_typed_unless_a_number_spells_them_again(tcpr_run, suffix, separator):
     texts = {"sku": "3E5", "part": "6.10", "tags": "10,20", "pair": "1,2", "phone": "+4915", "on": "TRUE"}
-    texts |= {"share": "5%", "zip": "01067", "long": "12345678901234567", "word": "None"}
+    texts |= {"share": "5%", "zip": "01067", "long": "12345678901234567", "word": "None", "version": "2.0"}
     save(pd.DataFrame([texts | {"score": 0.25, "count": 7}] * 3), "pool.csv", sep=separator)
     assert tcpr_run(f"sample pool.csv --budget 1 -o s.{suffix}").status == 0
     as_stored = {"csv": {"dtype": dict.fromkeys(texts, str)}, "xlsx": {"dtype": object}}.get(suffix)
     sample = READERS[suffix](f"s.{suffix}", **({**as_stored, "keep_default_na": False} if as_stored else {}))
-    assert sample.iloc[0, :-2].to_dict() == texts | {"score": 0.25, "count": 7}
+    numbers = {"score": 0.25, "count": 7} | ({"version": 2.0} if suffix == "parquet" else {})
+    assert sample.iloc[0, :-2].to_dict() == texts | numbers

@@ -100,6 +100,7 @@ REFUSED = {
     '{"score": 1}\n' * 300 + '{"score": 2}{"score": 3}\n': "line 301",
     '{"score": 1}\n' * 300 + '{"score": 2, "score": 3}\n': "line 301.*a key is repeated",
     '{"score": 1}\n' + '{"score": ' + "[" * 10**5: "line 2.*nests too deeply",
+    '# today\n{"score": 1}\n': "line 1: it is not one whole JSON object",
     '[{"score": 1}]': "one JSON list",
     "score,truth\n50%,1\n30,2\n": "line 3.*'30' has no % sign",
     '"id","score","truth"\n"1",0,5,2\n"2",0,25,3\n': "decimal comma",
@@ -245,6 +246,21 @@ def test_items_are_not_taken_for_footers(read):
         frame.loc[frame.index[-3:], "id"] = ["Total Recall", "Max", "Mean Streets"]
         assert len(read(frame.to_csv(index=False))) == len(frame)
         assert len(read(frame[["score", "truth"]].to_csv(index=False))) == len(frame)
+
+
+def test_nor_is_an_average_item(read):
+    graded = "".join(f"{score},{'Average' if score % 2 else 'Good'}\n" for score in [*range(21), 10])
+    assert len(read(f"score,truth\n{graded}10,Average\n")) == 23
+    labelled = "".join(f"a{score},{score},{score}\n" for score in range(200))
+    assert len(read(f"id,score,truth\n{labelled}new,99.5,\n")) == 201
+
+
+def test_another_file_s_decimal_mark_settles_only_what_this_one_does_not_deny(read):
+    borrowed = {"decimal": ",", "borrowed": True}
+    assert column(read, ["0.5", "440"], **borrowed) == [0.5, 440]
+    assert column(read, ["2.739", "440"], **borrowed) == [2739, 440]
+    with pytest.raises(tcpr.InputError, match=r"is ambiguous.*take out thousands separators"):
+        column(read, ["2.739", "440"], beside="0.5", **borrowed)
 
 
 def test_repeated_rows():
