@@ -36,7 +36,7 @@ from tcpr_plugins.cli.flags import (
 )
 from tcpr_plugins.cli.labels import check_drawn, labelled_column, read_labels
 from tcpr_plugins.cli.models import adapter_keywords, column_or_file, load_algorithm, model_input
-from tcpr_plugins.cli.running import NotCertified, say
+from tcpr_plugins.cli.running import NotCertified, in_flags, say
 from tcpr_plugins.io.grades import LabelScale
 from tcpr_plugins.io.table import Table
 from tcpr_plugins.io.writing import output_format
@@ -110,7 +110,7 @@ def run(
         calibrator = _from_column(table, scores, asked.budget, shared)
 
     audit = calibrator.audit(students, **options)
-    say(repr(audit))
+    say(in_flags(repr(audit)))
     if asked.report is not None:
         audit.to_html(asked.report)
         say(f"Wrote the report to {asked.report}.")

@@ -31,10 +31,10 @@ _IN_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"y_is_rank=True": "--y-is-rank",
     r"use calibrate_queries": "use `tcpr queries`",
     r" to calibrate_queries or rerank_depth": "",
-    r"(?<![\w'])(relevant|ties|recall|top_k|max_depth)='?([\w.]*\w)'?": lambda found: (
+    r"(?<=[ (])(relevant|ties|recall|top_k|max_depth)='?([\w.]*\w)'?": lambda found: (
         f"--{found[1].replace('_', '-')} {found[2]}"
     ),
-    r"(with|raise|at least) top_k\b": r"\1 --top-k",
+    r"(with|larger|at least)(\s)top_k\b": r"\1\2--top-k",
     r"^max_depth \(": "--max-depth (",
     r"( is (-\d+) in .*)leave those items out of the labelled ones": r"\1pass --blank-label \2",
 }

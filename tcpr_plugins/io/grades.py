@@ -53,7 +53,7 @@ class LabelScale:
             return numbers(pc.if_else(unjudged, None, cells))
         grades: dict[str | float, float] = dict.fromkeys([*BLANKS, *blank], np.nan)
         grades |= {_key(label): grade for grade, label in enumerate(self.order)}
-        values = np.array([grades.get(key, -1) for key in keys], dtype=np.float64)[codes]
+        values: FloatArray = np.array([grades.get(key, -1) for key in keys], dtype=np.float64)[codes]
         if (unknown := values < 0).any():
             refuse(
                 int(unknown.argmax()),

@@ -72,7 +72,7 @@ def test_cells_are_spelled_out_on_a_terminal_only(tcpr_run, monkeypatch):
     assert r"a\x1b[2J" in tcpr_run("sample pool.csv --budget 1").out
 
 
-@pytest.mark.parametrize("command", [name for name in COMMANDS if name not in ("sample", "top-k")])
+@pytest.mark.parametrize("command", [name for name in COMMANDS if name != "sample"])
 def test_labels_may_be_words(tcpr_run, pool, command):
     words = dict(enumerate(["Bad", "Fair", "Good"]))
     pool.assign(truth=pool.truth.map(words), some=pool.some.map(words)).to_csv("words.csv", index=False)
