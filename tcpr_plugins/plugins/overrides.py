@@ -23,12 +23,15 @@ def overridden_methods(model: Any, *libraries: str) -> set[str]:
     """
 
     def is_theirs(thing: Any) -> bool:
-        return str(thing.__module__).partition(".")[0] in libraries
+        return str(getattr(thing, "__module__", None)).partition(".")[0] in libraries
 
     replaced, seen = set(), set(getattr(model, "__dict__", ()))
     for kind in type(model).__mro__:
         if not is_theirs(kind):
-            seen.update(vars(kind))
+            # scikit-learn puts descriptors of its own on every subclass.
+            seen.update(
+                name for name, member in vars(kind).items() if callable(member) or not is_theirs(member)
+            )
             continue
         for name, member in vars(kind).items():
             patched = inspect.isfunction(member) and not is_theirs(member)

@@ -13,6 +13,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KernelDensity, KNeighborsClassifier
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+from sklearn.utils.metaestimators import available_if
 
 import tcpr_plugins as tcpr
 from tcpr_sklearn.plugin import tcpr_value_algorithm
@@ -247,3 +248,12 @@ def test_a_last_step_that_no_adapter_knows_goes_through_the_pipeline_s_predict()
 def test_rows_of_the_wrong_kind_end_in_no_raw_exception(build, X):
     with pytest.raises(tcpr.InputError, match="cannot take these rows"):
         tcpr.value_algorithm(build())(X)
+
+
+def test_an_override_behind_the_library_s_decorator_is_seen_and_nothing_else_is():
+    class Decorated(Ridge):
+        @available_if(lambda self: True)
+        def predict(self, X):
+            return -super().predict(X)
+
+    assert tcpr.overridden_methods(Decorated(), "sklearn") == {"predict"}

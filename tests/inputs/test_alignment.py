@@ -10,7 +10,7 @@ from tcpr_plugins.inputs.rows import warn_if_any_misaligned
 FRAME = pd.DataFrame({"x": [3.0, 1.0, 4.0, 2.0], "qid": ["b", "a", "b", "a"]})
 INDEXES = [
     pd.RangeIndex(4),
-    pd.Index([2, 0, 3, 1]),
+    pd.Index([2, 0, 1, 3]),
     pd.Index(list("dcab")),
     pd.Index([2**64, "a", 1.5, None], dtype=object),
     pd.MultiIndex.from_product([["u", "v"], [1, 0]]),
