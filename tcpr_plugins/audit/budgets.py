@@ -173,6 +173,7 @@ def _simulated_error(terms: AuditTerms, errors: IntArray, audits: int, budget: i
         ranks = np.sort(stream.choice(size, budget, replace=False)) + 1
         moved = ranks + stream.choice(errors, budget) * stream.choice([-1, 1], budget)
         truth = size - np.abs(size - np.abs(moved))  # Folded back at both ends of the list.
-        sample = Sample.locate(-1.0 * ranks, -1.0 * truth, (ranks, ranks), size - budget, options)
+        scores, labels = -np.array([ranks, truth], np.float64)
+        sample = Sample.locate(scores, labels, (ranks, ranks), size - budget, options)
         certified.append(certified_error(sample, size, options))
     return min(float(np.mean(certified) + _DEVIATIONS * np.std(certified, ddof=1)), size - 1)

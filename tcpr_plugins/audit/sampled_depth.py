@@ -8,7 +8,7 @@ from tcpr_plugins.audit.notes import query_budget_advice
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import collected_warnings, warn
 from tcpr_plugins.base.signatures import keywords_for
-from tcpr_plugins.core.query_depth import fewest_queries
+from tcpr_plugins.core.query_depth import MOST_QUERIES, fewest_queries
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.options import LOOSE_LEVELS, Options
 from tcpr_plugins.queries.depth import RerankDepth, check_goal
@@ -33,9 +33,9 @@ def sampled_depth(
 
     options = Options(**keywords_for(Options, goal))
     *_, recall = check_goal(goal["k"], goal["relevant"], goal["recall"], options.confidence)
-    fewest = fewest_queries(recall, options.confidence)
+    fewest = fewest_queries(recall, options.confidence) or MOST_QUERIES
     if foreseen := query_budget_advice(queries, sampled, fewest):
-        warn(f"Too few sampled queries to certify a depth: these levels need {fewest:,} queries. {foreseen}")
+        warn(f"Too few sampled queries to certify a depth: these levels need at least {fewest:,}. {foreseen}")
 
     scores, labels = student_scores(), teacher_scores()
     with collected_warnings() as heard:

@@ -12,7 +12,7 @@ import numpy as np
 from tcpr_plugins.audit.query_error import certified_query_error
 from tcpr_plugins.base.aliases import Bands, Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray
-from tcpr_plugins.base.checks import check_integer, check_level
+from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError, unknown_name
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import random_stream
@@ -21,6 +21,7 @@ from tcpr_plugins.core.pool_depth import DepthRule, depth_rule
 from tcpr_plugins.core.ranks import true_ranks
 from tcpr_plugins.options import Options, as_labels, check_options, check_query_options
 from tcpr_plugins.plugins.envelopes import check_sizes
+from tcpr_plugins.teacher.checks import check_recall
 
 _GRID = 10**12  # A student's level is rounded to this many parts, always towards the stricter side.
 _USUAL_RECALL = 0.9
@@ -96,7 +97,7 @@ class AuditTerms:
             queries: The number of queries in the pool and in the sample, if there are any.
             top_k: Also certify a depth for each student: how many of its first rows hold `recall` of the
                 teacher's top k. One `confidence` then covers the depths and the rank errors together.
-            recall: The share of the teacher's top k that the depth must hold.
+            recall: The share of the teacher's top k that the depth must hold, up to 1.
             max_depth: The largest certified depth that passes. By default twice `top_k`.
 
         Returns:
@@ -224,7 +225,7 @@ def _tolerance(tolerance: Any) -> int | float:
 
 
 def _head(top_k: Any, recall: Any, max_depth: Any) -> tuple[int | None, float, int | None]:
-    recall = check_level("recall", recall)
+    recall = check_recall(recall)
     if top_k is None:
         if max_depth is not None or recall != _USUAL_RECALL:
             raise InputError("recall and max_depth are about the teacher's top k. Pass top_k too.")

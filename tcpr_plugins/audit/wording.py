@@ -140,13 +140,15 @@ def _claim(audit: Findings, student: StudentAudit) -> str:
     """Say what a pass certifies, and no more."""
     terms = audit.terms
     if student.depth is not None:
-        return f": its first {student.depth:,} rows hold at least {top(terms)}"
+        proviso = ", if the teacher's many ties go its way" if audit.noise_passes else ""
+        return f": its first {student.depth:,} rows hold at least {top(terms)}{proviso}"
     if audit.noise_passes:
         return ", but random scores could too"
     if student.far_down:
         return ", but puts some of the teacher's best rows far down its list"
-    rows = "the unscored rows" if terms.queries is None else "a query's rows"
-    return f": it ranks {percent(1 - terms.options.alpha)} of {rows} close to where the teacher would"
+    rows = "the unscored rows" if terms.queries is None else "a typical query's rows"
+    sense = "on average " if terms.options.confidence is None else ""
+    return f": {sense}it ranks {percent(1 - terms.options.alpha)} of {rows} close to where the teacher would"
 
 
 def _error_sentence(student: StudentAudit, terms: AuditTerms) -> str:

@@ -171,3 +171,18 @@ def test_an_engine_cannot_pass_a_student_whose_depth_it_left_out():
     terms = tcpr.AuditTerms.parse(["a"], 1000, 500, 0.1, top_k=100, confidence=0.9)
     with pytest.raises(tcpr.InputError, match="needs a depth"):
         tcpr.Audit.conclude(terms, [tcpr.StudentAudit("a", None, 5, 1.0, 100)], {}, np.arange(500))
+
+
+def test_a_depth_that_rests_on_the_teachers_ties_says_so():
+    made = tcpr.DistillationCalibrator(1.0 * (TRUTH > 2.7), None, 500)
+    with pytest.warns(tcpr.CalibrationWarning, match="mostly tied"):
+        audit = made.audit({"noise": X[:, 2]}, tolerance=0.1, top_k=200)
+    assert "top 200, if the teacher's many ties go its way." in audit.verdict
+
+
+def test_the_whole_top_can_be_asked_for():
+    found = tcpr.plan(SIZE, top_k=20, recall=1)
+    made = calibrator(budget=found.budget)
+    depth = made.audit(STUDENTS, top_k=20, recall=1)["near"].depth
+    assert depth == slow_depth(TRUTH, STUDENTS["near"], made.sampled, 20, 1, 0.95) < 40
+    assert found.shortlist_labels == SIZE

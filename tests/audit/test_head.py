@@ -93,6 +93,10 @@ def test_a_pass_without_top_k_claims_nothing_of_the_head():
     verdict = tcpr.DistillationCalibrator(TRUTH, None).audit({"copy": TRUTH}).verdict
     assert verdict.startswith("'copy' passes: it ranks 90% of the unscored rows close to")
     assert "says nothing of the teacher's very best rows" in verdict
+    by_query = tcpr.DistillationCalibrator(TRUTH, None, group=[50] * 200).audit(
+        {"copy": TRUTH}, confidence=None
+    )
+    assert by_query.verdict.startswith("'copy' passes: on average it ranks 90% of a typical query's rows")
 
 
 def test_the_panel_shows_where_each_student_put_the_best_sampled_rows(tmp_path):

@@ -136,7 +136,7 @@ def test_a_rerank_depth_keeps_its_recall_on_the_queries_that_the_teacher_did_not
 
 def test_too_few_queries_for_a_depth_are_announced_before_the_teacher_is_paid():
     teacher = Teacher()
-    with pytest.raises(tcpr.CalibrationWarning, match=r"need 9 queries\. A budget of at least 90 would do"):
+    with pytest.raises(tcpr.CalibrationWarning, match=r"need at least 9\. A budget of at least 90 would do"):
         calibrator(teacher, 89, qid=QID).rerank_depth(TRUTH, k=3)
     assert teacher.seen == []
     with pytest.warns(tcpr.CalibrationWarning) as caught:
@@ -145,6 +145,8 @@ def test_too_few_queries_for_a_depth_are_announced_before_the_teacher_is_paid():
     assert calibrator(teacher, 90, qid=QID).rerank_depth(TRUTH, k=3).depth == 3
     with pytest.warns(tcpr.CalibrationWarning, match="A budget of at least"):
         assert calibrator(budget=150, qid=QID).rerank_depth(TRUTH, relevant=1.9).depth is None
+    with pytest.warns(tcpr.CalibrationWarning, match="No budget short of all 1,000 rows"):
+        assert calibrator(qid=QID).rerank_depth(TRUTH, k=3, recall=1 - 1e-8).depth is None
 
 
 @pytest.mark.parametrize(
