@@ -75,7 +75,7 @@ def ranks_an_interval(pool: Pool, **options: Any) -> NDArray[np.float64]:
 
 
 def print_bands(pools: dict[str, Pool]) -> None:
-    print(f"\n| pool | confidence | bands | length / unbanded | ranks in the top {HEAD:.0%}, unbanded | banded |")
+    print(f"\n| pool | confidence | bands | length / unbanded | top {HEAD:.0%}: ranks unbanded | banded |")
     print("|---" * 6 + "|")
     for name in (name for name in REAL[:2] if name in pools):
         for confidence, bands in BANDED:

@@ -14,6 +14,7 @@ _ROUNDING = 1e-11  # A generous bound on the error of a probability from `count_
 _EXACT_POOL = 5_000  # Up to this many items, a close call is settled in integers.
 
 
+@functools.lru_cache(maxsize=4096, typed=True)
 def exact(level: float) -> Fraction:
     """Return the decimal that `level` was written as, so that 0.1 is one tenth."""
     return Fraction(str(level))
@@ -26,7 +27,7 @@ def order_statistic(n: int, m: int, alpha: float, confidence: float | None, delt
     The answer is n + 1 when no finite threshold gives the guarantee.
     """
     if confidence is None:
-        return math.ceil((1 - exact(alpha) + exact(delta)) * (n + 1))
+        return _mean_order_statistic(n, alpha, delta)
     target = exact(confidence) + exact(delta)
     allowed = math.floor(exact(alpha) * m)
     return bisect_left(range(1, n + 1), True, key=lambda k: _reaches(n, m, k, allowed, target)) + 1
@@ -40,13 +41,26 @@ def default_delta(n: int, m: int, alpha: float, confidence: float | None, method
     method gets the most, so its delta bounds the adaptive method's.
     """
     if confidence is None:
-        scale = 2.5 if method == "paper" else 1.0  # The adaptive method leans on its screen instead.
-        preferred = exact(alpha) * Fraction(min(0.25, scale / math.sqrt(max(n, 1))))
-        affordable = exact(alpha) - Fraction(1, n + 1)
-    else:
-        preferred = (1 - exact(confidence)) / 2
-        affordable = Fraction(_chance(n, m, n, math.floor(exact(alpha) * m))) - exact(confidence)
-    # A small sample gives up some of delta if that is what keeps its threshold finite.
+        return _mean_delta(n, alpha, method)
+    affordable = Fraction(_chance(n, m, n, math.floor(exact(alpha) * m))) - exact(confidence)
+    return _settled_delta((1 - exact(confidence)) / 2, affordable)
+
+
+# A promise on the mean does not depend on m, so queries of many sizes share these two.
+@functools.lru_cache(maxsize=4096)
+def _mean_order_statistic(n: int, alpha: float, delta: float) -> int:
+    return math.ceil((1 - exact(alpha) + exact(delta)) * (n + 1))
+
+
+@functools.lru_cache(maxsize=4096)
+def _mean_delta(n: int, alpha: float, method: str) -> float:
+    scale = 2.5 if method == "paper" else 1.0  # The adaptive method leans on its screen instead.
+    preferred = exact(alpha) * Fraction(min(0.25, scale / math.sqrt(max(n, 1))))
+    return _settled_delta(preferred, affordable=exact(alpha) - Fraction(1, n + 1))
+
+
+def _settled_delta(preferred: Fraction, affordable: Fraction) -> float:
+    """A small sample gives up some of delta if that is what keeps its threshold finite."""
     affordable -= 2 * Fraction(_ROUNDING)
     delta = min(preferred, affordable) if affordable >= SMALLEST_DELTA else preferred
     return max(math.floor(delta * 10**12) / 10**12, SMALLEST_DELTA)

@@ -95,10 +95,10 @@ def _mean_plan(band: Band, alpha: float, delta: float, tuning: Tuning) -> Screen
     if reserve <= 0 or not fewest <= band.n <= most:
         return None
     envelope_risk = delta * (1 - tuning.screen_share)
-    near = band.n - order_statistic(band.n, band.m, alpha, None, envelope_risk + reserve)
+    near = math.floor((alpha - envelope_risk - reserve) * (band.n + 1)) - 1
     far = tuning.far_misses * alpha * (most + 1)  # Not rounded yet, so that no level falls as alpha grows.
 
-    # Solve y + sqrt(2 y V) = budget, in a form that does not cancel. Then y (n + 1) items may fail.
+    # Solve y + sqrt(2 y v) = budget, in a form that does not cancel. Then y (n + 1) items may fail.
     budget = reserve * weight
     half_v = (1 / (fewest + 1) + 1 / (band.size - most)) / 2
     failures = (fewest + 1) * (budget / (math.sqrt(budget + half_v) + math.sqrt(half_v))) ** 2
