@@ -17,7 +17,7 @@ def _announce_compiling() -> None:
     """Have a terminal told, once, when a kernel is compiled. Loading one from numba's cache is no event."""
     from numba.core import event
 
-    class Announcer(event.Listener):  # type: ignore[misc]
+    class Announcer(event.Listener):
         told = False
 
         def on_start(self, compilation: Any) -> None:
@@ -29,7 +29,7 @@ def _announce_compiling() -> None:
         def on_end(self, compilation: Any) -> None:
             pass
 
-    event.register("numba:compile", Announcer())
+    event.register("numba:compile", Announcer())  # type: ignore[no-untyped-call]
 
 
 class _Kernel:
@@ -45,10 +45,12 @@ class _Kernel:
 
         _announce_compiling()
         # Never parallel=True: its OpenMP layer changes torch's thread count and kills forked workers.
+        # Nothing takes a kernel's address, and a wrapper for that would be a tenth of the compilation.
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
         try:
-            return numba.njit(nogil=True, error_model="numpy", cache=True)(self._function)
+            return numba.njit(cache=True, **options)(self._function)
         except RuntimeError:  # A read-only install with no writable cache folder.
-            return numba.njit(nogil=True, error_model="numpy")(self._function)
+            return numba.njit(**options)(self._function)
 
     @property
     def _numba_type_(self) -> Any:

@@ -81,7 +81,7 @@ def plot_intervals(
     tidy(ax)
 
 
-def _minor_label(rank: float, position: int) -> str:
+def _minor_label(rank: float, position: float) -> str:
     return f"{rank:g}" if rank in (2, 5, 20, 50) else ""
 
 
