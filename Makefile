@@ -15,6 +15,7 @@ export OMP_WAIT_POLICY ?= passive
 demo: $(DEMO)/.installed
 	$(DEMO)/bin/python examples/rank_diamonds.py
 	$(DEMO)/bin/python examples/distillation_audit.py --quick
+	$(DEMO)/bin/python examples/top_diamonds.py
 
 test: $(DEV)/.installed
 	$(DEV)/bin/python -m pytest --numprocesses auto --maxprocesses 4 $(ARGS)
