@@ -43,11 +43,19 @@ nav:
   - Start: index.md
   - choosing.md
   - glossary.md
+  - Tutorials:
+      - tutorials/rerank-depth.md
+      - tutorials/expensive-judge.md
+      - tutorials/lightning-yaml.md
   - Guides:
       - intervals.md
       - queries.md
+      - depth.md
+      - top-k.md
       - audits.md
+      - cache.md
       - callbacks.md
+      - lightning.md
       - adapters.md
       - dask.md
       - cli.md

@@ -12,6 +12,7 @@ import tcpr_plugins as tcpr
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
 
 
 def samples(page):
@@ -36,7 +37,7 @@ def test_samples_run_without_warnings(page, tmp_path):
     assert "CalibrationWarning" not in done.stderr
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", prose(page)):
         name, _, anchor = link.partition("#")
@@ -50,7 +51,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()] == []
+    paths = [page.relative_to(ROOT).as_posix() for page in PAGES[1:] + TUTORIALS]
+    assert [path for path in paths if f"({path})" not in PAGES[0].read_text()] == []
 
 
 def test_the_api_page_lists_every_public_name():
