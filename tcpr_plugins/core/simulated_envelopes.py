@@ -6,7 +6,6 @@ it is widened until that reaches 1 - delta.
 """
 
 import math
-import os
 import threading
 from collections import defaultdict
 from collections.abc import Callable
@@ -20,6 +19,7 @@ from tcpr_plugins.base.arrays import BoolArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.progress import progress
 from tcpr_plugins.base.streams import random_stream
+from tcpr_plugins.base.threads import thread_count
 from tcpr_plugins.core.envelopes import Envelope, exact_envelope, linear_envelope, measured_envelope
 from tcpr_plugins.core.levels import exact
 from tcpr_plugins.core.path_draws import Batch, depths, deviations, draw_paths, leaves, tally
@@ -29,7 +29,6 @@ MAX_SIMULATIONS = 5_000_000
 MAX_WORK = 2 * 10**10  # simulations * (n + pool / 64): a few minutes.
 _BATCH_CELLS = 2**19
 _HISTOGRAM_CELLS = 2**22
-_MAX_THREADS = 4
 
 
 def simulated_linear_envelope(n: int, m: int, delta: float, simulations: int, seed: int) -> Envelope:
@@ -96,7 +95,7 @@ class _Paths:
         states = self._states if chosen is None else self._states[chosen]
         batches = np.array_split(states, -(-states.size // self._batch_size))
         results = []
-        pool = ThreadPoolExecutor(_thread_count())
+        pool = ThreadPoolExecutor(thread_count())
         try:
             with progress(description, states.size, show=states.size * self.n > 10**8) as advance:
                 for result in pool.map(lambda batch: job(draw_paths(self.n, self.m, batch)), batches):
@@ -105,16 +104,6 @@ class _Paths:
         finally:
             pool.shutdown(cancel_futures=True)  # On Ctrl-C, wait only for the batches in hand.
         return np.concatenate(results)
-
-
-def _thread_count() -> int:
-    asked = os.environ.get("TCPR_NUM_THREADS", "")
-    if not asked:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return min(cores, _MAX_THREADS)
-    if not asked.isdecimal() or int(asked) < 1:
-        raise InputError(f"TCPR_NUM_THREADS must be a positive integer, not {asked!r}.")
-    return int(asked)
 
 
 def _depth_table(

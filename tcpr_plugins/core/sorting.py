@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray, chunks
+from tcpr_plugins.base.threads import in_parts
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
@@ -36,7 +37,7 @@ def sort_with_order(values: FloatArray) -> tuple[FloatArray, IntArray]:
     keys = _packed(values, position_bits)
     keys.sort()
     order = keys & ((1 << position_bits) - 1)
-    ascending = values.take(order)
+    ascending = _taken(values, order)
     if (descents := np.flatnonzero(ascending[1:] < ascending[:-1])).size:
         unsettled = _runs_at(descents, keys, position_bits)
         del keys
@@ -54,14 +55,26 @@ def descending_within(values: FloatArray, order: IntArray) -> IntArray:
             grades = values.astype(np.int8)
         if (grades == values).all():  # NumPy sorts bytes by counting.
             return order.take(np.argsort(~grades.take(order), kind="stable"))
-    return order.take(sort_with_order(-values.take(order))[1])
+    return _taken(order, sort_with_order(-_taken(values, order))[1])
 
 
 def unsorted(values: NDArray[_Scalar], order: IntArray) -> NDArray[_Scalar]:
     """Undo `values = original[order]`."""
     original = np.empty_like(values)
-    original[order] = values
+
+    def put_back(part: slice) -> None:
+        original[order[part]] = values[part]
+
+    in_parts(put_back, order.size)
     return original
+
+
+def _taken(values: NDArray[_Scalar], order: IntArray) -> NDArray[_Scalar]:
+    """Return `values[order]`, which waits on memory and so gains from threads."""
+    taken, source = np.empty(order.size, values.dtype), np.ascontiguousarray(values)
+    # Any mode but "raise" writes straight into `out`.
+    in_parts(lambda part: source.take(order[part], out=taken[part], mode="clip"), order.size)
+    return taken
 
 
 def _ordinals(values: FloatArray) -> NDArray[np.int64]:

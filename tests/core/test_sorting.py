@@ -31,6 +31,12 @@ def test_the_order_is_numpys_stable_one(shape, size):
     assert np.array_equal(descending_within(values, among_ties), np.lexsort((among_ties.argsort(), -values)))
 
 
+def test_threads_give_the_same_order(monkeypatch):
+    monkeypatch.setattr("tcpr_plugins.base.threads._ITEMS_A_PART", 700)
+    monkeypatch.setenv("TCPR_NUM_THREADS", "3")
+    test_the_order_is_numpys_stable_one(SHAPES["clusters"], 5001)
+
+
 @pytest.mark.parametrize("count", [0, 1, 16, 300])
 def test_edges_below_is_searchsorted(count):
     edges, values = np.arange(count) / 2, np.random.default_rng(0).integers(-4, 700, 5000) / 4
