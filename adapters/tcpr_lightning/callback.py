@@ -5,8 +5,7 @@ from __future__ import annotations
 import importlib.util
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from tcpr_lightning.fields import BatchFormat
 from tcpr_lightning.figures import figure_writer, send_figure
 from tcpr_lightning.held_out import HeldOut, read_given_rows
 from tcpr_lightning.modes import flags_off, isolated_random_state
+from tcpr_lightning.once import WarningOnce, is_news
 from tcpr_lightning.own_data import OwnData, read_own_data
 from tcpr_lightning.own_loaders import Loader, held_out_loader, validation_loader
 from tcpr_lightning.route import Route
@@ -89,7 +89,6 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
     _format = BatchFormat()
     _label_part: Any = None
     _twin = 1
-    _said: frozenset[str] = frozenset()
     # These last for one run, and are not pickled.
     _loaders: tuple[Loader | None, Loader | None] = (None, None)
     _columns: list[Any] | None = None
@@ -141,7 +140,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         self._format = BatchFormat(label_key, qid_key, mask_key)
         self._prefix, self._log_figures, self._logged_as = prefix, log_figures, prefix
         self._choices, self._declared_new = (dataloader_idx, test_dataloader_idx), new_queries
-        self._stage, self._tried = "", False
+        self._stage, self._tried, self._said = "", False, set[str]()
         options = tcpr.keywords_for(tcpr.Monitor, locals())
         given = {"X_cal": X_cal, "X_test": X_test, "y_cal": y_cal}
         given |= {name: options.pop(name) for name in ("y_test", "qid_cal", "qid_test")}
@@ -178,7 +177,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         return state | plain | {"_held_out": [vars(rows) for rows in self._held_out]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"_said": set(), **state})
         if isinstance(state["_scorer"], dict):
             self._scorer, self._format = Scorer(**state["_scorer"]), BatchFormat(**state["_format"])
             self._held_out = tuple(HeldOut(**rows) for rows in state["_held_out"])
@@ -248,7 +247,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         calibrating = self._loaders[0]
         if calibrating and self._stage == "fit" and trainer.is_global_zero and not trainer.sanity_checking:
-            with self._saying_once():
+            with WarningOnce(self._said):
                 advise_on_choosing(trainer, calibrating, self._logged_as)
 
     def _find_loaders(self, trainer: Trainer) -> None:
@@ -256,7 +255,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         if self._held_out:
             return
         validation, test = self._loaders
-        with isolated_random_state(), self._saying_once(aloud=trainer.is_global_zero):
+        with isolated_random_state(), WarningOnce(self._said, aloud=trainer.is_global_zero):
             found = validation_loader(trainer, self._stage, self._choices[0])
             if not self._tried:
                 test = held_out_loader(trainer, self._stage, self._choices[1])
@@ -288,7 +287,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         """Return the calibration and test rows' scores; or just try the first `batches` of each."""
         route = Route(module, trainer, as_predict=not self._held_out)
         # Lightning has called `eval` itself whenever these scores count.
-        with isolated_random_state(), flags_off(module.modules()), self._saying_once():
+        with isolated_random_state(), flags_off(module.modules()), WarningOnce(self._said):
             if self._held_out:
                 self._held_out[0].check_inputs(self._scorer, module, self._label_part)
                 return [rows.scores(self._scorer, route, self._format, batches) for rows in self._held_out]
@@ -317,7 +316,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
                     "with its rows from both. If they number different queries alike, pass new_queries=True; "
                     "if not, new_queries=False silences this."
                 )
-        if self._is_news(found.origin):
+        if is_news(found.origin, self._said):
             print(f"RankIntervalCallback: {found.origin}")
 
     def _log_report(self, trainer: Trainer, module: LightningModule) -> None:
@@ -351,16 +350,3 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
             with isolated_random_state():
                 send_figure(trainer, f"{self._logged_as}_intervals", self.intervals, self.y_test)
         return self.history, self.intervals, self.rerank_depth, self.test_rows, sum(map(len, scores))
-
-    def _is_news(self, message: str) -> bool:
-        gist = re.sub(r"\d[\d,]*", "", message)
-        news, self._said = gist not in self._said, self._said | {gist}
-        return news
-
-    @contextmanager
-    def _saying_once(self, aloud: bool = True) -> Iterator[None]:
-        with tcpr.collected_warnings() as advice:
-            yield
-        for message in advice:
-            if self._is_news(message) and aloud:
-                tcpr.warn(message)

@@ -90,6 +90,8 @@ class Caller:
             tensors = tensors_in(form.pick(batch))
             own = {tensor.dtype for tensor in tensors if _may_be_cast(tensor, len(tensors))}
             casts = [dtype for dtype in dict.fromkeys(self._dtypes) if own - {dtype}]
+            if own and own <= {torch.uint8, torch.int8, torch.int16}:  # Too narrow for an embedding.
+                casts.insert(0, torch.int64)
             attempts = (_Attempt(form, context, dtype) for dtype in (None, *casts))
             yield from (attempt for attempt in attempts if attempt != self._chosen)
 

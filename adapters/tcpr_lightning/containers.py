@@ -55,8 +55,8 @@ def map_tensors(function: Callable[[Tensor], Tensor], batch: Any) -> Any:
     if isinstance(batch, Tensor):
         return function(batch)
     if isinstance(batch, PackedSequence):
-        values = function(batch.data)
-        return batch._replace(data=values).to(device=values.device)  # Its sizes must stay on the CPU.
+        packed: Any = batch._replace(data=function(batch.data))
+        return packed.to(packed.data.device)  # Which leaves its batch sizes on the CPU, as they must be.
     parts = {key: map_tensors(function, part) for key, part in parts_of(batch).items()}
     if not parts:
         return list(batch) if type(batch) is list else batch

@@ -1,6 +1,6 @@
 """Find the labels, the query ids and the padding in a batch."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ LABEL_NAMES = (
     *("y", "label", "labels", "relevance", "relevances", "rel"),
     *("grade", "grades", "target", "targets", "rating", "ratings"),
 )
-QUERY_NAMES = ("qid", "qids", "query_id", "query_ids", "q_id", "group_id", "group_ids", "group", "groups")
+_ID_NAMES = ("qid", "qids", "query_id", "query_ids", "q_id", "group_id", "group_ids")
+QUERY_NAMES = (*_ID_NAMES, "group", "groups", "group_sizes")
 # These are as often an input of the model's, so they count only if they hold one id or text for each row.
 _LIKELY_QUERY_NAMES = ("query", "queries", "indexes")
 
@@ -34,6 +35,7 @@ class Fields:
         real: Which items are not padding, in a batch of lists.
         keys: The parts that "label", "qid" and "mask" were read from.
         rivals: Parts of a tuple that were not read, and hold a fraction for each row as labels might.
+        starts: Which rows begin a list, if the batch is padded lists or gives its queries' sizes.
     """
 
     rows: int
@@ -41,7 +43,8 @@ class Fields:
     qid: NDArray[Any] | None
     real: NDArray[np.bool_] | None
     keys: dict[str, Any]
-    rivals: list[int] = field(default_factory=list)
+    rivals: list[int]
+    starts: NDArray[np.bool_] | None
 
 
 @dataclass(frozen=True)
@@ -90,25 +93,38 @@ class BatchFormat:
         else:
             shape = (_row_count(content, labels),)
         labels = labels.reshape(shape) if labels is not None and labels.size == np.prod(shape) else None
-        keys["qid"], qid = self._queries(content, shape, keys)
+        lists = self._groups(content, shape) if real is None else np.nonzero(real)[0]
+        sized = real is None and lists is not None
+        keys["qid"], qid = (None, None) if sized else self._queries(content, shape, keys)
         unread = (at for at in parts_of(content) if isinstance(at, int) and at not in keys.values())
         rivals = [at for at in unread if at and _holds_fractions(_find(content, at), shape)]
         if real is not None:
             labels, qid = (None if values is None else values[real] for values in (labels, qid))
-        return Fields(shape[0] if real is None else int(real.sum()), labels, qid, real, keys, rivals)
+        starts = None if lists is None else np.diff(lists, prepend=-1) > 0
+        return Fields(shape[0] if real is None else int(real.sum()), labels, qid, real, keys, rivals, starts)
+
+    def _groups(self, content: Any, shape: tuple[int, ...]) -> NDArray[np.intp] | None:
+        """Return each row's query, if the batch gives the sizes of consecutive queries."""
+        name = _first_present(content, ("group", "groups", "group_sizes")) if self.qid_key is None else None
+        sizes = None if name is None or _first_present(content, _ID_NAMES) else _find(content, name)
+        if sizes is None or sizes.ndim != 1 or sizes.dtype.kind not in "iu" or sizes.size >= shape[0]:
+            return None
+        return (
+            np.repeat(np.arange(sizes.size), sizes) if sizes.min() > 0 and sizes.sum() == shape[0] else None
+        )
 
     def _label_key(self, content: Any) -> Any:
         if self.label_key is not None:
             return _own_key(content, self.label_key)
-        if (name := _first_present(content, LABEL_NAMES)) is not None or not isinstance(
-            content, tuple | list
-        ):
+        name = _first_present(content, LABEL_NAMES)
+        if not isinstance(content, tuple | list) or name in parts_of(content):
             return name
         others = [_own_key(content, key) for key in (self.qid_key, self.mask_key) if key is not False]
         free = [key for at, key in enumerate(parts_of(content)) if at not in self.inputs]
         places = [key for key in free if key not in (*others, *QUERY_NAMES)]
         masks = [key for key in parts_of(content) if _is_mask(_find(content, key))]
-        return next((key for key in places if key not in masks[-1:]), None)
+        place = next((key for key in places if key not in masks[-1:]), None)
+        return name if name and _find(content, place) is None else place
 
     def _padding(
         self, content: Any, labels: NDArray[Any] | None, label_key: Any

@@ -49,7 +49,7 @@ _OPENINGS = {
     "fromfile",
     "memmap",
 }
-_OPENINGS |= {"trainer", "current_epoch", "global_step", "getattr", "__dict__", "attrgetter"}
+_OPENINGS |= {"trainer", "current_epoch", "global_step", "getattr", "setattr", "__dict__", "attrgetter"}
 # Where scoring enters a module.
 _ENTRIES: tuple[str, ...] = ("forward", "__call__", "__getattr__", "train", "eval", "predict_step")
 _ENTRIES += ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")

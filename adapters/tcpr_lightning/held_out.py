@@ -168,7 +168,7 @@ def _advise_on_unused_ids(readings: list[Reading]) -> None:
     if (found := next((each for each in readings if each.qid is not None), None)) is None:
         return
     key = found.keys["qid"]
-    held = "padded lists" if key is None else f"query ids (part {key!r})"
+    held = "several lists" if key is None else f"query ids (part {key!r})"
     cure = "qid_cal and qid_test" if key is None else f"qid_key={key!r}, or qid_cal and qid_test"
     tcpr.warn(
         f"The batches of {found.order.name} hold {held} that are not used, so all rows are ranked as one "

@@ -98,7 +98,7 @@ def read_own_data(
     cal, test = Side.of(first), Side.of(second)
     unlabelled = ", unlabelled" if test.labels is None else ""
     origin = f"It calibrates on {loaders[0].name} ({cal}) and tests {loaders[1].name} ({test}{unlabelled})."
-    numbered = first.lists and first.qid is not None and first.keys["qid"] is None
+    numbered = first.qid is not None and first.keys["qid"] is None
     return OwnData(cal, test, f"{origin} {_found_in(first)}", True if numbered else None)
 
 

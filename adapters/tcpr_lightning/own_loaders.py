@@ -53,6 +53,8 @@ def validation_loader(trainer: Any, stage: str, choice: int | str | None) -> Loa
 
 def held_out_loader(trainer: Any, stage: str, choice: int | str | None) -> Loader | None:
     """Return the chosen test loader, if the trainer has any."""
+    if trainer.limit_test_batches == 0:
+        return None
     loop = trainer.test_loop
     loaders = _in_use(loop) if stage == "test" else _asked_for(loop, ("test",))
     return _chosen("test loader", loaders, "test_dataloader_idx", choice, trainer.limit_test_batches)

@@ -25,7 +25,7 @@ class Reading:
     Attributes:
         rows: The number of rows, padding aside.
         labels: Their labels, if every batch has them.
-        qid: Their query ids, if every batch has them; or else the numbers of their padded lists.
+        qid: Their query ids, if every batch has them; or else the numbers of their lists.
         scores: Their scores, if every batch was scored.
         keys: The parts of the first batch that "label", "qid" and "mask" were read from.
         rivals: Parts of a tuple that were not read, and may be the labels.
@@ -108,11 +108,11 @@ def read_batches(
         return order.arrange(values) if complete else None
 
     qid, keys = joined([each.qid for each in found]), dict(found[0].keys if found else {})
+    starts = joined([each.starts for each in found]) if batch_format.qid_key is not False else None
     if qid is None:
-        keys["qid"] = None
-        qid = (
-            _list_numbers(found, order) if batch_format.lists and batch_format.qid_key is not False else None
-        )
+        keys["qid"], qid = None, None if starts is None else np.cumsum(starts, dtype=np.int64) - 1
+    elif not lenient:
+        _check_ids(name, keys["qid"], found, starts if batch_format.qid_key is None else None)
     return Reading(
         rows=sum(each.rows for each in found),
         labels=joined([each.labels for each in found]),
@@ -145,9 +145,20 @@ def _fields(content: Any, batch_format: BatchFormat, lenient: bool) -> Fields:
     return replace(batch_format, qid_key=False).read(content)
 
 
-def _list_numbers(found: list[Fields], order: RowOrder) -> NDArray[np.int64]:
-    """Number the padded lists from 0, in the order of the dataset."""
-    first_items = [
-        np.diff(np.nonzero(each.real)[0], prepend=-1) > 0 for each in found if each.real is not None
-    ]
-    return np.cumsum(order.arrange(first_items), dtype=np.int64) - 1
+def _check_ids(name: str, key: Any, found: list[Fields], starts: NDArray[Any] | None) -> None:
+    """Object to ids that would join different queries into one."""
+    ids = [each.qid for each in found if each.qid is not None]
+    if isinstance(key, int) and starts is not None and np.unique(np.concatenate(ids)).size < starts.sum():
+        raise tcpr.InputError(
+            f"Part {key} of the batches of {name} may be the lists' lengths or their query ids. Say which, "
+            f"with mask_key={key} or qid_key={key}."
+        )
+    if len(ids) > 1 and all(map(_counts_from_zero, ids)) and ids[0].any():
+        tcpr.warn(
+            f"The query ids of {name} start from 0 in every batch, so queries of different batches are "
+            "ranked as one. If they are different queries, give each an id of its own in the dataset."
+        )
+
+
+def _counts_from_zero(ids: NDArray[Any]) -> bool:
+    return ids.dtype.kind in "iuf" and ids[:1].tolist() == [0] and bool(np.isin(np.diff(ids), (0, 1)).all())

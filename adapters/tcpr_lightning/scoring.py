@@ -1,8 +1,8 @@
 """Score rows with a torch module, leaving no trace on it. Needs torch alone."""
 
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -22,6 +22,7 @@ from tcpr_lightning.fields import BatchFormat
 from tcpr_lightning.fingerprint import scoring_content
 from tcpr_lightning.forms import Form, forward_forms, step_forms, whole_batch_forms
 from tcpr_lightning.modes import evaluating, is_own, isolated_random_state
+from tcpr_lightning.once import WarningOnce
 from tcpr_lightning.route import Route, has_own_step
 from tcpr_lightning.row_order import RowOrder
 
@@ -84,7 +85,7 @@ class Scorer:
         )
 
     def __call__(self, module: nn.Module, X: Any) -> Any:
-        with _one_at_a_time, isolated_random_state(), evaluating(module), _each_warning_once():
+        with _one_at_a_time, isolated_random_state(), evaluating(module), WarningOnce(set()):
             if self.method is not None and (output := self._on_rows_as_given(X)) is not None:
                 return output
             order = RowOrder("X")
@@ -208,11 +209,3 @@ def _check_rows_kept(route: Route, given: Batch, prepared: Batch) -> None:
             f"{' or '.join(route.hooks)} moves or drops the rows of a batch, which parts the scores from "
             "their labels. Do that in forward and undo it there, or use RankIntervalCallback() with no rows."
         )
-
-
-@contextmanager
-def _each_warning_once() -> Iterator[None]:
-    with tcpr.collected_warnings() as advice:
-        yield
-    for message in dict.fromkeys(advice):
-        tcpr.warn(message)

@@ -148,8 +148,9 @@ def flat(make):
     return lambda *arrays: loader(*arrays, collate_fn=lambda items: make(*default_collate(items)))
 
 
-def lists(make):
+def lists(make, longest_first=False):
     def collate(queries):
+        queries = sorted(queries, key=lambda query: -len(query[0]) * longest_first)
         X, y = (pad_sequence([query[at] for query in queries], batch_first=True) for at in (0, 1))
         sizes = torch.tensor([len(query[0]) for query in queries])
         return make(
@@ -195,6 +196,8 @@ FORMS = {
         {},
     ),
     "padded": (lists(lambda X, y, qid, real: (X, y, real)), {}),
+    "padded, longest first": (lists(lambda X, y, qid, real: (X, y, real), longest_first=True), {}),
+    "sizes": (lists(lambda X, y, qid, real: {"x": X[real], "y": y[real], "group": real.sum(1)}), {}),
     "padded, mask first": (lists(lambda X, y, qid, real: (X, real, y, qid)), {}),
     "padded dict": (lists(lambda X, y, qid, real: {"x": X, "y": y, "qid": qid, "mask": real.float()}), {}),
     "padding mask": (lists(lambda X, y, qid, real: {"x": X, "y": y, "padding_mask": ~real}), {}),
@@ -264,6 +267,13 @@ def test_ids_that_both_loaders_use_are_warned_of():
         validated(data)
     assert any("pass new_queries=True" in message for message in advice)
     assert isinstance(validated(data, new_queries=True).intervals, tcpr.QueryIntervals)
+
+
+def test_ids_that_start_again_in_each_batch_are_warned_of():
+    make = lists(lambda X, y, qid, real: (X[real], y[real], real.nonzero()[:, 0]))
+    with tcpr.collected_warnings() as advice:
+        validated(make(*QUERIES[0]))
+    assert any("start from 0 in every batch" in message for message in advice)
 
 
 def test_labels_follow_the_inputs_of_a_module_that_has_two():
@@ -347,6 +357,11 @@ MISTAKES = {
     "test loader have none": (loader(X, Y, QID), TEST, {}),
     "the test loader: .*score_fn": (CAL, loader(POOL.X_test[:, :4], POOL.y_test), {}),
     "no mask to say": (lists(lambda X, y, qid, real: (X, y))(X, Y, QID), None, {}),
+    "lengths or their query ids": (
+        lists(lambda X, y, _, real: (X + torch.arange(y.shape[1])[:, None], y, real.sum(1)))(X, Y, QID),
+        None,
+        {},
+    ),
     "y_cal.*NaN": (loader(X, np.where(QID[-1] == QID, np.nan, Y)), TEST, {}),
 }
 

@@ -163,7 +163,7 @@ def test_texts_reach_the_module_as_a_list():
 
 def test_integers_serve_as_ids_or_as_features():
     table, counts = nn.Embedding(4, 1), np.arange(10).reshape(2, 5)
-    assert_scores(tcpr.value_algorithm(table)([3, 0]), table.weight.detach()[[3, 0], 0])
+    assert_scores(tcpr.value_algorithm(table)(np.int16([3, 0])), table.weight.detach()[[3, 0], 0])
     assert_scores(tcpr.value_algorithm(NET)(counts), tcpr.value_algorithm(NET)(counts.astype(float)))
 
 
