@@ -13,7 +13,7 @@ from tcpr_plugins.base.progress import progress as progress_bar
 from tcpr_plugins.base.signatures import shows_options
 from tcpr_plugins.core.recall import allowed_misses, least_calls, looks
 from tcpr_plugins.options import warn_if_loose
-from tcpr_plugins.selection.checks import check_budget, check_k
+from tcpr_plugins.selection.checks import check_budget, check_k, too_small
 from tcpr_plugins.selection.result import TopK
 from tcpr_plugins.selection.search import Search
 from tcpr_plugins.selection.sources import Column, PaidModel
@@ -56,10 +56,11 @@ def top_k(
         student: A model that reads X, a pair `(model, its own view of X's rows)`, or a column of scores.
         X: The pool, as the teacher reads it. It may be None if the teacher is a column.
         k: The number of rows to return.
-        recall: The share of the true top k that they must hold, up to 1.
-        confidence: The least probability that a search does not certify rows that hold less.
-        budget: The most rows to score, cached ones included. One below the least that the search can cost is
-            refused. If it runs out, the result is the best found, and is not `certified`.
+        recall: The share of the true top k that they must hold, up to 1. Where the teacher ties rows, the
+            student's order decides which are in the true top.
+        confidence: A search certifies rows that hold less with probability at most 1 - `confidence`.
+        budget: The most rows that the search may use, over all its runs; a cached row never stops it. One
+            below the least cost is refused. If it runs out, the result is the best found, not `certified`.
         cache: A file that keeps each finished batch, so that no later search or audit pays for it again.
         seed: Fixes the sample, which is an audit's, and the order of ties.
         batch_size: The most rows in one call to the teacher.
@@ -68,7 +69,7 @@ def top_k(
         progress: Say on standard error what the search costs at least, and on a terminal show progress bars.
         verify: Pay for this many cached rows again, on top of `budget`, and refuse the cache if they differ.
         chosen_among: The number of students from which an audit with this seed chose this one. The sample
-            grows to allow for the choice. None takes the number that the cache has seen audited, or 1.
+            grows to allow for the choice. None takes the number of names audited on the cache, or 1.
 
     Returns:
         The rows, their scores, the calls and the guarantee.
@@ -97,20 +98,25 @@ def top_k(
         chosen_among = max(1, source.students_audited())
     students = check_integer("chosen_among", chosen_among)
     least = least_calls(size, k, recall, confidence, students)
-    most = check_budget(budget, least, size)
-    if progress:
-        _say(
-            f"The top {k:,} of {size:,} rows will take at least {least:,} teacher calls ({least / size:.1%})."
-        )
+    most, cached = check_budget(budget, size), source.cached(size)
+    if most < least and cached.rows.size == 0:
+        raise too_small(most, least, size)
 
     order = StudentOrder(source.kept_apart(guide).scored(size, None, seed).scores, seed)
-    search = Search(order, k, allowed_misses(k, recall), looks(size, k, recall, confidence, students), seed)
-    notes = _run(search, source, least, most, progress)
+    planned = looks(size, k, recall, confidence, students)
+    search = Search(order, k, allowed_misses(k, recall), planned, seed, cached)
+    if most < least and not search.can_start(most):
+        raise too_small(most, least, size)
+    if progress:
+        _say(_least_cost(k, size, least, cached.rows.size))
+    source.verify(cached)
+    notes = _run(search, order, source, least, most, progress)
     if students > 1:
         notes.append(f"The sample is enlarged to allow for a student chosen from {students:,} by an audit.")
+    rows, scores = search.answer()
     return TopK(
-        search.rows,
-        search.scores,
+        rows,
+        scores,
         search.is_certified(),
         recall,
         confidence,
@@ -123,20 +129,27 @@ def top_k(
         seed=seed,
         teacher=teacher_name or source.description,
         notes=(*source.notes, *notes),
-        index=None if index is None else index[search.rows],
+        index=None if index is None else index[rows],
     )
 
 
-def _run(search: Search, source: Column | PaidModel, least: int, budget: int, progress: bool) -> list[str]:
+def _least_cost(k: int, size: int, least: int, cached: int) -> str:
+    cost = f"The top {k:,} of {size:,} rows will take at least {least:,} teacher calls ({least / size:.1%})"
+    return f"{cost}, less those among the {cached:,} cached rows." if cached else f"{cost}."
+
+
+def _run(
+    search: Search, order: StudentOrder, source: Column | PaidModel, least: int, budget: int, progress: bool
+) -> list[str]:
     """Search to the end, and return the notes on it."""
     with progress_bar("Teacher", least, show=progress) as advance:
         search.start(partial(source.scores, advance=advance))
     if search.next_goal() is None:
         return []
-    is_reversed = search.runs_against_student()
+    is_reversed = order.runs_against(*search.latest)
     if is_reversed and progress:
         _say(_REVERSED)
-    with progress_bar("Teacher, until certified", budget - least, show=progress) as advance:
+    with progress_bar("Teacher, until certified", max(budget - least, 1), show=progress) as advance:
         search.finish(partial(source.scores, advance=advance), budget)
     return [_REVERSED] if is_reversed else []
 

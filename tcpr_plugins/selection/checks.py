@@ -12,15 +12,15 @@ def check_k(k: object, size: int) -> int:
     return count
 
 
-def check_budget(budget: object, least: int, size: int) -> int:
-    """Return the most rows to score, having refused a budget with which no search could be certified."""
-    if budget is None:
-        return size
-    most = check_integer("budget", budget)
-    if most < least:
-        raise InputError(
-            f"budget ({most:,}) is too small: this search takes at least {least:,} teacher calls, whatever "
-            f"the student, to check that few of the best hide among {size:,} rows. Nothing was paid. Raise "
-            "the budget, or lower recall or confidence."
-        )
-    return min(most, size)
+def check_budget(budget: object, size: int) -> int:
+    """Return the most rows that a search may use."""
+    return size if budget is None else min(check_integer("budget", budget), size)
+
+
+def too_small(budget: int, least: int, size: int) -> InputError:
+    """Build the error for a budget with which no search could be certified."""
+    return InputError(
+        f"budget ({budget:,}) is too small: this search takes at least {least:,} teacher calls, whatever "
+        f"the student, to check that few of the best hide among {size:,} rows. Nothing was paid. Raise "
+        "the budget, or lower recall or confidence."
+    )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcpr_plugins.base.arrays import BoolArray, IntArray
+from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.core.recall import Look
 
 # Going deeper pushes hits out of the leaders, so it pays to take short steps and count again.
@@ -70,14 +70,22 @@ def is_still_rich(is_leader: BoolArray, misses: int) -> bool:
 
 
 def _plan(look: Look, stops: IntArray, turns: IntArray, sampled: int) -> _Plan:
-    from scipy.special import betainc
-
     if look.sampled <= sampled:
         counted = stops[turns <= look.sampled]
         depth = int(counted[min(look.hits, counted.size - 1)])
         return _Plan(sampled, depth, depth)
-    # Beyond a depth with j hits so far, the rest of the sample is taken to add a negative binomial number.
-    seen, drawn = np.arange(1, stops.size), sampled / look.sampled
-    passes = np.where(seen <= look.hits, betainc(seen, np.maximum(look.hits - seen, 0) + 1, drawn), 0)
+    passes = _chances_to_pass(stops.size - 1, look.hits, sampled / look.sampled)
     mean_depth = stops[-1] + (stops[:-1] - stops[1:]) @ (1 - passes)
     return _Plan(look.sampled, float(mean_depth), int(stops[np.count_nonzero(passes >= _SLIM_CHANCE)]))
+
+
+def _chances_to_pass(most_seen: int, allowed: int, drawn: float) -> FloatArray:
+    """For 1 to `most_seen` hits in the share `drawn` of a look's sample, guess whether it will end in bounds.
+
+    The rest is taken to add a negative binomial number. That keeps j hits within `allowed` just as often as a
+    binomial count of `allowed` trials, each with chance `drawn`, reaches j.
+    """
+    counts = np.arange(allowed)
+    log_mass = np.cumsum(np.append(0, np.log((allowed - counts) / (counts + 1) * drawn / (1 - drawn))))
+    tails = np.cumsum(np.exp(log_mass - log_mass.max())[::-1])[::-1]
+    return np.append(tails[1:] / tails[0], np.zeros(most_seen))[:most_seen]

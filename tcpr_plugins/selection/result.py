@@ -31,9 +31,9 @@ class TopK(Stored):
         certified: False if the budget ran out first. The rows then carry no promise.
         recall: The share of the teacher's true top k that was asked for.
         confidence: The probability with which a search keeps that promise.
-        calls: The distinct rows for which the search took a teacher's score, cached ones included.
+        calls: The distinct rows that the teacher has scored, all the cached ones included.
         paid: The rows that the teacher was called on in this run.
-        least_calls: What `calls` would have been with a perfect student.
+        least_calls: What `calls` would have been with a perfect student and an empty cache.
         pool_size: The number of rows in X.
         depth: The teacher scored the student's first `depth` rows.
         sampled: It scored this many random rows too, some of which may be among those.
@@ -85,10 +85,12 @@ class TopK(Stored):
                 "here."
             )
         held = self.k - allowed_misses(self.k, self.recall)
+        has_ties = (self.scores[1:] == self.scores[:-1]).any()
+        ties = "; where the teacher ties rows, the student's order decides" if has_ties else ""
         return (
             f"With {percent(self.confidence)} confidence, these rows hold at least {held:,} of the teacher's "
-            f"true top {self.k:,} (a recall of {percent(self.recall)}), provided the student was not trained "
-            "or tuned on the random rows that this seed draws."
+            f"true top {self.k:,} (a recall of {percent(self.recall)}{ties}), provided the student was not "
+            "trained or tuned on the random rows that this seed draws."
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -109,7 +111,7 @@ class TopK(Stored):
         title = f"TopK: {self.k:,} of {self.pool_size:,} rows by {self.teacher}, {verdict}"
         cost = (
             f"Teacher calls: {self.calls:,} ({self.calls / self.pool_size:.1%} of the pool), for the "
-            f"student's first {self.depth:,} rows and {self.calls - self.depth:,} random others."
+            f"student's first {self.depth:,} rows and {self.calls - self.depth:,} others."
         )
         if self.paid != self.calls:
             cost += f" Paid for in this run: {self.paid:,}."

@@ -12,6 +12,7 @@ from tcpr_plugins.base.aliases import Model, Rows
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.inputs.rows import is_instance
+from tcpr_plugins.selection.search import NOTHING, Scored
 from tcpr_plugins.teacher.paid_scores import Teacher, partial_scores
 from tcpr_plugins.teacher.students import Student
 
@@ -24,10 +25,16 @@ class Column:
     paid = 0
 
     def __init__(self, column: Any) -> None:
-        self._scores = partial_scores("teacher", column).copy()  # It may be a view of X.
+        self._scores = partial_scores("teacher", column)
 
     def students_audited(self) -> int:
         return 0
+
+    def cached(self, size: int) -> Scored:
+        return NOTHING
+
+    def verify(self, cached: Scored) -> None:
+        """There is no cache to check."""
 
     def kept_apart(self, student: Student) -> Student:
         return student
@@ -64,6 +71,12 @@ class PaidModel:
             return 0
         with self._teacher.cache.reading() as stored:
             return stored.count_students() if stored else 0
+
+    def cached(self, size: int) -> Scored:
+        return Scored(*self._teacher.cached(size))
+
+    def verify(self, cached: Scored) -> None:
+        self._teacher.verify_among(self._X, cached.rows)
 
     def kept_apart(self, student: Student) -> Student:
         """Give the student rows of its own: it may write into them, and the teacher reads X afterwards."""

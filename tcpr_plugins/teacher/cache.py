@@ -179,9 +179,10 @@ class Transaction:
         if finding != "ok":
             raise _damaged(self.cache, " ".join(str(finding).split()))
 
-    def positions(self) -> IntArray:
-        """Return the rows that have a score."""
-        return np.array(self.run("SELECT position FROM scores ORDER BY position"), np.int64).reshape(-1)
+    def positions(self, size: int) -> IntArray:
+        """Return the rows of a pool of `size` that have a score, in increasing order."""
+        statement = "SELECT position FROM scores WHERE position BETWEEN 0 AND ? ORDER BY position"
+        return np.array(self.run(statement, (size - 1,)), np.int64).reshape(-1)
 
     def scores(self, positions: IntArray) -> tuple[FloatArray, FloatArray, int]:
         """Return these rows' scores and seconds, NaN if absent, and how many fail their checksum."""

@@ -97,16 +97,27 @@ def affordable_queries(sizes: IntArray, budget: int) -> int:
 
 
 def _shuffled_head(size: int, count: int, stream: np.random.Generator) -> IntArray:
-    """Take the first steps of a Fisher-Yates shuffle of 0..size-1, storing only the entries that move."""
-    head = stream.integers(np.arange(count), size)
-    # Most steps take an entry that no other step touches, and need no loop.
-    by_place = np.argsort(head)
-    repeats = np.flatnonzero(np.diff(head[by_place]) == 0)
-    is_entangled = head < count
-    is_entangled[by_place[repeats]] = is_entangled[by_place[repeats + 1]] = True
-    steps = np.flatnonzero(is_entangled)
-    displaced: dict[int, int] = {}
-    for step, place in zip(steps.tolist(), head[steps].tolist(), strict=True):
-        head[step] = displaced.get(place, place)
-        displaced[place] = displaced.get(step, step)
-    return head
+    """Take the first steps of a Fisher-Yates shuffle of 0..size-1, without making the list.
+
+    Step i takes the entry at a random place from i on, and leaves there the entry that was at place i.
+    """
+    steps = np.arange(count)
+    places = stream.integers(steps, size)
+    if size * count < 2**63:  # Sorting values is several times as fast as a stable argsort.
+        sorted_places, by_place = np.divmod(np.sort(places * count + steps), count)
+    else:
+        by_place = np.argsort(places, kind="stable")
+        sorted_places = places[by_place]
+    repeats = np.flatnonzero(sorted_places[1:] == sorted_places[:-1])
+    earlier, later = by_place[repeats], by_place[repeats + 1]
+
+    # What a step leaves behind is its own number, unless an earlier step left something at that place.
+    inside = np.searchsorted(sorted_places, count)
+    last_visits = np.flatnonzero(np.diff(sorted_places[:inside], append=count))
+    left_by = steps
+    left_by[sorted_places[last_visits]] = by_place[last_visits]
+    entries, unsettled = earlier, np.arange(earlier.size)
+    while (unsettled := unsettled[left_by[entries[unsettled]] != entries[unsettled]]).size:
+        entries[unsettled] = left_by[entries[unsettled]]
+    places[later] = entries
+    return places

@@ -28,6 +28,8 @@ def partial_scores(name: str, values: Any, *, strict: bool = False) -> FloatArra
     vector = as_vector(name, values.astype(object).filled(np.nan) if np.ma.is_masked(values) else values)
     if vector.dtype.kind not in "fO":
         return as_scores(name, vector)
+    if vector.dtype.kind == "f" and np.isfinite(vector).all():
+        return vector.astype(np.float64)
     import pandas as pd
 
     blank = pd.isna(vector)
@@ -103,15 +105,30 @@ class Teacher:
                 self._complete(advance)
         return self._scores.copy()
 
+    def cached(self, size: int) -> tuple[IntArray, FloatArray]:
+        """Return every row of a pool of `size` that has a sound score in the cache, and those scores."""
+        positions = np.empty(0, np.int64)
+        if self.cache:
+            with self.cache.reading() as stored:
+                positions = stored.positions(size) if stored else positions
+        self._turn_to(None, positions)
+        self._read_cache()
+        return positions[self._kept], self._scores[self._kept]
+
+    def verify_among(self, X: Any, cached: IntArray) -> None:
+        """Make the check that `use_cache` was asked for, on some of these rows."""
+        if self._to_verify:
+            self._turn_to(X, cached)
+            self._verify()
+
     def scores_of(self, X: Any, positions: IntArray, advance: Callable[[int], None]) -> FloatArray:
         """Return the scores of these rows, in this order. They take the place of the sample."""
-        if self.cache and self._to_verify:
-            with self.cache.reading() as stored:
-                self._turn_to(X, stored.positions() if stored else np.empty(0, np.int64))
-            self._verify()
         self._turn_to(X, positions)
         self._holds_sample = False
-        self._read_cache()
+        if self.cache:
+            with self.cache.reading() as stored:
+                if stored:
+                    self._load(stored, self._order)
         self._complete(advance)
         return self._scores[self._order]
 
@@ -136,11 +153,13 @@ class Teacher:
         ]
 
     def _turn_to(self, X: Any, drawn: IntArray) -> None:
-        self._positions = np.sort(drawn)
+        by_position = np.argsort(drawn)
+        self._positions = drawn[by_position]
         # Bought in the order drawn, so that an interrupted run has paid for a smaller budget's sample.
-        self._order = np.searchsorted(self._positions, drawn)
+        self._order = np.empty_like(by_position)
+        self._order[by_position] = np.arange(drawn.size)
         # Taken now, so that a student that writes into X cannot change what the teacher sees.
-        self._rows = take_rows(X, self._positions) if drawn.size else None
+        self._rows = take_rows(X, self._positions) if drawn.size and X is not None else None
         self._scores, self._seconds = np.full((2, drawn.size), np.nan)
         self._kept = np.zeros(drawn.size, np.bool_)
 

@@ -108,14 +108,46 @@ def test_reruns_with_larger_budgets_go_on_to_the_same_answer_at_the_same_cost(tm
     assert (outcome(again), again.paid, len(teacher.seen)) == (outcome(whole), 0, whole.calls)
 
 
+@pytest.mark.parametrize("audited", [200, 800])
 @pytest.mark.parametrize("audit_first", [True, False])
-def test_one_cache_serves_an_audit_and_a_search(tmp_path, whole, audit_first):
+def test_one_cache_serves_an_audit_and_a_search(tmp_path, whole, audit_first, audited):
     teacher = Teacher()
-    if audit_first:
-        calibrator(teacher, cache=tmp_path).audit(STUDENTS)
-    assert outcome(find(teacher, cache=tmp_path)) == outcome(whole)
-    assert calibrator(teacher, cache=tmp_path).audit(STUDENTS).notes == ()
-    assert len(teacher.seen) == whole.calls
+    if not audit_first:
+        assert outcome(find(teacher, cache=tmp_path)) == outcome(whole)
+    calibrator(teacher, audited, cache=tmp_path).audit(STUDENTS)
+    best = find(teacher, cache=tmp_path, budget=whole.calls)
+    assert (best.certified, best.depth, best.sampled) == (True, whole.depth, whole.sampled)
+    assert best.calls == len(teacher.seen) == len(set(teacher.seen))
+    assert (best.calls == whole.calls) == (audited == 200)
+    assert best.rows.tolist() == sorted(teacher.seen, key=lambda row: -TRUTH[row])[:K]
+
+
+def test_a_cached_row_joins_the_answer_though_the_search_never_asks_for_it(tmp_path):
+    sampled = tcpr.sample_positions(SIZE, 800)[600:]
+    buried = sampled[TRUTH[sampled].argmax()]
+    student = np.where(np.arange(SIZE) == buried, -9, TRUTH)
+    assert buried not in find(student=student).rows
+    calibrator(budget=800, cache=tmp_path).audit(STUDENTS)
+    assert buried in find(student=student, cache=tmp_path).rows
+
+
+def test_a_budget_neither_refuses_nor_stops_for_cached_rows(tmp_path, whole):
+    teacher = Teacher()
+    calibrator(budget=400, cache=tmp_path).audit(STUDENTS)
+    with pytest.raises(tcpr.InputError, match="too small"):
+        find(teacher, cache=tmp_path, budget=K // 2)
+    assert teacher.seen == []
+    assert 0 < find(cache=tmp_path, budget=K).paid < K
+    find(cache=tmp_path)
+    again = find(cache=tmp_path, budget=1)
+    assert (again.certified, again.paid, again.depth) == (True, 0, whole.depth)
+
+
+def test_a_cache_of_nearly_the_whole_pool_certifies_for_free(tmp_path):
+    made = calibrator(budget=SIZE - 10, cache=tmp_path)
+    best_known = made.sampled[np.argsort(-made.teacher_scores)[:K]]
+    best = find(student=-TRUTH, cache=tmp_path, budget=1, verify=3)
+    assert (best.rows.tolist(), best.certified, best.calls, best.paid) == (best_known.tolist(), True, 990, 3)
 
 
 def test_a_student_chosen_by_an_audit_on_this_cache_shares_the_risk(tmp_path):

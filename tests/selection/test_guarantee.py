@@ -42,10 +42,10 @@ def chance_of_a_false_certificate(monkeypatch, best_first, size, recall, confide
     def can_fail(sample):
         monkeypatch.setattr(searching, "shuffled_rows", lambda *_: np.array(sample))
         for sampled in sizes:
-            search = searching.Search(order, k, misses, planned, 0)
+            search = searching.Search(order, k, misses, planned, 0, searching.NOTHING)
             for depth in range(k, size + 1):
                 search.extend(Extent(depth, sampled), teacher.take, size)
-                if len(set(best_first) - set(search.rows.tolist())) <= misses:
+                if len(set(best_first) - set(search.answer().rows.tolist())) <= misses:
                     break  # Scoring more never loses a member.
                 if search.is_certified():
                     return True
@@ -103,12 +103,12 @@ def test_every_step_of_a_search_equals_its_slow_twin(monkeypatch, seed):
 
 
 def test_a_lucky_sample_does_not_end_a_search_whose_head_is_still_rich():
-    # Every other row of the student's first 200 is among the best 100, and the sample is very small.
+    # Every other row of the student's first 200 is among the best 100. Some samples see none of them.
     teacher = np.random.default_rng(0).random(5000) + (np.arange(5000) < 200) * (np.arange(5000) % 2)
     found = [
         find(teacher, -np.arange(5000), 100, confidence=0.21, recall=0.8, seed=seed) for seed in range(30)
     ]
-    assert min((best.scores > 1).sum() for best in found) >= 75
+    assert min(best.depth for best in found) > 150
 
 
 def hard_pool(size, k, hidden, seed):
@@ -137,6 +137,12 @@ def test_heavy_ties_in_a_sorted_file_keep_the_promise(student_ties):
     teacher = np.r_[np.full(35, 2.0), np.ones(100), np.zeros(360), np.full(5, 2.0)]
     student = np.zeros(500) if student_ties == "all" else np.r_[teacher[:-5], np.zeros(5)]
     assert failures(teacher, student, 40, range(150), confidence=0.8) <= binom.ppf(0.999, 150, 0.2)
+
+
+def test_the_guarantee_names_its_tie_rule_when_the_teacher_ties():
+    scores = np.arange(200.0)
+    assert "student's order decides" in find(scores // 50, scores, 20).guarantee
+    assert "student's order decides" not in find(scores, scores, 20).guarantee
 
 
 def test_position_in_the_file_never_breaks_a_tie():

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import tcpr_plugins as tcpr
+from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.teacher.draw import affordable_queries
 
 SIZES = np.random.default_rng(0).integers(1, 30, 200)
@@ -86,3 +87,13 @@ def test_an_overrun_is_refused_rather_than_paid_for():
 def test_bad_arguments(arguments, keywords, message):
     with pytest.raises(tcpr.InputError, match=message):
         tcpr.sample_positions(*arguments, **keywords)
+
+
+@pytest.mark.parametrize(("size", "count"), [(2, 1), (9, 8), (300, 299), (5000, 2000), (2**62, 50)])
+def test_the_draw_equals_a_shuffle_taken_step_by_step(size, count):
+    for seed in range(10):
+        places, moved, drawn = random_stream(seed, "audit rows").integers(np.arange(count), size), {}, []
+        for step, place in enumerate(places.tolist()):
+            drawn.append(moved.get(place, place))
+            moved[place] = moved.get(step, step)
+        assert tcpr.sample_positions(size, count, seed).tolist() == drawn

@@ -66,7 +66,9 @@ def top_k(
 ) -> None:
     """Find an expensive model's best K rows, calling it on few of the others.
 
-    The table has those rows, best first. The exit status is 1 if they are not certified.
+    The table has those rows, best first. Its `row` counts from 1, and `rows` in --json from 0, as in Python.
+
+    The exit status is 1 if they are not certified.
     """
     from tcpr_plugins.cli.top_k import run
 
