@@ -56,7 +56,8 @@ def _are_numbers(cells: Sequence[str]) -> bool:
 def _all_fields(text: bytes, gap: bytes, field: bytes) -> bool:
     """Tell whether every field has a form. Arrow's regular expressions take one quick pass for that."""
     pattern = rb"(?s)\A(?:(?:%b)(?:%b|\r?\n))*(?:%b)\z" % (field, gap, field)
-    offsets = pa.array([0, len(text)], pa.int64()).buffers()[1]
+    end = text.find(b"\n", text.rfind(b'"')) + 1 or len(text)  # Often only the header has quotes.
+    offsets = pa.array([0, end], pa.int64()).buffers()[1]
     whole = pa.Array.from_buffers(pa.large_binary(), 1, [None, offsets, pa.py_buffer(text)])
     return bool(pc.match_substring_regex(whole, pattern.decode())[0].as_py())
 

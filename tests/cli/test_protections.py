@@ -65,6 +65,13 @@ def test_control_characters_never_reach_the_terminal(tcpr_run, pool, line):
     assert (run.out + run.err).replace("\n", "").isprintable()
 
 
+def test_nor_in_a_report_that_names_a_column(tcpr_run, pool):
+    pool.rename(columns={"score": "s\x1b]0;title\x07"}).to_csv("odd.csv", index=False)
+    run = tcpr_run("audit odd.csv --teacher truth --budget 100 --json --student s\x1b]0;title\x07")
+    assert run.status in (0, 1)
+    assert (run.out + run.err).replace("\n", "").isprintable()
+
+
 def test_cells_are_spelled_out_on_a_terminal_only(tcpr_run, monkeypatch):
     Path("pool.csv").write_text("id\na\x1b[2J\na\x1b[2J1\n")
     assert "\x1b" in tcpr_run("sample pool.csv --budget 1").out
