@@ -54,7 +54,8 @@ def refuse_filled_sample(path: Path, pool: Table, teacher: str) -> None:
         if count := _filled(old, column):
             raise InputError(
                 f"-o: {path} has {count:,} value(s) in {old.names[column]!r}, which would be lost. Choose "
-                f"another name, and add --labels {path} to carry the teacher's scores over to it; or delete it."
+                f"another name, and add --labels {path} to carry the teacher's scores over to it; "
+                "or delete it."
             )
 
 

@@ -27,6 +27,8 @@ from tcpr_plugins.io.table import ReadOptions, Table, arrow_copy, text_columns
 _SEPARATORS = "\t;,|"
 _LONGEST_FIELD = 2**31 - 1
 _HEAD_CELLS = 200_000
+_WIDEST_FOR_ARROW = 20_000
+"""Arrow reserves some 15 kB for each column of each block, which is more than wider tables' cells take."""
 _QUOTE_CURE = 'write a quote within a field as ""; or pass --quotes none if no field is quoted'
 
 
@@ -162,7 +164,9 @@ def _has_row_names(head: Sequence[_Record], separator: str, wanted: Sequence[str
 def _parse_regular(text: _Text, header: _Record) -> list[pa.ChunkedArray] | None:
     """Parse the rows below the header, or return None if they need a closer look."""
     quoted = text.quotes != "none" and text.content.find(b'"', header.end) >= 0
-    if not header.cells or (quoted and f'{text.separator} "'.encode() in text.content):
+    if not 0 < len(header.cells) <= _WIDEST_FOR_ARROW or (
+        quoted and f'{text.separator} "'.encode() in text.content
+    ):
         return None
     names = [str(column) for column in range(len(header.cells))]
     try:
