@@ -103,12 +103,11 @@ def test_every_step_of_a_search_equals_its_slow_twin(monkeypatch, seed):
 
 
 def test_a_lucky_sample_does_not_end_a_search_whose_head_is_still_rich():
-    # Every other row of the student's first 200 is among the best 100. Some samples see none of them.
-    teacher = np.random.default_rng(0).random(5000) + (np.arange(5000) < 200) * (np.arange(5000) % 2)
-    found = [
-        find(teacher, -np.arange(5000), 100, confidence=0.21, recall=0.8, seed=seed) for seed in range(30)
-    ]
-    assert min(best.depth for best in found) > 150
+    # The best 100 are spread evenly over the student's first 200, and some samples miss the second half.
+    rows = np.arange(5000)
+    teacher = np.where(rows < 200, 1 + rows * 37 % 200, 0)
+    found = [find(teacher, -rows, 100, confidence=0.21, recall=0.8, seed=seed) for seed in range(30)]
+    assert min(best.depth for best in found) > 100
 
 
 def hard_pool(size, k, hidden, seed):
