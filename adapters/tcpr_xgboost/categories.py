@@ -10,7 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
-from tcpr_xgboost.garbled import Labels, are_garbled, as_stored_from_pandas, beyond_ascii, recovered
+from tcpr_xgboost.garbled import (
+    Labels,
+    are_garbled,
+    as_stored_from_pandas,
+    beyond_ascii,
+    recovered,
+    two_faced,
+)
 
 _SAME_CATEGORIES = "Give the column exactly the training frame's categories, in the same order."
 
@@ -109,9 +116,18 @@ def _recoded(column: Any, labels: Labels) -> NDArray[np.float64]:
     own = [label.encode() if isinstance(label, str) else label for label in column.cat.categories]
     if as_stored_from_pandas(own) == labels:
         if own != labels:
-            _warn_if_order_is_unknown(repr(column.name), labels, used=int(column.cat.codes.max()) + 1)
+            used, inferred = (
+                int(column.cat.codes.max()) + 1,
+                own == sorted(own),
+            )  # pandas sorts what it finds.
+            _warn_if_order_is_unknown(repr(column.name), labels, used, inferred=inferred)
         return _own_codes(column)
     garbled = are_garbled(labels, own)
+    if not garbled and (label := two_faced(labels, own)) is not None:
+        raise tcpr.InputError(
+            f"X: XGBoost may have stored the non-ASCII labels of column {column.name!r} garbled, so "
+            f"{label!r} could be either of two. {_SAME_CATEGORIES}"
+        )
     code_of = {label: code for code, label in enumerate(recovered(labels) if garbled else labels)}
     # The last entry serves pandas' code for a gap, -1.
     codes = np.array([*(code_of.get(label, np.nan) for label in own), np.nan])[column.cat.codes.to_numpy()]
@@ -130,10 +146,14 @@ def _recoded(column: Any, labels: Labels) -> NDArray[np.float64]:
     )
 
 
-def _warn_if_order_is_unknown(column: str, labels: Labels, used: int) -> None:
-    """The first `used` categories occur in the rows. A single lost label has no other to swap with."""
+def _warn_if_order_is_unknown(column: str, labels: Labels, used: int, *, inferred: bool = False) -> None:
+    """The first `used` categories occur in the rows.
+
+    A single lost label has no other to swap with. But in categories that were `inferred` from the rows, any
+    unseen label of its length may stand in its place.
+    """
     known = len(recovered(labels))
-    if used > known and len(labels) - known > 1:
+    if used > known and (inferred or len(labels) - known > 1):
         tcpr.warn(
             f"XGBoost garbles non-ASCII labels from pandas, so {len(labels) - known:,} of those in column "
             f"{column} cannot be verified. The scores are right only if X has the training frame's "

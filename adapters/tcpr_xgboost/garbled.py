@@ -43,3 +43,17 @@ def recovered(stored: Labels) -> Labels:
     pieces = [piece for piece in stored if isinstance(piece, bytes)]
     text, cuts = b"".join(pieces).decode(errors="ignore"), accumulate(map(len, pieces), initial=0)
     return [text[start:stop].encode() for start, stop in pairwise(cuts) if stop <= len(text)]
+
+
+def two_faced(stored: Labels, given: Sequence[Any]) -> str | None:
+    """Return a given label that has one code if the stored labels are whole, and another if not."""
+    foreign = beyond_ascii(stored)
+    if not foreign or foreign[0] in given:  # Garbled, the first such piece would be no label.
+        return None
+    whole, garbled = (
+        {label: code for code, label in enumerate(each)} for each in (stored, recovered(stored))
+    )
+    differing = (
+        label for label in given if label in whole and garbled.get(label, whole[label]) != whole[label]
+    )
+    return next((label.decode() for label in differing), None)

@@ -181,6 +181,23 @@ def test_a_label_in_any_script_is_never_silently_scored_as_another(labels):
             assert np.array_equal(scores, expected) or (advice and list(order) != labels)
 
 
+@pytest.mark.parametrize(
+    ("labels", "given"), [(["Genève", "Köln", "Ulm"], ["Genève", "Köln", "Uri"]), (["éa", "b", "c"], ["b"])]
+)
+def test_a_piece_of_a_garbled_label_is_not_taken_for_a_match(labels, given):
+    frame = LABELLED.assign(shop=LABELLED["shop"].cat.rename_categories(labels))
+    model = fit_labelled(xgboost_model, frame)
+    rows = frame[: len(given)].assign(shop=given)
+    try:
+        with tcpr.collected_warnings() as advice:
+            scores = tcpr.value_algorithm(model)(rows)
+    except tcpr.InputError:
+        return
+    if not advice:  # A version that stores its labels whole.
+        assert set(given) <= set(labels)
+        assert_array_equal(scores, model.predict(rows.astype({"shop": frame["shop"].dtype})))
+
+
 def test_labels_that_survive_garbling_are_matched_from_text():
     frame = LABELLED.assign(shop=LABELLED["shop"].cat.rename_categories(["Genève", "Köln", "Winterthur"]))
     model, rows = fit_labelled(xgboost_model, frame), (frame["shop"] != "Winterthur").to_numpy()
