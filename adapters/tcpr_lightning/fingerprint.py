@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
-from torch.nn.parameter import is_lazy
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.code_names import names_in
@@ -165,8 +164,7 @@ class _Reader:
             return self.read(module._orig_mod)
         if _package(type(module)) == "torchmetrics":
             return "metric"  # It keeps running totals, and has no say in the scores.
-        lazy = any(map(is_lazy, (*module.parameters(recurse=False), *module.buffers(recurse=False))))
-        weights = None if lazy else tcpr.module_weights(_without_children(module))
+        weights = tcpr.module_weights(_without_children(module))
         if weights is None or isinstance(module, torch.jit.ScriptModule):
             raise _UnreadableError
         # Old-style weight norm and pruning work `weight` out from `weight_v` or `weight_orig` at each call.

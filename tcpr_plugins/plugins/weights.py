@@ -21,6 +21,9 @@ def module_weights(module: Any) -> dict[str, Any] | None:
     >>> list(tcpr.module_weights(torch.nn.Linear(2, 1)))
     ['weight', 'bias']
     """
+    is_lazy = sys.modules["torch"].nn.parameter.is_lazy
+    if any(map(is_lazy, (*module.parameters(), *module.buffers()))):
+        return None  # `state_dict` may raise on these.
     state = {**module.state_dict(), **dict(module.named_buffers())}
     try:
         return {name: _plain(value) for name, value in state.items()}

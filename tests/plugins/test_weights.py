@@ -31,4 +31,5 @@ def test_quantised_weights_are_read(layer):
 @pytest.mark.filterwarnings("ignore:Lazy modules")
 def test_weights_without_values_are_not_vouched_for():
     assert module_weights(nn.LazyLinear(1)) is None
+    assert module_weights(nn.ParameterList([nn.UninitializedParameter()])) is None
     assert module_weights(nn.Linear(2, 1, device="meta")) is None
