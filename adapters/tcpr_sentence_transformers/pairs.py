@@ -26,9 +26,9 @@ def as_pairs(X: Any, feature_names: Sequence[str] | None) -> list[tuple[Any, Any
 
 def _pair_columns(names: list[str]) -> list[str]:
     """Choose the query's column and the document's: by their usual names, or else by position."""
-    queries = [name for name in names if name.lower() in _QUERY_NAMES]
+    queries = [name for name in names if _stem(name) in _QUERY_NAMES]
     others = [name for name in names if name not in (*queries, "qid")]
-    documents = others if len(others) == 1 else [name for name in others if name.lower() in _DOCUMENT_NAMES]
+    documents = others if len(others) == 1 else [name for name in others if _stem(name) in _DOCUMENT_NAMES]
     if len(queries) == len(documents) == 1:
         return queries + documents
     if len(queries + others) == 2:
@@ -37,6 +37,10 @@ def _pair_columns(names: list[str]) -> list[str]:
         f"X has the columns {names}, and a CrossEncoder reads two: the query's text and the document's. "
         "Name them, as in tcpr.value_algorithm(model, feature_names=['query', 'title'])."
     )
+
+
+def _stem(name: str) -> str:
+    return name.lower().removesuffix("_text")
 
 
 def _frame_rows(frame: Any) -> Iterable[Any]:

@@ -284,3 +284,9 @@ def test_the_library_is_not_imported_for_other_models():
         print({"sentence_transformers", "transformers", "torch"} & sys.modules.keys())
     """
     assert run_code(code) == "set()\n"
+
+
+def test_columns_named_for_their_text_are_found_in_any_order(encoder):
+    frame = FRAME.set_axis(["query_text", "doc_text"], axis=1)[["doc_text", "query_text"]]
+    assert_scores(encoder, frame, logits(encoder))
+    assert_scores(encoder, frame.assign(clicks=1.0), logits(encoder))
