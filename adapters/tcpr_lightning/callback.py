@@ -26,6 +26,7 @@ from tcpr_lightning.trainers import (
     StateKey,
     advise_on_choosing,
     advise_on_predict_hooks,
+    advise_on_training_rows,
     as_if_validating,
     callbacks_of,
     can_score_yet,
@@ -249,6 +250,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         if calibrating and self._stage == "fit" and trainer.is_global_zero and not trainer.sanity_checking:
             with WarningOnce(self._said):
                 advise_on_choosing(trainer, calibrating, self._logged_as)
+                advise_on_training_rows(trainer, calibrating, self._loaders[1])
 
     def _find_loaders(self, trainer: Trainer) -> None:
         """Every process asks, since a DataModule may wait for all of them."""

@@ -14,8 +14,9 @@ from torch.utils import data
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.batches import Batch, row_counts
-from tcpr_lightning.containers import as_array, is_column, map_tensors, parts_of, tensors_in
-from tcpr_lightning.forms import Form
+from tcpr_lightning.containers import as_array, is_column, is_text, map_tensors, parts_of, tensors_in
+from tcpr_lightning.fields import LABEL_NAMES, QUERY_NAMES, is_among
+from tcpr_lightning.forms import Form, are_text_pairs, count_inputs
 from tcpr_lightning.padding import real_items
 
 Context = Callable[[], AbstractContextManager[Any]]
@@ -30,7 +31,16 @@ class _RejectedRows(tcpr.InputError, RuntimeError):
 
 
 class _NotScores(Exception):
-    """The call went through, but gave something else than one score for each row."""
+    """The call went through, but gave something else than one score for each row.
+
+    Attributes:
+        found: What it gave.
+        pick: An index that might pick the scores out of that.
+    """
+
+    def __init__(self, found: str, pick: str = "[:, 0]") -> None:
+        super().__init__(found)
+        self.found, self.pick = found, pick
 
 
 @dataclass(frozen=True)
@@ -52,7 +62,7 @@ class Caller:
         contexts: Sequence[Context] = (nullcontext,),
     ) -> None:
         self._name, self._forms, self._contexts = type(module).__name__, forms, contexts
-        self._by_score_fn = by_score_fn
+        self._by_score_fn, self._inputs = by_score_fn, count_inputs(module)
         tensors = list(chain(module.parameters(), module.buffers()))
         self._device = tensors[0].device if tensors else None
         # The widest first, which loses least. Quantised and frozen modules show no weights.
@@ -106,14 +116,16 @@ class Caller:
         arguments = map_tensors(placed, arguments)
         with attempt.context():
             if isinstance(arguments, dict):
-                return attempt.form.function(**arguments)
-            return attempt.form.function(*arguments)
+                output = attempt.form.function(**arguments)
+            else:
+                output = attempt.form.function(*arguments)
+        return _without_echoes(output, arguments)
 
     def _scores(self, output: Any, batch: Batch, real: NDArray[np.bool_] | None) -> NDArray[Any]:
         named = [part for name, part in parts_of(output).items() if name in _SCORE_NAMES]
         output = named[0] if len(named) == 1 else output
         if not (isinstance(output, Tensor | np.ndarray | float) or is_column(output)):
-            raise _NotScores(f"a {type(output).__name__}")
+            raise _NotScores(f"a {type(output).__name__}", f"[{next(iter(parts_of(output)), 0)!r}]")
         scores = np.atleast_1d(as_array(output))
         shape = scores.shape
         if scores.dtype.kind not in "biuf":
@@ -124,6 +136,11 @@ class Caller:
             if _squeezed(shape) in (_squeezed(real.shape), (real.size,)):
                 return scores.reshape(real.shape)[real]
             fits = scores.size == real.sum()
+            if not fits and _squeezed(shape) == real.shape[:1]:
+                raise tcpr.InputError(
+                    f"the labels were read as lists of shape {real.shape}, but there is one score for each "
+                    "list. If each is a single item, those are not the labels: name them with label_key."
+                )
         else:
             fits = self._may_have(batch, scores.size)
         if not fits or scores.size != len(scores):
@@ -147,14 +164,15 @@ class Caller:
     def _explained(self, failures: list[Exception], batch: Batch) -> Exception:
         """Return the error that says most. One about a dtype says least, since other dtypes were tried."""
         error = min(failures, key=lambda each: not isinstance(each, _NotScores) and _is_about_dtype(each))
-        cure = f"Pass a score_fn that returns the scores, such as score_fn={_example(batch.content)}"
+        example = _example(batch.content, self._inputs)
+        cure = f"Pass a score_fn that returns the scores, such as score_fn={example}"
         if isinstance(error, _NotScores):
             rows = batch.rows or next(iter(row_counts(batch.content)), None)
             size = f" of {rows:,} rows" if rows else ""
-            found = f"gave {error} for a batch{size}, not one score for each row."
+            found = f"gave {error.found} for a batch{size}, not one score for each row."
             if self._by_score_fn:
                 return tcpr.InputError(f"score_fn {found} Return a vector, with no padding in it.")
-            return tcpr.InputError(f"model: {self._name} {found} {cure}[:, 0].")
+            return tcpr.InputError(f"model: {self._name} {found} {cure}{error.pick}.")
         if self._by_score_fn or isinstance(error, tcpr.InputError):
             return error
         if isinstance(error, NotImplementedError) and "forward" in str(error):
@@ -167,6 +185,15 @@ class Caller:
             )
         explained.__cause__ = error
         return explained
+
+
+def _without_echoes(output: Any, arguments: Any) -> Any:
+    """Return the one new part of an output that hands back some of its batch, as in `return scores, y`."""
+    if not isinstance(output, tuple | list | dict) or len(parts := parts_of(output)) < 2:
+        return output
+    given = tensors_in(arguments)[1:]  # The first may be scores that were worked out beforehand.
+    new = [part for part in parts.values() if not is_text(part) and all(part is not each for each in given)]
+    return new[0] if len(new) == 1 and not any(name in _SCORE_NAMES for name in parts) else output
 
 
 def _may_be_cast(tensor: Tensor, tensors: int) -> bool:
@@ -189,9 +216,11 @@ def _described(content: Any) -> str:
     return f"a {type(content).__name__}" + (f" with {', '.join(names)}" if names else "")
 
 
-def _example(content: Any) -> str:
+def _example(content: Any, count: int) -> str:
     """Return a score_fn for batches like this one, to be edited."""
-    keys = list(parts_of(content))[:2]
+    keys = [key for key in parts_of(content) if not is_among(str(key), (*LABEL_NAMES, *QUERY_NAMES))][:count]
+    if count == 1 and are_text_pairs(content):
+        return "lambda module, batch: module(list(zip(batch[0], batch[1])))"
     by_key = hasattr(content, "keys")
     inputs = [f"batch[{key!r}]" if by_key or isinstance(key, int) else f"batch.{key}" for key in keys]
     return f"lambda module, batch: module({', '.join(inputs) or 'batch'})"

@@ -63,7 +63,7 @@ def collate_and_trace(collate: Callable[[Any], Any], items: Any) -> tuple[Any, L
     except Exception:  # The user's function need not take a single item.
         parts = []
     if not any(map(_is_traceable, parts)):
-        sorts = _ignores_order(batch, collated(items[::-1]), count)
+        sorts = ignores_order(batch, collated(items[::-1]), count)
         return batch, Layout(count, moved=sorts, lost=sorts)
     by_size = defaultdict(list)
     for part in parts:
@@ -83,7 +83,7 @@ def _is_turned(batch: Any, turned: Any, count: int) -> bool:
     return bool(ours) and all(_is_turned(part, theirs.get(key), count) for key, part in ours.items())
 
 
-def _ignores_order(batch: Any, backwards: Any, count: int) -> bool:
+def ignores_order(batch: Any, backwards: Any, count: int) -> bool:
     """Tell whether the items in reverse give the same batch, though its rows differ."""
     ours, theirs = ([as_array(tensor) for tensor in tensors_in(each)] for each in (batch, backwards))
     if [part.shape for part in ours] != [part.shape for part in theirs]:

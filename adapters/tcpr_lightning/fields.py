@@ -95,7 +95,7 @@ class BatchFormat:
         labels = labels.reshape(shape) if labels is not None and labels.size == np.prod(shape) else None
         lists = self._groups(content, shape) if real is None else np.nonzero(real)[0]
         sized = real is None and lists is not None
-        keys["qid"], qid = (None, None) if sized else self._queries(content, shape, keys)
+        keys["qid"], qid = (None, None) if sized else self._queries(content, shape, keys, real)
         unread = (at for at in parts_of(content) if isinstance(at, int) and at not in keys.values())
         rivals = [at for at in unread if at and _holds_fractions(_find(content, at), shape)]
         if real is not None:
@@ -160,15 +160,12 @@ class BatchFormat:
         return None, ~padding
 
     def _queries(
-        self, content: Any, shape: tuple[int, ...], keys: dict[str, Any]
+        self, content: Any, shape: tuple[int, ...], keys: dict[str, Any], real: NDArray[np.bool_] | None
     ) -> tuple[Any, NDArray[Any] | None]:
         if self.qid_key is False:
             return None, None
         key = _own_key(content, self.qid_key)
-        named = (
-            [key] if key is not None else [name for name in QUERY_NAMES if _find(content, name) is not None]
-        )
-        for name in named:
+        for name in [key] if key is not None else _present(content, QUERY_NAMES):
             ids = _find(content, name)
             if ids is not None and (spread := _for_each_row(ids, shape)) is not None:
                 return name, spread
@@ -183,12 +180,17 @@ class BatchFormat:
         after_label = [at for at in places if isinstance(keys["label"], int) and at > keys["label"]]
         if self.label_key is not None:
             after_label += [at for at in places if at not in after_label]
-        for name in (*_LIKELY_QUERY_NAMES, *after_label):
+        for name in (*_present(content, _LIKELY_QUERY_NAMES), *after_label):
             ids = _find(content, name)
             spread = None if ids is None or ids.dtype.kind == "b" else _for_each_row(ids, shape)
-            if spread is not None and not _holds_fractions(spread, shape):
+            if spread is not None and not _holds_fractions(spread, shape) and _one_a_list(spread, real):
                 return name, spread
         return None, None
+
+
+def is_among(name: str, names: tuple[str, ...]) -> bool:
+    """Tell whether `name` is one of `names`, capitals and underscores aside."""
+    return _plain(name) in map(_plain, names)
 
 
 def listing(content: Any) -> str:
@@ -213,8 +215,21 @@ def _find(content: Any, key: Any) -> NDArray[Any] | None:
     return as_array(found) if isinstance(found, Tensor | np.ndarray | str | int) or is_column(found) else None
 
 
+def _present(content: Any, names: tuple[str, ...]) -> list[str]:
+    """Return those of `names` that the batch has, in that order, as it spells them."""
+    parts = parts_of(content)
+    keys = [*parts, *(key for part in parts.values() for key in parts_of(part))]
+    spelt = {_plain(key): key for key in reversed(keys) if isinstance(key, str)}
+    candidates = (name if name in keys else spelt.get(_plain(name), name) for name in names)
+    return [name for name in candidates if _find(content, name) is not None]
+
+
 def _first_present(content: Any, names: tuple[str, ...]) -> str | None:
-    return next((name for name in names if _find(content, name) is not None), None)
+    return next(iter(_present(content, names)), None)
+
+
+def _plain(name: str) -> str:
+    return name.lower().replace("_", "")
 
 
 def _row_count(content: Any, labels: NDArray[Any] | None) -> int:
@@ -236,6 +251,14 @@ def _for_each_row(ids: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any] | N
     if ids.size == 1 or (len(shape) == 2 and ids.size == shape[0] == len(ids)):
         return np.broadcast_to(ids.reshape(-1, *[1] * (len(shape) - 1)), shape)
     return None
+
+
+def _one_a_list(ids: NDArray[Any], real: NDArray[np.bool_] | None) -> bool:
+    """Tell ids of padded lists from those of their items, such as documents or positions."""
+    if real is None:
+        return True
+    firsts = np.take_along_axis(ids, real.argmax(axis=1)[:, None], axis=1)
+    return bool((ids == firsts)[real].all())
 
 
 def _is_mask(values: NDArray[Any] | None) -> bool:

@@ -8,13 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-import tcpr_plugins as tcpr
 from tcpr_lightning.batches import Batch
 from tcpr_lightning.containers import is_text, parts_of
-from tcpr_lightning.fields import LABEL_NAMES, QUERY_NAMES
+from tcpr_lightning.fields import LABEL_NAMES, QUERY_NAMES, is_among
 from tcpr_lightning.padding import mask_likeness
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+_FIRST_TEXTS_ONLY = (
+    "The batches begin with two columns of text, and the module is given only the first. If it needs both, "
+    "the scores are wrong: pass score_fn=lambda module, batch: module(list(zip(batch[0], batch[1]))). A "
+    "score_fn of any kind silences this."
+)
+# These take any arguments, and hand them to their `module`.
+_WRAPPERS = (nn.DataParallel, nn.parallel.DistributedDataParallel, torch.optim.swa_utils.AveragedModel)
 
 
 @dataclass(frozen=True)
@@ -32,9 +38,9 @@ class Form:
     advice: str | None = None
 
 
-def takes_several(module: nn.Module) -> bool:
-    """Tell whether the module needs more than one input."""
-    return len(_required(_parameters(module))) > 1
+def count_inputs(module: nn.Module) -> int:
+    """Return how many inputs the module needs, which is one if it does not say."""
+    return max(1, len(_required(_parameters(module))))
 
 
 def input_places(function: Callable[..., Any], content: Any) -> tuple[int, ...]:
@@ -78,13 +84,15 @@ def forward_forms(function: Callable[..., Any], batch: Batch) -> list[Form]:
     content, parameters = batch.content, _parameters(function)
     required = _required(parameters)
     whole = [Form(function, _whole)] if len(required) < 2 else []
-    if batch.listed is not None and (content is batch.listed or _are_text_pairs(content)) and whole:
+    if batch.listed is not None and (content is batch.listed or are_text_pairs(content)) and whole:
         return [Form(function, _listed), *whole]
     if not _is_tuple(content):
         by_name = _named_forms(function, parameters, lambda batch: batch.content, content)
         return [*whole, *by_name] or [Form(function, _whole)]
-    if _are_text_pairs(content) and whole:
-        return whole  # The first part alone would be the queries without their documents.
+    if are_text_pairs(content) and whole:
+        if any(len(text.split()) > 1 for text in content[1]):
+            return whole  # The first part alone would be the queries without their documents.
+        return [Form(function, _at((0,)), _FIRST_TEXTS_ONLY), *whole]  # The second may be ids or labels.
     inner = _named_forms(function, parameters, lambda batch: batch.content[0], content[0])
     if _is_tuple(content[0]) and len(required) > 1:
         inner.append(Form(function, lambda batch: tuple(batch.content[0])))
@@ -105,13 +113,15 @@ def _named_forms(
     """Return the forms that pass the parts of a dict, a dataclass or a named tuple by their names."""
     names = [name for name in parts_of(content) if isinstance(name, str)]
     required, known = _required(parameters), {each.name for each in parameters}
-    inputs = [name for name in names if name not in (*LABEL_NAMES, *QUERY_NAMES)]
+    inputs = [name for name in names if not is_among(name, (*LABEL_NAMES, *QUERY_NAMES))]
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
     # A model that is given labels may return its loss.
     passed = [
         name
         for name in names
-        if name in required or (name in known and name not in LABEL_NAMES) or (takes_any and name in inputs)
+        if name in required
+        or (name in known and not is_among(name, LABEL_NAMES))
+        or (takes_any and name in inputs)
     ]
 
     def by_name(chosen: list[str]) -> Callable[[Batch], dict[str, Any]]:
@@ -119,13 +129,15 @@ def _named_forms(
 
     optional = [each.name for each in parameters if each.default is None and each.name not in passed]
     unused = [name for name in inputs if name not in passed and ("mask" in name or "len" in name)]
-    optional = [name for name in optional if name not in (*LABEL_NAMES, *QUERY_NAMES)]
+    optional = [name for name in optional if not is_among(name, (*LABEL_NAMES, *QUERY_NAMES))]
     advice = _advice(optional[0], f"..., {optional[0]}=...") if optional and unused else None
     if passed and set(required) <= set(passed):
         return [Form(function, by_name(passed), advice)]
     rest = [name for name in inputs if name not in passed]
     if len(rest) > 1:  # A mask that the module has no parameter for.
         rest = [name for name in rest if "mask" not in name]
+    if len(rest) > 1 and not optional:  # Ids, texts and weights that travel with the features.
+        rest = [name for name in rest if _is_wide(parts_of(content)[name])]
     if len(rest) != 1 or len(required) > 1:
         return []
     first = required[0] if required else next((each.name for each in parameters[:1]), "input")
@@ -143,7 +155,7 @@ def _left_out(parameters: list[inspect.Parameter], content: Any, count: int) -> 
     """Say so if the module has an optional input, and the batch a part that is no label."""
     optional = [each.name for each in parameters[count : count + 1] if each.default is None]
     further = content[count:]
-    wide = any(isinstance(part, Tensor) and part.shape[1:].numel() > 1 for part in further)
+    wide = any(map(_is_wide, further))
     if not optional or optional[0] in (*LABEL_NAMES, *QUERY_NAMES) or not (wide or len(further) > 1):
         return None
     likeliest = max(range(count, len(content)), key=lambda at: mask_likeness(content[at]))
@@ -159,8 +171,8 @@ def _advice(parameter: str, arguments: str) -> str:
 
 
 def _parameters(function: Any) -> list[inspect.Parameter]:
-    while tcpr.is_instance(function, "torch.nn", "DataParallel") or hasattr(function, "_orig_mod"):
-        function = getattr(function, "_orig_mod", None) or function.module  # These take any arguments.
+    while isinstance(function, _WRAPPERS) or hasattr(function, "_orig_mod"):
+        function = getattr(function, "_orig_mod", None) or function.module
     function = function.forward if isinstance(function, nn.Module) else function
     if (schema := getattr(function, "schema", None)) is not None:  # TorchScript
         kind, empty = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.empty
@@ -180,11 +192,16 @@ def _required(parameters: list[inspect.Parameter]) -> list[str]:
     return [each.name for each in named if each.default is each.empty]
 
 
+def _is_wide(part: Any) -> bool:
+    return isinstance(part, Tensor) and part.shape[1:].numel() > 1
+
+
 def _is_tuple(content: Any) -> bool:
     return isinstance(content, tuple | list) and bool(parts_of(content))
 
 
-def _are_text_pairs(content: Any) -> bool:
+def are_text_pairs(content: Any) -> bool:
+    """Tell whether a batch begins with two columns of text."""
     return _is_tuple(content) and len(content) > 1 and is_text(content[0]) and is_text(content[1])
 
 

@@ -15,7 +15,7 @@ from tcpr_lightning.batches import Batch, is_stream, loader_batches
 from tcpr_lightning.collation import Layout
 from tcpr_lightning.containers import as_array, map_tensors
 from tcpr_lightning.fields import BatchFormat
-from tcpr_lightning.forms import input_places, takes_several
+from tcpr_lightning.forms import count_inputs, input_places
 from tcpr_lightning.modes import isolated_random_state
 from tcpr_lightning.reading import Reading, read_batches
 from tcpr_lightning.route import Route
@@ -110,7 +110,7 @@ class HeldOut:
 
     def check_inputs(self, scorer: Scorer, module: Any, label_part: Any) -> None:
         """Refuse labels that were read from a part of the batch that turns out to be the module's input."""
-        if scorer.score_fn is not None or not isinstance(label_part, int) or not takes_several(module):
+        if scorer.score_fn is not None or not isinstance(label_part, int) or count_inputs(module) < 2:
             return
         places = input_places(module, next(iter(self.batches(scorer))).content)
         if label_part in places:

@@ -2,9 +2,9 @@
 
 import copy
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -47,6 +47,15 @@ def each_row_once(name: str, loader: data.DataLoader[Any]) -> Iterator[tuple[Any
     vars(ordered).update(changes)
     for number, (batch, layout) in enumerate(_traced(ordered)):
         yield batch, None if chosen is None else chosen[number], layout
+
+
+def in_dataset_order(loader: data.DataLoader[Any]) -> data.DataLoader[Any]:
+    """Return a copy of `loader` that takes the items in turn, in batches as large as its sampler's."""
+    role = "sampler" if loader.batch_sampler is None else "batch_sampler"
+    size = max(map(len, _batches("X", getattr(loader, role), loader.dataset)[0]))
+    ordered, items = copy.copy(loader), cast(Sized, loader.dataset)
+    vars(ordered)[role] = data.BatchSampler(range(len(items)), size, drop_last=False)
+    return ordered
 
 
 def _traced(loader: data.DataLoader[Any]) -> Iterator[tuple[Any, Layout | None]]:

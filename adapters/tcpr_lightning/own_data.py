@@ -13,6 +13,9 @@ from tcpr_lightning.reading import Reading, read_batches
 from tcpr_lightning.route import Route, has_own_step
 from tcpr_lightning.scoring import Scorer
 
+# Grades and weights take fewer values than this, and queries enough to calibrate on take more.
+_FEW = 10
+
 
 @dataclass(frozen=True)
 class Side:
@@ -81,6 +84,7 @@ def read_own_data(
     _check_labels(
         loaders[0].name, first, by_forward=scorer.score_fn is None and not has_own_step(route.module)
     )
+    first = _without_weights_as_ids(loaders[0].name, first)
     if len(loaders) > 1:
         like_first = first.batch_format
         if first.qid is None and isinstance(first.keys["label"], int):
@@ -135,12 +139,28 @@ def _check_labels(name: str, found: Reading, *, by_forward: bool) -> None:
 
 def _more_like_ids(labels: NDArray[Any], qid: NDArray[Any]) -> bool:
     """Tell whether the labels look like query ids and the ids like grades, as in (X, qid, y)."""
+    many_labels = np.unique(labels).size > max(_FEW, np.unique(qid).size) and labels.dtype.kind != "f"
+    return qid.dtype.kind in "iuf" and not _in_runs(qid) and (_in_runs(labels) or many_labels)
 
-    def in_runs(values: NDArray[Any]) -> bool:
-        return bool(np.count_nonzero(values[1:] != values[:-1]) + 1 == np.unique(values).size)
 
-    many_labels = np.unique(labels).size > max(10, np.unique(qid).size) and labels.dtype.kind != "f"
-    return qid.dtype.kind in "iuf" and not in_runs(qid) and (in_runs(labels) or many_labels)
+def _without_weights_as_ids(name: str, found: Reading) -> Reading:
+    """Drop ids that were found by their place alone, if they are a few scattered numbers as weights are."""
+    key, qid = found.keys["qid"], found.qid
+    guessed = isinstance(key, int) and found.batch_format.qid_key is None
+    if qid is None or not guessed or qid.dtype.kind not in "iuf":
+        return found
+    if _in_runs(qid) or np.unique(qid).size >= _FEW:
+        return found
+    tcpr.warn(
+        f"Part {key} of the batches of {name} holds a few scattered numbers, which are not taken for query "
+        f"ids, so all rows are ranked as one list. If they are, pass qid_key={key}; qid_key=False "
+        "silences this."
+    )
+    return found.without_ids()
+
+
+def _in_runs(values: NDArray[Any]) -> bool:
+    return bool(np.count_nonzero(values[1:] != values[:-1]) + 1 == np.unique(values).size)
 
 
 def _same_rows(first: Reading, second: Reading) -> bool:

@@ -57,8 +57,10 @@ class Reading:
         """Drop ids that were found by their place alone and group nothing: row numbers, or weights of 1."""
         if self.qid is None or self.batch_format.qid_key is not None or not isinstance(self.keys["qid"], int):
             return self
-        if 1 < np.unique(self.qid).size < self.rows:
-            return self
+        return self if 1 < np.unique(self.qid).size < self.rows or self.lists else self.without_ids()
+
+    def without_ids(self) -> "Reading":
+        """Return the same rows as one list."""
         return replace(self, qid=None, keys={**self.keys, "qid": None})
 
 

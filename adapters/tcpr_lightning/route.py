@@ -11,6 +11,7 @@ import tcpr_plugins as tcpr
 from tcpr_lightning.batches import Batch
 from tcpr_lightning.calls import Context
 from tcpr_lightning.containers import map_tensors
+from tcpr_lightning.hooks import HOOK_ERRORS, moves_rows, only_rearranged, with_labels_lent
 from tcpr_lightning.modes import is_own
 
 _BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
@@ -68,12 +69,26 @@ class Route:
 
     def prepared(self, batch: Batch, *, converted: bool = True) -> Batch:
         """Return a loader's batch as a step would get it. Slices of an array do not go through the hooks."""
-        content = batch.content
-        if self.trainer is not None and converted:
-            content = self.trainer.precision_plugin.convert_input(content)
+        content = self._converted(batch.content) if converted else batch.content
         if batch.rows is None and self.hooks:
-            content = self._hooked(map_tensors(Tensor.clone, content))
+            content = self._hooked(content)
         return batch if content is batch.content else replace(batch, content=content)
+
+    def prepared_in_order(self, batch: Batch) -> Batch:
+        """Return the batch as a step would get it, but with every row in its place."""
+        prepared = self.prepared(batch)
+        if batch.rows is not None or not self.hooks:
+            return prepared
+        unhooked = self._converted(batch.content)
+        if only_rearranged(unhooked, prepared.content):
+            return replace(batch, content=unhooked)
+        if moves_rows(self._hooked, unhooked, prepared.content):
+            raise tcpr.InputError(
+                f"{' or '.join(self.hooks)} moves or drops the rows of a batch as it changes them, which "
+                "parts the scores from their labels. Do that in forward and undo it there, or use "
+                "RankIntervalCallback() with no rows."
+            )
+        return prepared
 
     def advise(self, name: str, batch: Batch) -> None:
         """Warn of hooks that this batch does not go through."""
@@ -90,22 +105,39 @@ class Route:
                 "the model's input, the scores are wrong: call it in a score_fn(module, batch)."
             )
 
-    def _hooked(self, content: Any) -> Any:
+    def _converted(self, content: Any) -> Any:
+        return content if self.trainer is None else self.trainer.precision_plugin.convert_input(content)
+
+    def _call_hooks(self, content: Any) -> Any:
         module, index = self.module, self.dataloader_idx
+        content = map_tensors(Tensor.clone, content)  # They may work in place.
+        if self.trainer is not None:
+            content = module._on_before_batch_transfer(content, dataloader_idx=index)
+            return self.trainer.strategy.batch_to_device(content, dataloader_idx=index)
+        content = module.on_before_batch_transfer(content, index)
+        content = module.transfer_batch_to_device(content, module.device, index)
+        return module.on_after_batch_transfer(content, index)
+
+    def _hooked(self, content: Any) -> Any:
         try:
-            if self.trainer is not None:
-                content = module._on_before_batch_transfer(content, dataloader_idx=index)
-                return self.trainer.strategy.batch_to_device(content, dataloader_idx=index)
-            moved = module.transfer_batch_to_device(
-                module.on_before_batch_transfer(content, index), module.device, index
-            )
-            return module.on_after_batch_transfer(moved, index)
-        except (RuntimeError, TypeError, ValueError, LookupError, AttributeError) as error:
-            if "not attached to a `Trainer`" not in str(error):
-                raise tcpr.InputError(
-                    f"{' or '.join(self.hooks)} fails on these batches ({type(error).__name__}: {error}). "
-                    "Give them the parts that the validation batches have; any labels will do."
-                ) from error
+            hooked = self._call_hooks(content)
+        except HOOK_ERRORS as error:
+            if "not attached to a `Trainer`" in str(error):
+                return self._left_unhooked(content)
+            missing_key = error.args[0] if isinstance(error, KeyError) and error.args else None
+            if (lent := with_labels_lent(self._call_hooks, content, missing_key)) is not None:
+                return lent
+            raise tcpr.InputError(
+                f"{' or '.join(self.hooks)} fails on these batches ({type(error).__name__}: {error}). "
+                "Give them the parts that the validation batches have."
+            ) from error
+        if isinstance(content, Tensor) and isinstance(hooked, tuple | list):
+            # Hooks that want (X, y) may have taken the first two rows for those.
+            lent = with_labels_lent(self._call_hooks, content)
+            return hooked if lent is None else lent
+        return hooked
+
+    def _left_unhooked(self, content: Any) -> Any:
         tcpr.warn(
             f"{self.hooks[-1]} needs a trainer, and the module has none, so it is left out. If it prepares "
             "the model's input outside training, the scores are wrong: set module.trainer = Trainer()."

@@ -11,6 +11,10 @@ from tcpr_lightning.containers import tensors_in
 from tcpr_lightning.padding import real_items
 
 
+class LostBySampler(tcpr.InputError):
+    """Items that hold several rows each came in a sampler's order, and their rows cannot be told apart."""
+
+
 class RowOrder:
     """Follows one pass over batches.
 
@@ -39,7 +43,7 @@ class RowOrder:
         rows = np.arange(count) if count in sources and real is None else _lists_of(batch, count, real)
         size = count if count in sources and real is None else positions.size
         if rows is None or size not in sources or (layout and layout.lost):
-            raise tcpr.InputError(
+            raise (tcpr.InputError if moved else LostBySampler)(
                 f"{self.name} is a DataLoader whose {'collate_fn' if moved else 'sampler'} changes the order "
                 "of its items, and their scores cannot be traced back to them. Keep the items in order; "
                 "pack_padded_sequence needs no sorting with enforce_sorted=False."

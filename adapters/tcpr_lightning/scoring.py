@@ -21,10 +21,11 @@ from tcpr_lightning.containers import as_array, map_tensors
 from tcpr_lightning.fields import BatchFormat
 from tcpr_lightning.fingerprint import scoring_content
 from tcpr_lightning.forms import Form, forward_forms, step_forms, whole_batch_forms
+from tcpr_lightning.loaders import in_dataset_order
 from tcpr_lightning.modes import evaluating, is_own, isolated_random_state
 from tcpr_lightning.once import WarningOnce
 from tcpr_lightning.route import Route, has_own_step
-from tcpr_lightning.row_order import RowOrder
+from tcpr_lightning.row_order import LostBySampler, RowOrder
 
 ScoreFunction = Callable[[Any, Any], Any]
 
@@ -88,10 +89,10 @@ class Scorer:
         with _one_at_a_time, isolated_random_state(), evaluating(module), WarningOnce(set()):
             if self.method is not None and (output := self._on_rows_as_given(X)) is not None:
                 return output
-            order = RowOrder("X")
-            scores = self.score(Route(module), self.batches("X", X), order)
-            order.advise()
-            return scores
+            try:
+                return self._scores_of(module, X)
+            except LostBySampler:
+                return self._scores_of(module, in_dataset_order(X))
 
     def fingerprint(self, module: nn.Module) -> Any | None:
         """Return all that decides the scores, or None if it cannot be read whole."""
@@ -117,16 +118,20 @@ class Scorer:
         call, parts = self.caller(route), []
         for number, given in enumerate(batches):
             with torch.no_grad():
-                batch = route.prepared(given)
+                batch = route.prepared_in_order(given)
                 real = batch_format.read(given.content).real if batch_format and batch_format.lists else None
                 parts.append(call(batch, real))
-                if batch.content is not given.content and route.hooks:
-                    _check_rows_kept(route, given, batch)
                 if number == 0:
                     route.advise(order.name, given)
                     self._compare_with_step(route, batch, real, parts[0])
             order.add(given, parts[-1].size, real)
         return order.arrange(parts).astype(np.float64, copy=False)
+
+    def _scores_of(self, module: nn.Module, X: Any) -> NDArray[np.float64]:
+        order = RowOrder("X")
+        scores = self.score(Route(module), self.batches("X", X), order)
+        order.advise()
+        return scores
 
     def _aligned(self, X: Any) -> Any:
         if self.feature_names is None or tcpr.column_names(X) is None:
@@ -157,7 +162,7 @@ class Scorer:
     def _compare_with_step(
         self, route: Route, batch: Batch, real: NDArray[np.bool_] | None, scores: NDArray[Any]
     ) -> None:
-        """Object if `predict_step` ranks a batch otherwise than `forward` did, since either may be meant."""
+        """Warn if `predict_step` ranks a batch otherwise than `forward` did, since either may be meant."""
         module = route.module
         if self.score_fn or self.method or not (has_own_step(module) and is_own(module, "forward")):
             return
@@ -175,15 +180,15 @@ class Scorer:
             if np.unique(scores).size >= 8:
                 _found_to_agree[id(module)] = module
             return
-        conflict = f"{type(module).__name__}'s predict_step ranks these rows otherwise than its forward does"
-        if route.trainer is None:
-            raise tcpr.InputError(
-                f"model: {conflict}. Say which is meant: pass model.predict_step or model.forward as the "
-                "model, or score_fn=lambda module, batch: module.predict_step(batch, 0)."
-            )
         tcpr.warn(
-            f"{conflict}, and rows that are passed to the callback are scored by forward. To use the other, "
-            "pass score_fn=lambda module, batch: module.predict_step(batch, 0)."
+            f"{type(module).__name__}'s predict_step ranks these rows otherwise than its forward does, and "
+            "they are scored by forward. To use the other, pass score_fn=lambda module, batch: "
+            "module.predict_step(batch, 0). A score_fn of any kind silences this"
+            + (
+                "."
+                if route.trainer
+                else ", as does passing model.forward or model.predict_step as the model."
+            )
         )
 
 
@@ -193,19 +198,3 @@ def _kept(tensor: Tensor) -> Tensor:
 
 def _is_step(method: Any) -> bool:
     return bool(method == getattr(method.__self__, "predict_step", None))
-
-
-def _check_rows_kept(route: Route, given: Batch, prepared: Batch) -> None:
-    """Refuse hooks that are seen, by the labels, to move or drop the rows of a batch."""
-    try:
-        before, after = (BatchFormat(qid_key=False).read(each.content).labels for each in (given, prepared))
-    except tcpr.InputError:
-        return
-    if before is None or after is None or {before.dtype.kind, after.dtype.kind} - set("biuf"):
-        return
-    dropped = before.size != after.size
-    if dropped or (np.allclose(np.sort(before), np.sort(after)) and not np.allclose(before, after)):
-        raise tcpr.InputError(
-            f"{' or '.join(route.hooks)} moves or drops the rows of a batch, which parts the scores from "
-            "their labels. Do that in forward and undo it there, or use RankIntervalCallback() with no rows."
-        )

@@ -6,6 +6,7 @@ from itertools import chain
 from typing import Any, Self, TypeVar
 
 from torch.nn.parameter import is_lazy
+from torch.utils import data
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.modes import is_own
@@ -109,6 +110,25 @@ def advise_on_choosing(trainer: Any, calibrating: Loader, prefix: str) -> None:
                 "tcpr.rank_intervals or tcpr.calibrate_queries."
             )
             return
+
+
+def advise_on_training_rows(trainer: Any, calibrating: Loader, tested: Loader | None) -> None:
+    """Warn if the model trains on the calibration rows and not on the test rows, which makes them unlike."""
+    training = _whole_dataset(trainer.train_dataloader)
+    if training is None or tested is None or _whole_dataset(tested.source) is training:
+        return
+    if _whole_dataset(calibrating.source) is training:
+        tcpr.warn(
+            f"The model trains on the rows of {calibrating.name}, which calibrate too, so the intervals have "
+            "no guarantee. Validate on rows that are kept out of training."
+        )
+
+
+def _whole_dataset(loader: Any) -> Any | None:
+    """Return the dataset that a loader goes through all of. Other samplers may share one out."""
+    sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
+    whole = type(sampler) in (data.SequentialSampler, data.RandomSampler, data.DistributedSampler)
+    return loader.dataset if whole else None
 
 
 def on_first_process(trainer: Any, work: Callable[[], _Result]) -> _Result:

@@ -225,15 +225,18 @@ def test_text_pairs_reach_the_module_whole_however_it_takes_them(count):
             assert algorithm(rows).tolist() == [2 * (row + 1) for row in range(count)]
 
 
-def test_a_module_is_never_given_the_queries_without_their_documents():
+def test_a_module_is_never_silently_given_the_queries_without_their_documents():
     class OfTexts(nn.Module):
         def forward(self, texts):
             return torch.tensor([len(text) for text in texts])
 
-    with pytest.raises(
-        tcpr.InputError, match=r"score_fn=lambda module, batch: module\(batch\[0\], batch\[1\]"
-    ):
-        tcpr.value_algorithm(OfTexts())(DataLoader([("a", "b")] * 5, 5))
+    algorithm = tcpr.value_algorithm(OfTexts())
+    with pytest.raises(tcpr.InputError, match=r"module\(list\(zip\(batch\[0\], batch\[1\]"):
+        algorithm(DataLoader([("a query", "its document")] * 5, 5))
+    for batch_size in (2, 5):  # A second column of single words may be ids or labels.
+        with pytest.warns(tcpr.CalibrationWarning, match="given only the first"):
+            scores = algorithm(DataLoader([("a" * size, f"doc{size}") for size in range(5)], batch_size))
+        assert scores.tolist() == [0, 1, 2, 3, 4]
 
 
 SEQUENCES = seeded(
@@ -304,6 +307,24 @@ def test_a_reordering_that_cannot_be_traced_is_refused(labelled):
 
     with pytest.raises(tcpr.InputError, match="cannot be traced"):
         tcpr.value_algorithm(nn.Linear(5, 1))(DataLoader(TensorDataset(X, Y), 8, collate_fn=collate))
+
+
+def test_lists_whose_sampler_cannot_be_traced_are_scored_in_the_order_of_the_dataset():
+    lists = [{"items": X[start : start + 4], "grades": Y[start : start + 4]} for start in range(0, 36, 4)]
+    batches = DataLoader(lists, batch_sampler=[[7, 2, 5], [8, 0, 3], [6, 4, 1]])
+    module = nn.Linear(5, 1)
+    algorithm = tcpr.value_algorithm(module, score_fn=lambda net, batch: net(batch["items"])[:, :3].flatten())
+    assert_close(algorithm(batches), own_route(module, X[:36].reshape(9, 4, 5)[:, :3]))
+
+
+def test_averaged_weights_take_the_inputs_that_their_module_does():
+    module = torch.optim.swa_utils.AveragedModel(nn.Bilinear(5, 5, 1))
+    assert_close(tcpr.value_algorithm(module)(loader(X, -X, Y)), own_route(module, X, -X))
+
+
+def test_the_score_fn_that_is_shown_hands_over_no_labels():
+    with pytest.raises(tcpr.InputError, match=r"module\(batch\['a'\]\)\.$"):
+        tcpr.value_algorithm(nn.Linear(5, 1))(DataLoader([{"label": 1, "a": row, "b": row} for row in X], 8))
 
 
 def test_a_samplers_batches_are_kept_in_any_order_and_a_repeated_one_counts_once():
@@ -431,16 +452,53 @@ def test_a_data_modules_hook_is_used_by_the_callback_and_warned_of_elsewhere():
 def test_hooks_that_cannot_be_honoured_are_not_passed_over_in_silence():
     class Sorting(Plain):
         def on_after_batch_transfer(self, batch, dataloader_idx):
-            return [part[batch[0][:, 0].argsort()] for part in batch]
+            return [2 * part[batch[0][:, 0].argsort()] for part in batch]
+
+    class Weighting(Plain):
+        def on_before_batch_transfer(self, batch, dataloader_idx):
+            rows, weights = batch
+            return rows * weights[:, None], weights
 
     with pytest.warns(tcpr.CalibrationWarning, match="do not go through on_before_batch_transfer"):
         fit(Before(), RankIntervalCallback(*POOL.labelled), max_epochs=1)
     with pytest.warns(tcpr.CalibrationWarning, match="needs a trainer"):
         tcpr.value_algorithm(After())(TEST)
     with pytest.raises(tcpr.InputError, match="X_test: on_before_batch_transfer fails"):
-        fit(Before(), RankIntervalCallback(CAL, None, loader(POOL.X_test)))
+        fit(Weighting(), RankIntervalCallback(CAL, None, loader(POOL.X_test)))
     with pytest.raises(tcpr.InputError, match="moves or drops the rows"):
         fit(Sorting(), RankIntervalCallback(CAL, None, TEST))
+    with pytest.raises(tcpr.InputError, match="moves or drops the rows"):
+        tcpr.value_algorithm(Sorting())(loader(POOL.X_test))
+
+
+@pytest.mark.parametrize("batches", [loader(X), DataLoader(X, 8), DataLoader([{"x": row} for row in X], 8)])
+def test_hooks_that_want_labels_serve_unlabelled_batches(batches):
+    class Scaling(Plain):
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            if isinstance(batch, dict):
+                return {"x": batch["x"] ** 3, "y": batch["y"].float()}
+            return batch[0] ** 3, batch[1].float()
+
+    module = Scaling()
+    assert_close(tcpr.value_algorithm(module)(batches), own_route(module, X**3))
+
+
+HARMLESS_HOOKS = {
+    "sorts": lambda batch: [part[batch[0][:, 0].argsort()] for part in batch],
+    "drops": lambda batch: [part[batch[0][:, 0] > batch[0][:, 0].min()] for part in batch],
+    "flips the labels": lambda batch: [batch[0], *(1 - part for part in batch[1:])],
+}
+
+
+@pytest.mark.parametrize("hook", HARMLESS_HOOKS)
+@pytest.mark.parametrize("parts", [1, 2])
+def test_hooks_that_change_no_input_leave_each_row_its_score(hook, parts):
+    class Hooked(Plain):
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return HARMLESS_HOOKS[hook](batch)
+
+    module, batches = Hooked(), loader(*(X, torch.arange(37) % 2)[:parts], batch_size=8)
+    assert_close(tcpr.value_algorithm(module)(batches), own_route(module, X))
 
 
 def test_a_predict_step_that_contradicts_forward():
@@ -454,8 +512,8 @@ def test_a_predict_step_that_contradicts_forward():
     assert_close(tcpr.value_algorithm(module.predict_step)(TEST), expected)
     assert_close(tcpr.value_algorithm(module.predict_step)(POOL.X_test), expected)
     assert_close(tcpr.value_algorithm(module.forward)(TEST), -expected)
-    with pytest.raises(tcpr.InputError, match="Say which is meant"):
-        tcpr.value_algorithm(module)(TEST)
+    with pytest.warns(tcpr.CalibrationWarning, match="scored by forward.*model.predict_step"):
+        assert_close(tcpr.value_algorithm(module)(TEST), -expected)
 
 
 @pytest.mark.skipif(not hasattr(pl.callbacks, "WeightAveraging"), reason="needs Lightning 2.6")
