@@ -8,18 +8,12 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.core.recall import Look
+from tcpr_plugins.selection.leaders import Hits
 
 # Going deeper pushes hits out of the leaders, so it pays to take short steps and count again.
 _STEP_SHARE, _LEAST_STEP = 1 / 24, 16
 _SLIM_CHANCE = 0.2
 _TREND_STRETCHES, _SLOWEST_DECAY = 8, 0.8
-
-
-class Hits(NamedTuple):
-    """The leaders that lie beyond the scored head: their places in the sample and in the student's order."""
-
-    turns: IntArray
-    depths: IntArray
 
 
 class Extent(NamedTuple):
@@ -39,9 +33,11 @@ class _Plan(NamedTuple):
 
 def next_step(hits: Hits, looks: Sequence[Look], now: Extent, size: int, k: int) -> Extent:
     """Return where to go next: some way deeper, or to the next look."""
-    deepest_first = np.argsort(-hits.depths, kind="stable")
+    # A tied hit can lie deeper than estimated. Guessing as far again finds it in few steps.
+    depths = np.maximum(hits.depths, 2 * now.depth + 1 - hits.depths)
+    deepest_first = np.argsort(-depths, kind="stable")
     # A head as deep as `stops[j]` leaves j hits beyond it.
-    stops = np.append(np.maximum(hits.depths[deepest_first], now.depth + 1), now.depth)
+    stops = np.append(depths[deepest_first], now.depth)
     turns = np.append(hits.turns[deepest_first], 0)
     plan = min(
         (_plan(look, stops, turns, now.sampled) for look in looks),
@@ -49,7 +45,7 @@ def next_step(hits: Hits, looks: Sequence[Look], now: Extent, size: int, k: int)
     )
     # The head comes first: it holds the best rows, which is what counts if the budget runs out.
     if plan.likely_depth > now.depth:
-        return deeper(now, plan.likely_depth)
+        return deeper(now, min(plan.likely_depth, size))
     return Extent(now.depth, min(look.sampled for look in looks if look.sampled > now.sampled))
 
 
@@ -75,7 +71,7 @@ def _plan(look: Look, stops: IntArray, turns: IntArray, sampled: int) -> _Plan:
         depth = int(counted[min(look.hits, counted.size - 1)])
         return _Plan(sampled, depth, depth)
     passes = _chances_to_pass(stops.size - 1, look.hits, sampled / look.sampled)
-    mean_depth = stops[-1] + (stops[:-1] - stops[1:]) @ (1 - passes)
+    mean_depth = stops[0] - (stops[: passes.size] - stops[1 : passes.size + 1]) @ passes
     return _Plan(look.sampled, float(mean_depth), int(stops[np.count_nonzero(passes >= _SLIM_CHANCE)]))
 
 
@@ -83,9 +79,12 @@ def _chances_to_pass(most_seen: int, allowed: int, drawn: float) -> FloatArray:
     """For 1 to `most_seen` hits in the share `drawn` of a look's sample, guess whether it will end in bounds.
 
     The rest is taken to add a negative binomial number. That keeps j hits within `allowed` just as often as a
-    binomial count of `allowed` trials, each with chance `drawn`, reaches j.
+    binomial count of `allowed` trials, each with chance `drawn`, reaches j. The list ends where
+    no chance is left.
     """
-    counts = np.arange(allowed)
+    reach = 6 * math.isqrt(allowed) + 12  # By Hoeffding's inequality, the count strays no farther.
+    least = max(0, round(allowed * drawn) - reach)
+    counts = np.arange(least, min(allowed, least + 2 * reach))
     log_mass = np.cumsum(np.append(0, np.log((allowed - counts) / (counts + 1) * drawn / (1 - drawn))))
     tails = np.cumsum(np.exp(log_mass - log_mass.max())[::-1])[::-1]
-    return np.append(tails[1:] / tails[0], np.zeros(most_seen))[:most_seen]
+    return np.append(np.ones(min(least, most_seen)), tails[1:] / tails[0])[:most_seen]

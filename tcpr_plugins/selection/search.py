@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.core.recall import Look
-from tcpr_plugins.selection.next_step import Extent, Hits, deeper, is_still_rich, next_step
+from tcpr_plugins.core.sorting import descending_within
+from tcpr_plugins.selection.leaders import Leaders
+from tcpr_plugins.selection.next_step import Extent, deeper, is_still_rich, next_step
 from tcpr_plugins.selection.student_order import StudentOrder
 from tcpr_plugins.teacher.draw import shuffled_rows
 
@@ -20,12 +22,6 @@ class Scored(NamedTuple):
 
     rows: IntArray
     scores: FloatArray
-
-    def take(self, places: IntArray) -> "Scored":
-        return Scored(self.rows[places], self.scores[places])
-
-    def joined(self, other: "Scored") -> "Scored":
-        return Scored(np.append(self.rows, other.rows), np.append(self.scores, other.scores))
 
 
 NOTHING = Scored(np.empty(0, np.int64), np.empty(0))
@@ -52,10 +48,10 @@ class Search:
         self.calls, self.latest = cached.rows.size, NOTHING
         self._order, self._k, self._misses, self._looks, self._seed = order, k, misses, looks, seed
         self._first_goal = Extent(k, min(look.sampled for look in looks))
-        self._cached, self._best, self._leaders = cached, NOTHING, NOTHING.rows
-        self._is_used, self._in_head, self._is_cached = np.zeros((3, order.size), np.bool_)
-        self._is_cached[cached.rows] = True
-        self._turns = np.zeros(order.size, np.int64)  # A sampled row's place in the sample, from 1.
+        self._leaders, self._scores = Leaders(order, k - misses - 1), np.empty(order.size)
+        self._is_used, self._is_cached, self._in_first_k = np.zeros((3, order.size), np.bool_)
+        self._scores[cached.rows], self._is_cached[cached.rows] = cached.scores, True
+        self._in_first_k[order.first(k)] = True
 
     def can_start(self, budget: int) -> bool:
         """Tell whether the budget and the cache cover what every search needs."""
@@ -80,18 +76,13 @@ class Search:
         if self._has_enough():
             return None
         if not self.is_certified():
-            hits = self._hits()
-            places = Hits(self._turns[hits], self._order.rough_depths(hits))
-            return next_step(places, self._looks, now, size, self._k)
+            return next_step(self._leaders.hits, self._looks, now, size, self._k)
         # A lucky sample may certify an answer that the head itself casts doubt on. Going on is cheap.
-        is_leader = np.zeros(size, np.bool_)
-        is_leader[self._leaders] = True
-        is_rich = is_still_rich(is_leader[self._order.first(self.depth)], self._misses)
-        return deeper(now, size) if is_rich else None
+        return deeper(now, size) if is_still_rich(self._leaders.in_head(), self._misses) else None
 
     def is_certified(self) -> bool:
         """Apply the stopping rule."""
-        turns = self._turns[self._hits()]
+        turns = self._leaders.hits.turns
         return self._has_enough() or any(
             look.sampled <= self.sampled and np.count_nonzero(turns <= look.sampled) <= look.hits
             for look in self._looks
@@ -99,37 +90,40 @@ class Search:
 
     def answer(self) -> Scored:
         """Return the best k rows that have a score, best first."""
-        unused = self._cached.take(np.flatnonzero(~self._is_used[self._cached.rows]))
-        best = self._top(self._best.joined(unused), self._k)
-        best = best.take(self._order.argsort(best.rows))
-        return best.take(np.argsort(-best.scores, kind="stable"))
+        rows = np.flatnonzero(self._is_used | self._is_cached)
+        scores = self._scores[rows]
+        lowest = np.partition(scores, -self._k)[-self._k]
+        above, tied = rows[scores > lowest], rows[scores == lowest]
+        best = np.sort(np.append(above, tied[self._order.preferred(tied, self._k - above.size)]))
+        best = best[descending_within(self._scores[best], self._order.argsort(best))]
+        return Scored(best, self._scores[best])
 
     def extend(self, goal: Extent, buy: Buy, budget: int) -> None:
         """Score the head and the sample up to `goal`, as far as the budget goes."""
         if goal.depth > self.depth:
             rows = self._covered(self._order.first(goal.depth)[self.depth :], budget)
-            self._score(rows, buy)
-            self._in_head[rows] = True
+            is_new = self._score(rows, buy)
+            self._leaders.add_head(rows, self._scores[rows], is_new)
             self.depth += rows.size
         if goal.sampled > self.sampled:
             rows = self._covered(self._sample(goal.sampled)[self.sampled :], budget)
-            self._score(rows, buy)
-            self._turns[rows] = self.sampled + 1 + np.arange(rows.size)
+            if (new := np.flatnonzero(self._score(rows, buy))).size:
+                self._leaders.add_sample(*self.latest, self.sampled + 1 + new)
             self.sampled += rows.size
 
     def _has_enough(self) -> bool:
         """Tell whether so few rows lack a score that nothing is left to chance."""
         return self.calls >= max(self._k, self._order.size - self._misses)
 
-    def _hits(self) -> IntArray:
-        return self._leaders[~self._in_head[self._leaders]]
-
     def _sample(self, count: int) -> IntArray:
         """Return the start of an audit's order, without the student's first k rows."""
-        drawn = shuffled_rows(self._order.size, count + self._k, self._seed)
-        is_other = np.ones(self._order.size, np.bool_)
-        is_other[self._order.first(self._k)] = False
-        return drawn[is_other[drawn]][:count]
+        size = self._order.size
+        likely_enough = 2 * count * size // max(size - self._k, 1)
+        for length in (min(likely_enough, count + self._k), count + self._k):
+            drawn = shuffled_rows(size, length, self._seed)
+            if (others := drawn[~self._in_first_k[drawn]]).size >= count:
+                break
+        return others[:count]
 
     def _covered(self, rows: IntArray, budget: int) -> IntArray:
         """Return `rows` up to the first that is beyond the budget and would have to be paid for."""
@@ -139,22 +133,12 @@ class Search:
         is_barred = is_new & ~self._is_cached[rows] & (self.used + np.cumsum(is_new) > budget)
         return rows[: is_barred.argmax()] if is_barred.any() else rows
 
-    def _score(self, rows: IntArray, buy: Buy) -> None:
-        if (new := rows[~self._is_used[rows]]).size == 0:
-            return
-        self.latest = Scored(new, buy(new))
-        self._is_used[new] = True
-        self.used += new.size
-        self.calls += int(np.count_nonzero(~self._is_cached[new]))
-        self._best = self._top(self._best.joined(self.latest), self._k)
-        # If the answer lacks too many of the true top k, all those that it has are among these.
-        self._leaders = self._top(self._best, self._k - self._misses - 1).rows
-
-    def _top(self, scored: Scored, count: int) -> Scored:
-        """Return the best `count` rows in any order: by the teacher's score, then in the student's order."""
-        if count == 0:
-            return NOTHING
-        lowest = np.partition(scored.scores, -count)[-count]
-        above, tied = np.flatnonzero(scored.scores > lowest), np.flatnonzero(scored.scores == lowest)
-        preferred = tied[self._order.argsort(scored.rows[tied])[: count - above.size]]
-        return scored.take(np.append(above, preferred))
+    def _score(self, rows: IntArray, buy: Buy) -> BoolArray:
+        """Get the scores of the rows that have not been used yet, and tell which those were."""
+        is_new = ~self._is_used[rows]
+        if (new := rows[is_new]).size:
+            self.latest = Scored(new, buy(new))
+            self._scores[new], self._is_used[new] = self.latest.scores, True
+            self.used += new.size
+            self.calls += new.size - int(np.count_nonzero(self._is_cached[new]))
+        return is_new
