@@ -71,6 +71,8 @@ def as_vector(name: str, values: Any) -> NDArray[Any]:
         values = (values.double() if values.is_floating_point() else values).numpy()
     elif isinstance(values, list | tuple) and values and hasattr(values[0], "detach"):
         values = [each.tolist() if hasattr(each, "detach") else each for each in values]
+    elif hasattr(values, "__dask_graph__"):
+        values = _computed(name, values)
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         raise InputError(f"{name} has masked (missing) values. Fill them in or drop those rows.")
     try:
@@ -88,6 +90,21 @@ def as_vector(name: str, values: Any) -> NDArray[Any]:
     if array.size == 0:
         raise InputError(f"{name} is empty. Pass at least one item.")
     return array
+
+
+def _computed(name: str, lazy: Any) -> Any:
+    """Compute a Dask column, unless a shuffle leaves its order, and so its pairing with others, to chance."""
+    tasks = (key[0] if isinstance(key, tuple) else key for key in lazy.__dask_graph__() or ())
+    if not any(str(task).startswith(("barrier-", "shuffle-barrier-")) for task in tasks):
+        return lazy
+    # `set_index` shuffles too, but then sorts.
+    if getattr(lazy, "known_divisions", False) and (column := lazy.compute()).index.is_unique:
+        return column
+    raise InputError(
+        f"{name} is lazy and comes from a shuffle, such as a merge, so its rows come in another order each "
+        "time that it is computed. Compute the whole frame once, as in frame = frame.compute(), and pass its "
+        "columns."
+    )
 
 
 def as_scores(name: str, values: Any) -> FloatArray:

@@ -67,3 +67,21 @@ def test_an_index_that_may_be_mere_positions_is_read_so_with_a_warning():
 def test_reordered_scores_that_cannot_be_paired_are_refused():
     with pytest.raises(tcpr.InputError, match="has repeats"):
         tcpr.value_algorithm(lambda rows: rows["x"].sort_values())(FRAME.set_index("qid"))
+
+
+def test_lazy_columns_of_a_shuffle_are_not_computed_apart():
+    dd = pytest.importorskip("dask.dataframe")
+    rng = np.random.default_rng(0)
+    items = pd.DataFrame({"id": rng.permutation(400), "score": rng.normal(size=400)})
+    lazy = dd.from_pandas(items, 4)
+    merged = lazy.merge(dd.from_pandas(items.rename(columns={"score": "y"}), 4), on="id", broadcast=False)
+    for call in (
+        lambda: tcpr.from_scores(merged["score"], merged["y"], items["score"] + 1),
+        lambda: tcpr.RerankDepth.from_scores(items["score"], merged["y"].to_dask_array(), group=[20] * 20),
+        lambda: tcpr.QueryCalibrator.from_scores(items["score"], items["score"], qid=merged["id"] % 20),
+        lambda: tcpr.top_k(merged["y"], merged["score"], k=50),
+    ):
+        with pytest.raises(tcpr.InputError, match="comes from a shuffle"):
+            call()
+    for ordered in (lazy, lazy.set_index("id", divisions=[0, 100, 200, 399])):
+        assert tcpr.RerankDepth.from_scores(ordered["score"], ordered["score"], group=[20] * 20).depth == 10
