@@ -161,6 +161,7 @@ class RerankDepth(DepthReport):
         """
         rows = given_scores(scores, y, qid, group, self.options, unlisted=True)
         is_target, _ = _targets(rows, self.k, self.relevant, self.options, NEW)
+        warn_if_unjudged("y", rows.labels, self.options)
         return evaluate_depth(rows.ranked, rows.queries, is_target, self._kept(rows.ranked))
 
     def _kept(self, ranked: RankedQueries) -> BoolArray:

@@ -21,6 +21,7 @@ from tcpr_plugins.queries.evaluation import QueryEvaluation, evaluate_queries
 from tcpr_plugins.queries.labelled import LabelledQueries
 from tcpr_plugins.queries.promise import calibration_content, query_guarantee
 from tcpr_plugins.queries.targets import check_relevant
+from tcpr_plugins.results.advice import warn_if_unjudged
 from tcpr_plugins.results.intervals import Intervals
 from tcpr_plugins.results.slices import cuts_in_words, slice_cuts
 
@@ -99,7 +100,9 @@ class QueryIntervals(Intervals):
             slices: Where to cut each query's predicted list, at ranks or at shares as for `bands`. By default
                 at the bands, or at ranks 3, 10, 30, 100 and so on.
         """
-        return self._measure(*self._truth(y), slices)
+        rows, ranks = self._truth(y)
+        warn_if_unjudged("y", rows.labels, self.options)
+        return self._measure(rows, ranks, slices)
 
     def plot(
         self, y: Labels | None = None, *, ax: Axes | None = None, log: bool = False, title: str | None = None

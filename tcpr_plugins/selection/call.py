@@ -7,12 +7,15 @@ from contextlib import suppress
 from functools import partial
 
 from tcpr_plugins.base.aliases import Model, Rows
+from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import check_integer, check_level
-from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.base.progress import progress as progress_bar
 from tcpr_plugins.base.signatures import shows_options
 from tcpr_plugins.core.recall import allowed_misses, least_calls, looks
+from tcpr_plugins.inputs.rows import row_index
 from tcpr_plugins.options import warn_if_loose
+from tcpr_plugins.results.advice import unjudged_code
 from tcpr_plugins.selection.checks import check_budget, check_k, too_small
 from tcpr_plugins.selection.result import TopK
 from tcpr_plugins.selection.search import Search
@@ -91,7 +94,8 @@ def top_k(
 
     source = Column(teacher) if is_column(teacher) else PaidModel(teacher, X, batch_size)
     size, index = check_pool(X, teacher if is_column(teacher) else None)
-    k, [guide] = check_k(k, size), parse_students({"": student}, X, size, index)
+    row_order = row_index(teacher) if index is None else index
+    k, [guide] = check_k(k, size), parse_students({"": student}, X, size, row_order)
     if isinstance(source, PaidModel) and cache is not None:
         source.use_cache(cache, seed, teacher_name, verify)
     if chosen_among is None:
@@ -144,14 +148,29 @@ def _run(
     """Search to the end, and return the notes on it."""
     with progress_bar("Teacher", least, show=progress) as advance:
         search.start(partial(source.scores, advance=advance))
+    notes = _warn_of_failures(search.latest.scores)
     if search.next_goal() is None:
-        return []
-    is_reversed = order.runs_against(*search.latest)
-    if is_reversed and progress:
-        _say(_REVERSED)
+        return notes
+    if order.runs_against(*search.latest):
+        notes.append(_REVERSED)
+        if progress:
+            _say(_REVERSED)
     with progress_bar("Teacher, until certified", max(budget - least, 1), show=progress) as advance:
         search.finish(partial(source.scores, advance=advance), budget)
-    return [_REVERSED] if is_reversed else []
+    return notes
+
+
+def _warn_of_failures(scores: FloatArray) -> list[str]:
+    """Warn if a lone negative score looks like a code for "not judged", and return that as a note."""
+    if scores.size == 0 or (code := unjudged_code(scores)) is None:
+        return []
+    note = (
+        f"The teacher's score is {code:.0f} in {(scores == code).sum():,} of the first {scores.size:,} rows "
+        "that it scored, and otherwise never negative. If that means that it failed, the best of those rows "
+        "are lost: score them again. If it is a real score, nothing is wrong."
+    )
+    warn(note)
+    return [note]
 
 
 def _say(message: str) -> None:

@@ -174,3 +174,14 @@ def test_a_damaged_file_is_refused(tmp_path, change):
     write_archive(tmp_path / "file", "rerank_depth", 1, content | change)
     with pytest.raises(tcpr.InputError, match="damaged"):
         tcpr.load(tmp_path / "file")
+
+
+def test_evaluations_warn_of_a_code_for_unjudged_rows():
+    scores, group = np.tile(np.arange(10.0), 30), [10] * 30
+    partly = np.where(np.arange(300) % 3, scores, -1)
+    found = tcpr.RerankDepth.from_scores(scores, scores, group=group, k=3)
+    calibrator = tcpr.QueryCalibrator.from_scores(scores, scores, group=group)
+    with pytest.warns(tcpr.CalibrationWarning, match="y is -1 in 100 of 300 rows"):
+        found.evaluate(scores, partly, group=group)
+    with pytest.warns(tcpr.CalibrationWarning, match="y is -1 in 100 of 300 rows"):
+        calibrator.predict_from_scores(scores, group=group).evaluate(partly)

@@ -286,3 +286,17 @@ def test_the_version_1_sample_opens_whole():
     best = tcpr.load(ROOT / "tests" / "samples" / "top_k_v1.tcpr")
     assert outcome(best) == ([49, 48, 47], [24.5, 24.0, 23.5], 49, True)
     assert (best.index.tolist(), best.teacher, best.recall) == (["r49", "r48", "r47"], "halves", 0.9)
+
+
+def test_a_student_s_index_is_checked_against_a_teacher_s_column_when_x_has_none():
+    scores = pd.Series(np.random.default_rng(0).normal(size=500))
+    with pytest.warns(tcpr.CalibrationWarning, match="student has the index of .* in another order"):
+        tcpr.top_k(scores, scores.sort_values(), np.zeros((500, 1)), k=50, progress=False)
+
+
+def test_a_code_for_a_failed_call_gets_a_note():
+    student = np.random.default_rng(0).normal(size=2000)
+    grades = np.where(np.arange(2000) % 5, np.digitize(student, [0, 1, 2]), -1)
+    with pytest.warns(tcpr.CalibrationWarning, match="score is -1 in .* If that means that it failed"):
+        best = tcpr.top_k(grades, student, k=200, progress=False)
+    assert "score them again" in best.notes[0]
