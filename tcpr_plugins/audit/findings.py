@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,7 +17,15 @@ from tcpr_plugins.core.ranks import pool_keyed_ranks
 from tcpr_plugins.core.shortlist import likely_counts
 from tcpr_plugins.pool.result import RankIntervals
 from tcpr_plugins.queries.result import QueryIntervals
-from tcpr_plugins.results.wording import listed
+from tcpr_plugins.results.wording import html_summary, listed
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FIGURES = (
+    *("passed", "verdict", "max_rank_error", "estimated_rank_error", "tolerance"),
+    *("depth", "estimated_depth", "budget_needed"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +48,7 @@ class StudentAudit:
         max_depth: The largest depth that passes, or None without `top_k`.
         best_ranks: Its ranks for the audit's `best_rows`; ties share their mean rank.
         far_down: The places in `best_rows` of those that it puts much lower than its error suggests.
+        guarantee: What its certified error and depth promise, in one sentence.
 
     >>> scores = np.arange(1000.0)
     >>> audit = tcpr.DistillationCalibrator(scores, None, 400).audit({"copy": scores}, tolerance=0.1)
@@ -61,6 +70,7 @@ class StudentAudit:
     far_down: tuple[int, ...] = ()
     _sampled: IntArray | None = None
     _forecast: Callable[[], int] | None = None
+    guarantee: str = "The audit that holds this student says what its certified error promises."
 
     @property
     def passed(self) -> bool:
@@ -126,6 +136,19 @@ class StudentAudit:
         if not isinstance(self.tolerance, int):
             errors /= intervals.pool_size
         return np.asarray(errors)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return a pandas frame with one row, of its figures. `intervals` has a frame of its own."""
+        import pandas as pd
+
+        return pd.DataFrame([self._figures()], pd.Index([self.name], name="student", tupleize_cols=False))
+
+    def _figures(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _FIGURES}
+
+    def _repr_html_(self) -> str:
+        known = {name: np.array([value]) for name, value in self._figures().items() if value is not None}
+        return html_summary(f"StudentAudit: {self.name}", [self.guarantee], known)
 
     def __getstate__(self) -> dict[str, Any]:
         # The figure in place of the function, so that a pickle names nothing private.

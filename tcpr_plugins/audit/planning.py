@@ -114,10 +114,13 @@ class Plan:
     def _demand(self, name: str) -> str:
         terms = self.terms
         if name == "alpha":
-            return f"any rank error that holds for {percent(1 - terms.options.alpha)} of the rows"
+            return (
+                f"a rank error, however large, that holds for {percent(1 - terms.options.alpha)} of the rows"
+            )
         if name == "tolerance":
             return f"a rank error within {amount(terms.tolerance, terms)}"
-        return f"{'any depth' if name == 'top_k' else f'a depth within {terms.max_depth:,}'} for {top(terms)}"
+        limit = ", however large," if name == "top_k" else f" within {terms.max_depth:,}"
+        return f"a depth{limit} that holds {top(terms)}"
 
     def _rows(self) -> list[tuple[str, int, str]]:
         rows = [(name, count, f"audit: {self._demand(name)}") for name, count in self.demands.items()]

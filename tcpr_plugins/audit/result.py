@@ -97,6 +97,7 @@ class Audit(Findings):
                 has_depth = student.depth is not None and "depth" not in student.shortfalls
                 is_settled = has_depth or not student.shortfalls.get("rank error", True)
                 (unwarned if is_settled else warned).append(notes.far_down(audit, student))
+        students = [replace(each, guarantee=wording.student_guarantee(terms, each)) for each in students]
         audit = replace(audit, students=tuple(students), notes=(*warned, *unwarned))
         for note in warned:
             warn(note)

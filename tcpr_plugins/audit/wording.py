@@ -13,6 +13,11 @@ GIVEN = "given scores"
 
 TEXT_WIDTH = 100
 
+_PROVISO = (
+    "provided that no student was trained or chosen on the sampled rows, and that the budget and seed were "
+    "fixed beforehand"
+)
+
 
 def outcome(audit: Findings) -> tuple[str, str]:
     """Return a headline, and the sentences that back it."""
@@ -40,19 +45,25 @@ def guarantee(terms: AuditTerms) -> str:
     options = terms.options
     everyone = "both" if terms.students == 2 else f"all {terms.students:,}"
     together = f", for {everyone} students at once," if terms.students > 1 else ","
-    rows = (
-        f"the {terms.size - terms.sampled:,} rows that the teacher did not score"
-        if terms.queries is None
-        else "the rows of a query picked at random from those that the teacher did not score"
-    )
-    head = ""
+    rows, head = _unscored_rows(terms), ""
     if terms.depth_rule is not None:
         head = f", and the student's list down to its certified depth holds at least {top(terms)}"
     return (
         f"{chance(options)}{together} at least {percent(1 - options.alpha)} of {rows} are ranked by the "
-        f"student within its certified error of where the teacher would rank them{head}. This holds provided "
-        "that no student was trained or chosen on the sampled rows, and that the budget and seed were fixed "
-        "beforehand."
+        f"student within its certified error of where the teacher would rank them{head}. "
+        f"This holds {_PROVISO}."
+    )
+
+
+def student_guarantee(terms: AuditTerms, student: StudentAudit) -> str:
+    """State the same for one student, with its figures."""
+    head = ""
+    if student.depth is not None:
+        head = f", and its first {student.depth:,} rows hold at least {top(terms)}"
+    return (
+        f"{chance(terms.options)}, {listed([student.name])} ranks at least "
+        f"{percent(1 - terms.options.alpha)} of {_unscored_rows(terms)} within "
+        f"{amount(student.max_rank_error, terms)} of where the teacher would{head}, {_PROVISO}."
     )
 
 
@@ -128,6 +139,12 @@ def as_text(audit: Findings) -> str:
 def top(terms: AuditTerms) -> str:
     """Name what a depth must hold."""
     return f"{percent(terms.recall)} of the teacher's top {terms.top_k:,}"
+
+
+def _unscored_rows(terms: AuditTerms) -> str:
+    if terms.queries is None:
+        return f"the {terms.size - terms.sampled:,} rows that the teacher did not score"
+    return "the rows of a query picked at random from those that the teacher did not score"
 
 
 def _distance(student: StudentAudit, terms: AuditTerms) -> tuple[int, int]:

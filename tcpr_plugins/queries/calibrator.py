@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -35,7 +35,11 @@ from tcpr_plugins.queries.promise import calibration_content, query_guarantee
 from tcpr_plugins.queries.result import QueryIntervals
 from tcpr_plugins.queries.targets import are_relevant, check_relevant
 from tcpr_plugins.results.advice import warn_if_unjudged
-from tcpr_plugins.results.slices import cuts_in_words
+from tcpr_plugins.results.slices import cuts_in_words, slice_name
+from tcpr_plugins.results.wording import Columns, html_summary
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -152,6 +156,21 @@ class QueryCalibrator(Stored):
         algorithm = value_algorithm(model)
         advise_on_model(algorithm, self._model_facts)
         return replace(self, _algorithm=algorithm)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return a pandas frame with each `band` of a predicted list, and its entry in `thresholds`."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns())
+
+    def _columns(self) -> Columns:
+        cuts = band_cuts(self.options)
+        names = [*map(slice_name, (0, *cuts), cuts), "the rest" if cuts else "the whole list"]
+        return {"band": np.array(names), "threshold": np.array(self.thresholds)}
+
+    def _repr_html_(self) -> str:
+        title, *lines = repr(self).split("\n  ")
+        return html_summary(title, lines, self._columns())
 
     def _content(self) -> dict[str, Any]:
         own = {"cutoffs": [cutoff._asdict() for cutoff in self._cutoffs], "model": self._model_facts}

@@ -59,7 +59,7 @@ def test_a_plan_has_an_audits_defaults():
 def test_a_plan_reads_well_and_prices_the_related_questions():
     found = tcpr.plan(SIZE, top_k=100)
     assert f"at least {found.budget:,} teacher calls" in found.guarantee
-    assert "any depth for 90% of the teacher's top 100" in found.guarantee
+    assert "a depth, however large, that holds 90% of the teacher's top 100" in found.guarantee
     assert (
         found.top_k_calls == least_calls(SIZE, 100, 0.9, 0.95) == found.to_frame().loc["top_k_calls", "rows"]
     )
