@@ -41,7 +41,7 @@ def run(
     check_goal(goal["k"], goal["relevant"], goal["recall"], options.confidence)
     _check_names(output, plot)
     check_outputs(Output(output), reader.checked_inputs([file]), {"--save": save, "--plot": plot})
-    (read,) = reader.read([file])
+    (read,) = reader.read([file._replace(unlisted=True)])
     rows = unjudged_last(read.judged(), options, goal["relevant"])
     with collected_warnings() as advice:
         found = RerankDepth.from_scores(rows.scores, rows.labels, qid=rows.qid, **goal)

@@ -1,6 +1,6 @@
 """Scored queries from TREC runs, tables or SVMlight files, in one form."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,7 +19,9 @@ from tcpr_plugins.cli.query_flags import Sources
 from tcpr_plugins.cli.running import say
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.io.grades import LabelScale
+from tcpr_plugins.io.header import name_key
 from tcpr_plugins.io.svmlight import RankingFile, read_svmlight, side_files
+from tcpr_plugins.io.table import Table
 from tcpr_plugins.io.text import STANDARD_STREAM
 from tcpr_plugins.io.trec import read_trec_file
 from tcpr_plugins.io.trec_labels import labelled_rows, scored_rows
@@ -31,11 +33,15 @@ _RESULTS = ("score", "predicted_rank", "lower", "upper")
 
 
 class QueryFile(NamedTuple):
-    """A file to read, whether its labels are needed, and an SVMlight file's query sizes."""
+    """A file to read, whether its labels are needed, and an SVMlight file's query sizes.
+
+    With `unlisted`, a table may give minus infinity to a document that its list lacks, as `read_trec` does.
+    """
 
     path: Path
     labelled: bool
     groups: Path | None = None
+    unlisted: bool = False
 
 
 class Labelled(NamedTuple):
@@ -165,11 +171,11 @@ class QueryReader:
             table = read_pool(file.path, [*flags.values(), self.columns.id], self.reading)
             if not file.labelled and sources.truth and table.find(sources.truth) is None:
                 del flags["--truth"]
-            flags["--id"] = self.columns.id
+            flags["--id"] = self.columns.id or _trec_id(table, flags)
             roles = named_columns(table, flags)
             qid = table.keys(roles["--qid"])
             if algorithm is None:
-                scores = table.scores(roles["--score"])
+                scores = table.scores(roles["--score"], unlisted=file.unlisted)
             else:
                 X, numbers = model_input(table, algorithm, roles, features), codes(qid)
                 queries = QueryIds(np.arange(numbers.max() + 1), numbers)
@@ -205,6 +211,13 @@ class QueryReader:
         say(f"{model}: {scored.description}.")
         self.facts.update(index_base=scored.index_base, absent=scored.absent)
         return [_sparse_queries(*each) for each in zip(files, parsed, scored.scores, strict=True)]
+
+
+def _trec_id(table: Table, flags: Mapping[str, str | None]) -> str | None:
+    """Name the column `docno`, which the frame of `read_trec` has in place of `id`."""
+    names = [name_key(name) for name in table.names]
+    is_free = "docno" not in (name_key(name) for name in flags.values() if name)
+    return "docno" if is_free and names.count("docno") == 1 and "id" not in names else None
 
 
 def _sparse_queries(file: QueryFile, rows: RankingFile, scores: FloatArray) -> ScoredQueries:

@@ -39,6 +39,7 @@ def _means(values: FloatArray) -> list[float]:
 _WORDS: dict[str, _Statistics] = {
     r"(.+_)?((sub)?totals?|sum|summe|gesamt\w*|totale|totaal|somme|suma|итого|合计|合計)(_.+)?": _sums,
     r"(.+_)?(average|avg|mean|mittelwert|durchschnitt|moyenne|promedio|media|gemiddelde|平均)(_.+)?": _means,
+    r"all|overall": lambda values: _sums(values) + _means(values),
     r"median": lambda values: [float(np.median(values))],
     r"count|anzahl": lambda values: [values.size],
     r"max(imum)?": lambda values: [values.max()],
@@ -136,7 +137,8 @@ def _chance(value: float, others: FloatArray, statistics: _Statistics, slack: fl
         return None
     last_digit = 10.0 ** min(0, int(Decimal(repr(float(value))).normalize().as_tuple().exponent))
     # A short number that is no spreadsheet's rounding, such as 2 or 0.5, is close to too much.
-    margin = max(min(0.51 * last_digit, 0.05 * abs(value)), slack * abs(value))
+    rounding = 0.51 * last_digit if last_digit < 0.1 else min(0.51 * last_digit, 0.05 * abs(value))
+    margin = max(rounding, slack * abs(value))
     if not value or not any(abs(value - each) <= margin for each in statistics(others)):
         return None
     if not others.min() <= value <= others.max():

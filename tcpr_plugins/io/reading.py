@@ -50,6 +50,8 @@ def _parsed(content: bytes, source: str, wanted: Sequence[str], options: ReadOpt
         table = _with_header(read_workbook(content, source, wanted, options), wanted, options)
     elif content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source} is an old (.xls) or password-protected workbook. Save it as xlsx or CSV.")
+    elif content.startswith(b"ARROW1\0\0"):
+        raise InputError(f"{source} is an Arrow (Feather) file. Save it as Parquet or CSV.")
     else:
         text = as_utf8(content, source, options.encoding, borrowed=options.borrowed)
         if gaps := is_json(text):

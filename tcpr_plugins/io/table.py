@@ -124,10 +124,15 @@ class Table:
                 f"{self.source}: column {self.names[column]!r} holds {cells.type}. Convert it to numbers."
             ) from error
 
-    def scores(self, column: int, *, blanks: bool = False) -> FloatArray:
-        """Return a column of finite numbers. With `blanks`, an empty cell gives NaN and is no error."""
+    def scores(self, column: int, *, blanks: bool = False, unlisted: bool = False) -> FloatArray:
+        """Return a column of finite numbers.
+
+        With `blanks`, an empty cell gives NaN and is no error. With `unlisted`, nor is minus infinity.
+        """
         values = self.numbers(column)
         bad = np.isinf(values) if blanks else ~np.isfinite(values)
+        if unlisted:
+            bad &= values != -np.inf
         if bad.any():
             self.refuse(column, int(bad.argmax()), "is not a finite number. Mend the cell or delete the row")
         if np.fmax.reduce(np.abs(values), initial=0) >= 2**53:
@@ -155,7 +160,8 @@ class Table:
             return self.numbers(column)  # Which refuses it.
         values = scale.values(self.labels(column), numbers, refuse)
         if not blanks and (blank := np.isnan(values)).any():
-            self.refuse(column, int(blank.argmax()), "is not a finite number. Give the row a label")
+            cause = "counts as not judged" if scale.blank else "is not a finite number"
+            refuse(int(blank.argmax()), f"{cause}. Give the row a label")
         return values
 
 

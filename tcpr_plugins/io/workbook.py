@@ -38,6 +38,11 @@ def read_workbook(content: bytes, source: str, wanted: Sequence[str], options: R
     """Read the sheet that the user named, or else the first that has the `wanted` columns."""
     try:
         members = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        if not any(member.filename.endswith(".xml") for member in members):
+            raise InputError(
+                f"{source} is a zip of {sum(not member.is_dir() for member in members):,} files. Unpack it, "
+                "and name one of them, or name the folder if they are parts of one table."
+            )
         check_size(source, sum(member.file_size for member in members), len(content))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # About styles that it does not keep.
@@ -46,8 +51,7 @@ def read_workbook(content: bytes, source: str, wanted: Sequence[str], options: R
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise.
         raise InputError(
-            f"{source} is not a readable xlsx workbook ({error}). Save it as xlsx or CSV; unpack a zip of "
-            "several files, and name the folder."
+            f"{source} is not a readable xlsx workbook ({error}). Save it as xlsx or CSV."
         ) from error
     if rivals:
         warn(f"{source}: read the sheet {sheet!r}, and not {rivals[0]!r}. --sheet names another.")

@@ -20,7 +20,7 @@ from tcpr_plugins.io.text import printable
 _FORMATS = {".csv": ",", ".txt": ",", "": ",", ".tsv": "\t", ".tab": "\t"}
 _BINARY_FORMATS = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx"}
 _FORMULA_STARTS = ("=", "+", "-", "@")
-_SIGNED_NUMBER = r"(?i)^[+-]((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?|inf|infinity)$"
+_SIGNED_NUMBER = r"(?i)^[+-]((\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?( ?%)?|inf|infinity)$"
 
 
 def output_format(path: Path) -> str:

@@ -210,3 +210,16 @@ def test_the_real_runs(tcpr_run, data_folder):
     run = tcpr_run("depth base.gz --against 3b.gz --k 10 --recall 0.9")
     assert (run.status, run.err) == (0, "")
     assert run.out.startswith("Rerank the first 24 of each new query's items")
+
+
+def test_the_frame_of_read_trec_serves_as_a_table(tcpr_run, files):
+    write("short.run", files[0].drop(files[0]["big"].idxmax()), "cheap")
+    with pytest.warns(tcpr.CalibrationWarning, match="no depth of the run reaches"):
+        tcpr.read_trec("short.run", "big.run").to_csv("old.csv", index=False)
+    tcpr.read_trec("new.run").to_csv("new.csv", index=False)
+    from_table = tcpr_run("depth old.csv --qid qid --score score --truth label --save depth.tcpr")
+    assert from_table.out == tcpr_run("depth short.run --against big.run").out
+    assert "The lists lack 1 of" in from_table.out
+    tcpr_run("queries --load depth.tcpr --test new.csv --qid qid --score score -o table.run")
+    tcpr_run("queries --load depth.tcpr --test new.run -o kept.run")
+    assert Path("table.run").read_text() == Path("kept.run").read_text()

@@ -74,3 +74,9 @@ def test_a_teachers_column_may_hold_words(tcpr_run, pool):
 )
 def test_bad_input_exits_with_2(tcpr_run, pool, flags, message):
     assert message in tcpr_run(f"top-k pool.csv {flags}").refusal
+
+
+def test_a_teacher_s_column_needs_every_row_judged(tcpr_run, pool):
+    pool.assign(truth=pool["truth"].fillna(-9)).to_csv("coded.csv", index=False)
+    run = tcpr_run("top-k coded.csv --teacher truth --student score --k 50 --blank-label -9")
+    assert "counts as not judged. Give the row a label" in run.refusal

@@ -104,7 +104,8 @@ REFUSED = {
     '[{"score": 1}]': "one JSON list",
     "score,truth\n50%,1\n30,2\n": "line 3.*'30' has no % sign",
     '"id","score","truth"\n"1",0,5,2\n"2",0,25,3\n': "decimal comma",
-    zipped({"a.csv": CLEAN, "b.csv": CLEAN}): "unpack a zip of several files",
+    zipped({"a.csv": CLEAN, "b.csv": CLEAN}): "is a zip of 2 files.*name the folder",
+    b"ARROW1\0\0\xff\xff\xff\xff": "Feather. file. Save it as Parquet",
     pa.compress(CLEAN.encode() * 9, "zstd", asbytes=True)[:-5]: "truncated or damaged",
     tarred(): "tar archive",
 }
@@ -222,13 +223,21 @@ def items(seed=0, size=60):
         lambda s, t: f"Median,,{s.median()},{t.median()}\nMax,,{s.max()},{t.max()}",
         lambda s, t: f"Sum,a,{s.sum()},{t.sum()}\nMean,a,{s.mean()},{t.mean()}",
         lambda s, t: "Grand Total,,12.5,7",
+        lambda s, t: f"all,all,{s.mean():.4f},{t.mean():.4f}",
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_a_footer_is_no_item(read, footer):
     frame = items()
     with pytest.raises(tcpr.InputError, match=r"line 62.*row of totals"):
         read(frame.to_csv(index=False) + footer(frame.score, frame.truth))
+
+
+def test_a_mean_near_zero_is_known_by_its_two_decimals(read):
+    values = np.random.default_rng(0).normal(size=(60, 2))
+    rows = "".join(f"a{at},{s:.4f},{t:.4f}\n" for at, (s, t) in enumerate(values - values.mean(0) + 0.014))
+    with pytest.raises(tcpr.InputError, match=r"line 62.*row of totals"):
+        read(f"id,score,truth\n{rows},0.01,0.01\n")
 
 
 def test_totals_on_top_and_in_a_table_of_numbers_alone(read):

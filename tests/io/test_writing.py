@@ -24,6 +24,11 @@ def test_csv_disarms_formulas_and_leaves_other_ids_alone(tmp_path):
     assert ids_in(tmp_path / "out.csv") == ["00123", "'=1+1", "'@SUM(A1)", "-5", "'-a", "a-b", ""]
 
 
+def test_a_signed_percentage_is_no_formula(tmp_path):
+    write_table(pa.table({"id": ["-66.5%", "+3,5 %"]}), tmp_path / "out.csv")
+    assert ids_in(tmp_path / "out.csv") == ["-66.5%", "+3,5 %"]
+
+
 def test_escaping_can_be_turned_off(tmp_path):
     write_table(TABLE, tmp_path / "out.csv", escape_formulas=False)
     assert ids_in(tmp_path / "out.csv") == [*IDS[:-1], ""]
