@@ -65,7 +65,7 @@ def exact_envelope(n: int, m: int, delta: float) -> Envelope:
     law = PathLaw(n, m)
     measured: dict[int, Envelope] = {}
 
-    def at(log_gamma: float) -> Envelope:
+    def at(log_gamma: float) -> tuple[int, Envelope]:
         gamma = math.exp(log_gamma)
         if on_full_grid:
             fewest = lower_quantiles(n, m, gamma)
@@ -75,7 +75,7 @@ def exact_envelope(n: int, m: int, delta: float) -> Envelope:
         if (name := int(fewest.sum())) not in measured:
             lower, upper = bounds_from_counts(n, m, grid, fewest, n - fewest[::-1])
             measured[name] = Envelope(lower, upper, law.coverage(lower, upper, symmetric=True))
-        return measured[name]
+        return name, measured[name]
 
     # The path has about this many independent chances to leave the band.
     chances = 2 + 7 * math.log1p(n * m / total)
@@ -90,25 +90,26 @@ def _coarse_grid(n: int, m: int) -> IntArray:
     return np.unique(np.concatenate([half, total - half]))
 
 
-def _narrowest(at: Callable[[float], Envelope], delta: float, guess: float) -> Envelope:
+def _narrowest(at: Callable[[float], tuple[int, Envelope]], delta: float, guess: float) -> Envelope:
     """Search log gamma for the last envelope whose coverage is at least 1 - delta.
 
     The log of the chance to miss is nearly linear in log gamma, so secant steps converge in a few sweeps.
-    At small sizes it is a staircase instead, and bisection takes over.
+    At small sizes it is a staircase instead, and bisection takes over. `at` also gives each envelope a
+    number that rises with gamma, so that there is nothing to find between two whose numbers are adjacent.
     """
     safe, unsafe = -math.inf, math.log(0.5)
-    best = None
+    best, safe_number, unsafe_number = None, -math.inf, math.inf
     point, slope, previous = min(guess, unsafe - 0.1), 0.9, None
     for step in range(200):
-        envelope = at(point)
+        number, envelope = at(point)
         miss = 1 - envelope.coverage
         if envelope.coverage >= 1 - delta:
-            safe, best = point, envelope
+            safe, safe_number, best = point, number, envelope
             if miss >= delta * (1 - _UNSPENT):
                 break
         else:
-            unsafe = point
-        if unsafe - safe < 1e-5:
+            unsafe, unsafe_number = point, number
+        if unsafe - safe < 1e-5 or unsafe_number - safe_number == 1:
             break
         gap = math.log(max(miss, delta * 1e-3) / (delta * (1 - _UNSPENT / 2)))
         if previous is not None:

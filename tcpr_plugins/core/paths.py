@@ -11,6 +11,7 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.jit import kernel
 
 _NEGLIGIBLE = 1e-20  # Mass below this is dropped from the sweep, which can only lower the coverage.
+_LAWS_KEPT = 16
 
 
 def tighten(lower: IntArray, upper: IntArray, m: int) -> tuple[IntArray, IntArray]:
@@ -64,9 +65,10 @@ class PathLaw:
     def __init__(self, n: int, m: int) -> None:
         self._n, self._m = n, m
         self._states = np.empty(n + 1), np.empty(n + 1)
-        self._taps = np.empty(2 * int(10 * math.sqrt(min(n, m)) + 40) + 1)
-        least, start, _ = _binomial(n + m, n, m, self._taps)
-        self._chance_of_n_heads = float(self._taps[start + n - least])
+        self._taps = np.empty((_LAWS_KEPT, 2 * int(10 * math.sqrt(min(n, m)) + 40) + 1))
+        self._kept = np.zeros((_LAWS_KEPT, 4), np.int64)
+        least, start, _ = _binomial(n + m, n, m, self._taps[0])
+        self._chance_of_n_heads = float(self._taps[0, start + n - least])
 
     def coverage(self, lower: IntArray, upper: IntArray, *, symmetric: bool = False) -> float:
         """Sweep the two halves of the pool from their own ends; for `symmetric` bounds one sweep serves."""
@@ -87,7 +89,7 @@ class PathLaw:
 
     def _sweep(self, lower: IntArray, upper: IntArray, stop: int) -> tuple[int, FloatArray]:
         """Return (a, g), where g[i] = P(F(stop) = a + i and every bound holds up to `stop`) for tosses."""
-        low, high, steps = _run_sweep(lower, upper, self._m, stop, *self._states, self._taps)
+        low, high, steps = _run_sweep(lower, upper, self._m, stop, *self._states, self._taps, self._kept)
         return low, self._states[steps % 2][low : max(low, high + 1)].copy()
 
 
@@ -108,10 +110,12 @@ def _run_sweep(
     state: FloatArray,
     spare: FloatArray,
     taps: FloatArray,
+    kept: IntArray,
 ) -> tuple[int, int, int]:
     """Return the least and greatest count left, and the number of steps: each swaps `state` and `spare`.
 
-    It jumps from one binding bound to the next, so its cost does not grow with m.
+    It jumps from one binding bound to the next, so its cost does not grow with m. Jumps of one length
+    recur, so their laws are kept in the rows of `taps`, and their lengths and layouts in those of `kept`.
     """
     n, steps = lower.size, 0
     state[0] = 1.0
@@ -138,12 +142,16 @@ def _run_sweep(
         while fewest < n and upper[fewest] <= target:
             fewest += 1
 
-        least, start, width = _binomial(target - x, n, m, taps)
+        row = (target - x) % _LAWS_KEPT
+        if kept[row, 0] != target - x:
+            kept[row, 0] = target - x
+            kept[row, 1], kept[row, 2], kept[row, 3] = _binomial(target - x, n, m, taps[row])
+        least, start, width = kept[row, 1], kept[row, 2], kept[row, 3]
         new_low, new_high = max(fewest, low + least), min(most, high + least + width - 1)
         for a in range(new_low, new_high + 1):
             spare[np.uint64(a)] = 0.0
         for tap in range(width):
-            shift, weight = least + tap, taps[start + tap]
+            shift, weight = least + tap, taps[row, start + tap]
             begin = max(new_low, low + shift)
             # Unsigned indices spare numba its wraparound test, and let the loop vectorise.
             into, out_of = np.uint64(begin), np.uint64(begin - shift)
