@@ -37,15 +37,34 @@ def own_bounds(
     presence in the sample never counts towards a rejection.
     """
     n, by_prediction = keyed_ranks.size, keyed_ranks.argsort()
-    # The first cut with b = 0..n + 1 items predicted above it.
-    reaches, places = np.concatenate([[0], keyed_ranks[by_prediction], [n + m + 1]]), np.arange(n)
+    ascending = keyed_ranks[by_prediction]
     better, worse = sampled_swaps(keyed_ranks), sampled_swaps(-keyed_ranks[::-1])[::-1]
     for level in levels:
         fewest, most = _accepted_counts(by_prediction, level * (1 - swap_share))
-        lower = reaches[most.searchsorted(places)] + 1
-        upper = reaches[fewest.searchsorted(places + 1, side="right")] - 1
+        lower, upper = np.empty(n, np.int64), np.empty(n, np.int64)
+        _invert_counts(fewest, most, ascending, n + m, lower, upper)
         swaps = most_swaps(n - 1, m, level * swap_share)
         yield np.maximum(lower, keyed_ranks - swaps[worse]), np.minimum(upper, keyed_ranks + swaps[better])
+
+
+@kernel
+def _invert_counts(
+    fewest: IntArray, most: IntArray, ascending: IntArray, size: int, lower: IntArray, upper: IntArray
+) -> None:
+    """Write the first and last rank at which each place is accepted.
+
+    A cut with b items predicted above it lies from the b-th of the `ascending` keyed ranks to just before
+    the next.
+    """
+    n = ascending.size
+    start = stop = 0  # The first b whose `most` reaches `place`, and the last whose `fewest` allows it.
+    for place in range(n):
+        while most[start] < place:
+            start += 1
+        while stop < n and fewest[stop + 1] <= place + 1:
+            stop += 1
+        lower[place] = ascending[start - 1] + 1 if start else 1
+        upper[place] = ascending[stop] - 1 if stop < n else size
 
 
 def _accepted_counts(by_prediction: IntArray, level: float) -> tuple[IntArray, IntArray]:

@@ -15,6 +15,8 @@ from tcpr_plugins.base.jit import kernel
 #: An item with this many swaps in the sample gets no bound from them: the sign test's is tighter by then.
 MANY_SWAPS = 16
 
+_NONE_SEEN = frozen(np.full(MANY_SWAPS + 1, np.iinfo(np.int64).min))
+
 
 def sampled_swaps(keyed_ranks: IntArray) -> IntArray:
     """For each item, count the truly better items that are predicted worse, up to `MANY_SWAPS`.
@@ -22,7 +24,7 @@ def sampled_swaps(keyed_ranks: IntArray) -> IntArray:
     `keyed_ranks` are distinct, and listed from the truly best item to the worst.
     """
     swaps = np.empty_like(keyed_ranks)
-    _count_swaps(keyed_ranks, np.full(MANY_SWAPS + 1, np.iinfo(np.int64).min), swaps)
+    _count_swaps(keyed_ranks, _NONE_SEEN.copy(), swaps)
     return swaps
 
 

@@ -3,6 +3,7 @@
 import sys
 from bisect import bisect_left
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -59,28 +60,28 @@ class ThresholdSearch:
         starts[self.places], stops[self.places] = first, last
         return starts, stops
 
-    def _suffices(self, intervals: Bounds, k: int) -> bool:
-        """Tell whether the worst path in the envelope puts few enough items outside these intervals."""
+    def _suffices(self, intervals: Bounds, k: int, reach: int = 0) -> bool:
+        """Tell whether the worst path puts few enough items more than `reach` outside these intervals."""
         envelope, allowed = (self.lower, self.upper), self.places.size - k
         for lower, upper, misses in self.screens:
-            if worst_path_misses(envelope, intervals, (lower, upper)) > misses:
+            if worst_path_misses(envelope, intervals, (lower, upper), reach) > misses:
                 # The envelope alone counts no fewer, so it can only help if it may count more.
-                return misses < allowed and worst_path_misses(envelope, intervals, envelope) <= allowed
-        return bool(self.screens) or worst_path_misses(envelope, intervals, envelope) <= allowed
+                return misses < allowed and worst_path_misses(envelope, intervals, envelope, reach) <= allowed
+        return bool(self.screens) or worst_path_misses(envelope, intervals, envelope, reach) <= allowed
 
     def _rank_threshold(self, k: int) -> float:
         """Do what `_worst_path_threshold` does, several times faster, on scores that are whole halves."""
         predicted = self.items.predicted_ranks
         floors, ceilings = np.floor(predicted).astype(np.int64), np.ceil(predicted).astype(np.int64)
-        starts, stops = self._by_place(floors, ceilings)
-        whole = bisect_left(
-            range(self.pool.size), True, key=lambda reach: self._suffices((starts - reach, stops + reach), k)
-        )
+        suffices = partial(self._suffices, self._by_place(floors, ceilings), k)
+        whole = bisect_left(range(self.pool.size), True, key=suffices)
         # That many ranks beyond a mid-rank between two others is a score of one half more.
         halves = floors < ceilings
         if whole == 0:
             return 0.5 if halves.all() else 0.0
-        if halves.any() and not self._suffices(self._by_place(ceilings - whole, floors + whole), k):
+        if np.count_nonzero(halves) and not self._suffices(
+            self._by_place(ceilings - whole, floors + whole), k
+        ):
             return whole + 0.5
         return float(whole)
 

@@ -9,13 +9,13 @@ from tcpr_plugins.base.jit import kernel
 Bounds = tuple[IntArray, IntArray]
 
 
-def worst_path_misses(envelope: Bounds, intervals: Bounds, own: Bounds) -> int:
+def worst_path_misses(envelope: Bounds, intervals: Bounds, own: Bounds, reach: int = 0) -> int:
     """Return the most r with S_r outside its interval, over the increasing paths S in a tight envelope.
 
     A miss counts only on a side where the item's `own` bound is outside the interval too. To count them
-    all, pass the envelope again.
+    all, pass the envelope again. Each interval is first widened by `reach` ranks on both sides.
     """
-    return _climb(*envelope, *intervals, *own, np.empty_like(envelope[0]))
+    return _climb(*envelope, *intervals, *own, reach, np.empty(envelope[0].size, np.int64))
 
 
 @kernel
@@ -26,6 +26,7 @@ def _climb(
     last: IntArray,
     own_lower: IntArray,
     own_upper: IntArray,
+    reach: int,
     steps: IntArray,
 ) -> int:
     """Write u = S_r - r, which never falls.
@@ -36,8 +37,8 @@ def _climb(
     base = head = tail = 0
     for r in range(lower.size):
         low, high = lower[r] - r, upper[r] - r
-        start = first[r] - r if own_lower[r] < first[r] else low
-        stop = last[r] - r if own_upper[r] > last[r] else high
+        start = first[r] - reach - r if own_lower[r] < first[r] - reach else low
+        stop = last[r] + reach - r if own_upper[r] > last[r] + reach else high
         while head < tail and steps[head] <= low:
             base, head = base + 1, head + 1
         if stop < low or start > high:
