@@ -7,7 +7,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.core.ranks import calibration_keyed_ranks, true_ranks
-from tcpr_plugins.counts.cell_pool import CellPool
+from tcpr_plugins.core.scores import UnreadPool
 from tcpr_plugins.options import Options
 from tcpr_plugins.pool.calibration_set import Sample
 
@@ -48,5 +48,5 @@ class SampledRanks:
 
 
 def certified_error(sample: Sample, size: int, options: Options) -> int:
-    """Certify the rank error. That reads no score of the pool, so one cell serves for all of it."""
-    return sample.certified_rank_error(CellPool(np.array([size]), np.zeros(1), np.zeros(1)), options)
+    """Certify the rank error. That reads no score of the pool."""
+    return sample.certified_rank_error(UnreadPool(size), options)

@@ -17,7 +17,8 @@ from tcpr_plugins.core.sorting import descending_within, edges_below, sort_with_
 #: Increasing points of a predicted list: all ranks, which are ints from 1, or all shares, which are below 1.
 Cuts = tuple[float, ...]
 
-_GLANCE = 2**14
+# Grades show their ties in the first few values, which spares a sort of them all.
+_SHORTEST_GLANCE, _LONGEST_GLANCE = 2**8, 2**14
 
 
 def tie_blocks(ascending: FloatArray, scores: FloatArray) -> tuple[IntArray, IntArray]:
@@ -27,10 +28,19 @@ def tie_blocks(ascending: FloatArray, scores: FloatArray) -> tuple[IntArray, Int
     return first, last
 
 
+def blocks_around(ascending: FloatArray, middles: FloatArray) -> tuple[IntArray, IntArray]:
+    """Do what `tie_blocks` does, from the scores' mid-ranks. Only the tied ones are searched for."""
+    first = middles.astype(np.int64)
+    last, at = first.copy(), ascending.size - first
+    scores = ascending[at]
+    if (tied := (ascending[at - 1] == scores).nonzero()[0]).size:  # A block reaches past its middle.
+        first[tied], last[tied] = tie_blocks(ascending, scores[tied])
+    return first, last
+
+
 def mid_ranks(values: FloatArray) -> FloatArray:
     """Rank values among themselves, 1 the highest, with ties sharing their mean rank."""
-    order = np.argsort(values)
-    ascending = values[order]
+    ascending, order = sort_with_order(values, stable=False)
     return unsorted(sorted_mid_ranks(ascending, ascending), order)
 
 
@@ -63,7 +73,7 @@ def calibration_keyed_ranks(first: IntArray, last: IntArray, seed: int, pool: in
     The law is that of sorting the pool by (score, random key), but only the blocks' sizes are needed.
     """
     ranks = first.copy()
-    tied = np.flatnonzero(first < last)
+    tied = (first < last).nonzero()[0]
     if tied.size == 0:
         return ranks
     tied = tied[np.argsort(first[tied], kind="stable")]
@@ -87,11 +97,9 @@ def pool_keyed_ranks(cal_ranks: IntArray, test_scores: FloatArray, seed: int, po
 def pool_keyed_order(cal_ranks: IntArray, test_scores: FloatArray, seed: int, pool: int = 0) -> IntArray:
     """List the pool's items by keyed rank, numbering the calibration items first."""
     n, m = cal_ranks.size, test_scores.size
-    if _has_ties(test_scores):
+    if (best_first := _untied_order(test_scores)) is None:
         shuffled = random_stream(seed, "test score ties", pool).permutation(m)
         best_first = descending_within(test_scores, shuffled)
-    else:
-        best_first = sort_with_order(test_scores)[1][::-1]
     is_test = np.ones(n + m, np.bool_)
     is_test[cal_ranks - 1] = False
     order = np.empty(n + m, np.int64)
@@ -112,10 +120,10 @@ def ranks_by_label(
     labels: FloatArray, keyed_order: Callable[[], IntArray], ties: str, seed: int, pool: int = 0
 ) -> IntArray:
     """Do what `true_ranks` does, asking for the items in keyed order only if some labels are tied."""
-    if not _has_ties(labels):
-        return ranks_in(sort_with_order(labels)[1][::-1])
+    if (best_first := _untied_order(labels)) is not None:
+        return ranks_in(best_first)
     if ties == "raise":
-        refuse_ties(_repeats(labels))
+        refuse_ties(_repeats(np.sort(labels)))
     if ties == "random":
         among_ties = sort_with_order(random_stream(seed, "label ties", pool).random(labels.size))[1]
     else:
@@ -131,13 +139,16 @@ def ranks_in(order: IntArray) -> IntArray:
     return ranks
 
 
-def _has_ties(values: FloatArray) -> bool:
-    """Grades show their ties at once, which spares a sort of them all."""
-    return bool(_repeats(values[:_GLANCE]).any() or (values.size > _GLANCE and _repeats(values).any()))
+def _untied_order(values: FloatArray) -> IntArray | None:
+    """List the positions from the highest value to the lowest, or return None if any two are tied."""
+    glance = min(values.size // 4, _LONGEST_GLANCE)
+    if glance >= _SHORTEST_GLANCE and _repeats(np.sort(values[:glance])).any():
+        return None
+    ascending, order = sort_with_order(values, stable=False)
+    return None if np.count_nonzero(_repeats(ascending)) else order[::-1]
 
 
-def _repeats(values: FloatArray) -> BoolArray:
-    ascending = np.sort(values)
+def _repeats(ascending: FloatArray) -> BoolArray:
     return np.equal(ascending[1:], ascending[:-1])
 
 

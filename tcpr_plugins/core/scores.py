@@ -46,6 +46,15 @@ class SortedPool:
         return self.ascending[self.size - ranks]
 
 
+class UnreadPool(NamedTuple):
+    """A pool for `RankScore`, which reads only its size."""
+
+    size: int
+
+    def score_at(self, ranks: IntArray) -> FloatArray:
+        raise NotImplementedError("This pool holds no scores.")
+
+
 class ConformityScore(ABC):
     """The base of every conformity score. A subclass defines `__call__`.
 
@@ -107,6 +116,11 @@ class ValueScore(ConformityScore):
         if isinstance(pool, SortedPool):
             return _value_interval(pool.ascending, items.scores, float(threshold))
         return super().interval(threshold, items, pool)
+
+
+def looks_up_scores(score: ConformityScore) -> bool:
+    """Tell whether a score may read the pool, which is far faster for items in sorted order."""
+    return type(score) is not RankScore
 
 
 @kernel

@@ -11,6 +11,7 @@ from tcpr_plugins.base.threads import in_parts
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 _FEW = 2_000  # Below this many values, NumPy's own call is the faster.
+_FEW_IF_UNSTABLE = 5_000
 _FEW_EDGES = 16
 
 
@@ -24,14 +25,15 @@ def edges_below(edges: FloatArray, values: FloatArray) -> IntArray:
     return counts.astype(np.int64)
 
 
-def sort_with_order(values: FloatArray) -> tuple[FloatArray, IntArray]:
+def sort_with_order(values: FloatArray, *, stable: bool = True) -> tuple[FloatArray, IntArray]:
     """Return the values in ascending order, and `np.argsort(values, kind="stable")`. None may be NaN.
 
     NumPy sorts integers several times faster than it argsorts anything. So each value's leading bits and its
     position go into one integer, and the few values that those bits do not tell apart are settled afterwards.
+    Unless `stable`, ties may come in any order, which is several times faster for few values.
     """
-    if values.size < _FEW:
-        order = np.argsort(values, kind="stable")
+    if values.size < (_FEW if stable else _FEW_IF_UNSTABLE):
+        order = values.argsort(kind="stable" if stable else None)
         return values[order], order
     position_bits = (values.size - 1).bit_length()
     keys = _packed(values, position_bits)

@@ -14,7 +14,7 @@ from tcpr_plugins.core.delta_shares import ADAPTIVE, UNSPLIT, Tuning
 from tcpr_plugins.core.levels import SMALLEST_DELTA, default_delta, order_statistic
 from tcpr_plugins.core.model_bounds import adapted_bounds, own_bounds
 from tcpr_plugins.core.ranks import calibration_keyed_ranks, true_ranks
-from tcpr_plugins.core.scores import ConformityScore, Items, Pool, RankScore
+from tcpr_plugins.core.scores import ConformityScore, Items, Pool, RankScore, looks_up_scores
 from tcpr_plugins.core.screen_plans import Band, Rung, screen_plan
 from tcpr_plugins.core.thresholds import Screen, ThresholdSearch
 from tcpr_plugins.options import Options
@@ -91,7 +91,8 @@ class Sample:
         if plan.misses < 0:
             return math.inf
         screens = self._screens(plan.rungs, m)
-        rows = rows[np.argsort(self.scores[rows])]
+        if looks_up_scores(score):
+            rows = rows[np.argsort(self.scores[rows])]
         items = Items(self.scores[rows], self.predicted_ranks[rows])
         search = ThresholdSearch(score, pool, items, self.places[rows], *self.envelope, screens)
         return search.threshold(rows.size - plan.misses, options.method)
@@ -114,6 +115,8 @@ class Sample:
         ]
 
     def _members(self, size: int, test_counts: IntArray, options: Options) -> list[tuple[IntArray, int]]:
+        if options.bands is None:
+            return [(np.arange(self.size), int(test_counts[0]))]
         band_of = band_numbers(self.predicted_ranks, size, options)
         return [(np.flatnonzero(band_of == band), count) for band, count in enumerate(test_counts.tolist())]
 
@@ -159,7 +162,7 @@ def _bounds(keyed_by_place: IntArray, m: int, delta: float, options: Options) ->
     if shares.grid_share:
         lower, upper = adapted_bounds(keyed_by_place, m, delta * shares.grid_share, shares.grid_points(n))
         lower, upper = np.maximum(lower, named.lower), np.minimum(upper, named.upper)
-        if (lower <= upper).all():  # Otherwise one of the two has failed, which delta has paid for.
+        if not np.count_nonzero(lower > upper):  # Or one of the two has failed, which delta has paid for.
             return lower, upper
     return named.lower, named.upper
 

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray, chunks
-from tcpr_plugins.core.ranks import Cuts, sorted_mid_ranks, tie_blocks
-from tcpr_plugins.core.scores import ConformityScore, Items, RankScore, SortedPool
+from tcpr_plugins.core.ranks import Cuts, blocks_around, sorted_mid_ranks
+from tcpr_plugins.core.scores import ConformityScore, Items, Pool, SortedPool, looks_up_scores
 from tcpr_plugins.core.sorting import sort_with_order, unsorted
 from tcpr_plugins.options import Options, band_cuts
 from tcpr_plugins.pool.bands import band_counts, band_intervals, pool_options, with_cuts
@@ -47,22 +47,21 @@ class SolvedPool:
         number: int = 0,
     ) -> Self:
         """Calibrate on one pool and give each of its test items an interval."""
-        m, chooses = test_scores.size, options.bands == "auto"
-        options = pool_options(options, cal_scores.size, m)
-        ascending, order = sort_with_order(test_scores)
-        pool = _merge(ascending, cal_scores)
-        predicted = sorted_mid_ranks(pool.ascending, ascending)
-        sample = Sample.locate(cal_scores, labels, tie_blocks(pool.ascending, cal_scores), m, options, number)
-        thresholds = sample.thresholds(score, pool, band_counts(predicted, pool.size, options), options)
+        n, m, chooses = cal_scores.size, test_scores.size, options.bands == "auto"
+        options = pool_options(options, n, m)
+        pool, order = sorted_pool(cal_scores, test_scores)
+        predicted = unsorted(sorted_mid_ranks(pool.ascending, pool.ascending), order)
+        test, blocks = Items(test_scores, predicted[n:]), blocks_around(pool.ascending, predicted[:n])
+        sample = Sample.locate(cal_scores, labels, blocks, m, options, number)
+        counts = band_counts(test.predicted_ranks, pool.size, options)
+        thresholds = sample.thresholds(score, pool, counts, options)
 
         if looks_up_scores(score):
-            lower, upper = chunked_intervals(score, thresholds, Items(ascending, predicted), pool, options)
-            del ascending, pool  # Room for the copies below.
-            lower, upper = unsorted(lower, order), unsorted(upper, order)
-            test = Items(test_scores, unsorted(predicted, order))
+            lower, upper = intervals_in_order(score, thresholds, pool, options)
+            del pool  # Room for the copies below.
+            lower, upper = unsorted(lower, order)[n:], unsorted(upper, order)[n:]
         else:
-            test = Items(test_scores, unsorted(predicted, order))
-            del ascending, predicted, order
+            del order
             lower, upper = chunked_intervals(score, thresholds, test, pool, options)
         return cls(number, sample, thresholds, test, lower, upper, band_cuts(options) if chooses else ())
 
@@ -86,18 +85,15 @@ class SolvedPool:
     def size(self) -> int:
         return self.n + self.m
 
-    def sorted_pool(self) -> SortedPool:
-        """Sort the pool's scores again; a result does not keep them."""
-        return _merge(np.sort(self.test.scores), self.sample.scores)
 
-
-def looks_up_scores(score: ConformityScore) -> bool:
-    """Tell whether a score may read the pool, which is far faster for items in sorted order."""
-    return type(score) is not RankScore
+def sorted_pool(cal_scores: FloatArray, test_scores: FloatArray) -> tuple[SortedPool, IntArray]:
+    """Sort a pool's scores. Also return the items in that order, numbering the calibration items first."""
+    ascending, order = sort_with_order(np.concatenate([cal_scores, test_scores]), stable=False)
+    return SortedPool(ascending), order
 
 
 def chunked_intervals(
-    score: ConformityScore, thresholds: FloatArray, items: Items, pool: SortedPool, options: Options
+    score: ConformityScore, thresholds: FloatArray, items: Items, pool: Pool, options: Options
 ) -> tuple[IntArray, IntArray]:
     """Do what `band_intervals` does, a piece at a time."""
     lower, upper = np.empty(items.scores.size, np.int64), np.empty(items.scores.size, np.int64)
@@ -107,11 +103,9 @@ def chunked_intervals(
     return lower, upper
 
 
-def _merge(ascending: FloatArray, scores: FloatArray) -> SortedPool:
-    extra = np.sort(scores)
-    places = np.searchsorted(ascending, extra) + np.arange(extra.size)
-    is_old = np.ones(ascending.size + extra.size, np.bool_)
-    is_old[places] = False
-    merged = np.empty(is_old.size)
-    merged[places], merged[is_old] = extra, ascending
-    return SortedPool(merged)
+def intervals_in_order(
+    score: ConformityScore, thresholds: FloatArray, pool: SortedPool, options: Options
+) -> tuple[IntArray, IntArray]:
+    """Give every item of the pool its interval, from the lowest model score to the highest."""
+    items = Items(pool.ascending, sorted_mid_ranks(pool.ascending, pool.ascending))
+    return chunked_intervals(score, thresholds, items, pool, options)

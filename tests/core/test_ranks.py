@@ -7,6 +7,7 @@ from scipy import stats
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.core.ranks import (
     among_test,
+    blocks_around,
     calibration_keyed_ranks,
     mid_ranks,
     pool_keyed_ranks,
@@ -29,6 +30,13 @@ def test_ranks_match_scipy(values):
     assert np.array_equal(
         sorted_mid_ranks(np.sort(values), np.sort(values)[1::2]), mid_ranks(np.sort(values))[1::2]
     )
+
+
+@given(st.lists(st.integers(-20, 20), min_size=1, max_size=40).map(lambda v: np.array(v, float)))
+def test_blocks_around_mid_ranks_match_scipy(values):
+    first, last = blocks_around(np.sort(values), stats.rankdata(-values))
+    assert np.array_equal(first, stats.rankdata(-values, "min"))
+    assert np.array_equal(last, stats.rankdata(-values, "max"))
 
 
 @given(tied_values, st.integers(0, 5))
