@@ -1,6 +1,7 @@
 """Compilation of numeric kernels."""
 
 import functools
+import operator
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -57,8 +58,8 @@ class _Kernel:
         """Let one kernel call another."""
         return self._compiled._numba_type_
 
-    def __call__(self, *args: Any) -> Any:
-        return self._compiled(*args)
+    # Straight to the compiled function: a Python method between would cost as much as a small kernel.
+    __call__ = property(operator.attrgetter("_compiled"))
 
 
 def kernel(function: _Function) -> _Function:

@@ -19,7 +19,7 @@ from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.scores import conformity_score
 from tcpr_plugins.plugins.scoring import score_rows
 from tcpr_plugins.pool.advice import advise_on_pool, advise_on_queries, warn_if_repeated
-from tcpr_plugins.pool.in_memory import SolvedPool
+from tcpr_plugins.pool.in_memory import solve_pools
 from tcpr_plugins.pool.layout import SplitQueries
 from tcpr_plugins.pool.result import RankIntervals
 
@@ -169,15 +169,13 @@ def _calibrate(
     score = conformity_score(options.score)
     if queries is None:
         check_sizes(cal.size, test.size, options.envelope)
-        pool = SolvedPool.solve(cal, labels, test, score, options)
+        (pool,) = solve_pools([(cal, labels, test)], score, options)
         warn_if_repeated(pool)
         advise_on_pool(pool.sample, pool.thresholds, pool.band_counts(options), pool.own_options(options))
         return RankIntervals(options, (pool,), None, index)
     cal_queries, test_queries = queries
     check_same_length("qid_test", test_queries.codes.size, "the test set", test.size)
-    pools = tuple(
-        SolvedPool.solve(cal[cal_rows], labels[cal_rows], test[test_rows], score, options, number)
-        for number, (cal_rows, test_rows) in enumerate(zip(cal_queries.rows, test_queries.rows, strict=True))
-    )
+    rows = zip(cal_queries.rows, test_queries.rows, strict=True)
+    pools = solve_pools([(cal[known], labels[known], test[new]) for known, new in rows], score, options)
     advise_on_queries(pools, options)
     return RankIntervals(options, pools, queries, index)

@@ -1,7 +1,9 @@
 """One pool held in memory, from scores to intervals."""
 
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -36,35 +38,6 @@ class SolvedPool:
     upper: IntArray
     auto_cuts: Cuts = ()
 
-    @classmethod
-    def solve(
-        cls,
-        cal_scores: FloatArray,
-        labels: FloatArray,
-        test_scores: FloatArray,
-        score: ConformityScore,
-        options: Options,
-        number: int = 0,
-    ) -> Self:
-        """Calibrate on one pool and give each of its test items an interval."""
-        n, m, chooses = cal_scores.size, test_scores.size, options.bands == "auto"
-        options = pool_options(options, n, m)
-        pool, order = sorted_pool(cal_scores, test_scores)
-        predicted = unsorted(sorted_mid_ranks(pool.ascending, pool.ascending), order)
-        test, blocks = Items(test_scores, predicted[n:]), blocks_around(pool.ascending, predicted[:n])
-        sample = Sample.locate(cal_scores, labels, blocks, m, options, number)
-        counts = band_counts(test.predicted_ranks, pool.size, options)
-        thresholds = sample.thresholds(score, pool, counts, options)
-
-        if looks_up_scores(score):
-            lower, upper = intervals_in_order(score, thresholds, pool, options)
-            del pool  # Room for the copies below.
-            lower, upper = unsorted(lower, order)[n:], unsorted(upper, order)[n:]
-        else:
-            del order
-            lower, upper = chunked_intervals(score, thresholds, test, pool, options)
-        return cls(number, sample, thresholds, test, lower, upper, band_cuts(options) if chooses else ())
-
     def own_options(self, options: Options) -> Options:
         """Return the options of the call, with bands="auto" settled as it was for this pool."""
         return with_cuts(options, self.auto_cuts) if options.bands == "auto" else options
@@ -84,6 +57,58 @@ class SolvedPool:
     @property
     def size(self) -> int:
         return self.n + self.m
+
+
+class _RankedPool(NamedTuple):
+    """A pool as the model ranks it. `order` is that of `sorted_pool`, and `options` has its bands settled."""
+
+    scores: SortedPool
+    order: IntArray
+    blocks: tuple[IntArray, IntArray]
+    test: Items
+    options: Options
+
+    @classmethod
+    def of(cls, cal_scores: FloatArray, test_scores: FloatArray, options: Options) -> Self:
+        n, (scores, order) = cal_scores.size, sorted_pool(cal_scores, test_scores)
+        predicted = unsorted(sorted_mid_ranks(scores.ascending, scores.ascending), order)
+        blocks, test = blocks_around(scores.ascending, predicted[:n]), Items(test_scores, predicted[n:])
+        return cls(scores, order, blocks, test, pool_options(options, n, test_scores.size))
+
+    def thresholds(self, score: ConformityScore, sample: Sample) -> FloatArray:
+        counts = band_counts(self.test.predicted_ranks, self.scores.size, self.options)
+        return sample.thresholds(score, self.scores, counts, self.options)
+
+    def intervals(self, score: ConformityScore, thresholds: FloatArray) -> tuple[IntArray, IntArray]:
+        if not looks_up_scores(score):
+            return chunked_intervals(score, thresholds, self.test, self.scores, self.options)
+        lower, upper = intervals_in_order(score, thresholds, self.scores, self.options)
+        lower = unsorted(lower, self.order)  # One at a time, for the memory.
+        upper = unsorted(upper, self.order)
+        n = self.scores.size - self.test.scores.size
+        return lower[n:], upper[n:]
+
+
+def solve_pools(
+    given: Sequence[tuple[FloatArray, FloatArray, FloatArray]], score: ConformityScore, options: Options
+) -> tuple[SolvedPool, ...]:
+    """Give each test item an interval, from its pool's calibration scores, labels and test scores.
+
+    All the pools take each step before any takes the next. With many small ones that is much faster, since
+    one step's code stays in the processor's cache.
+    """
+    pools = deque(_RankedPool.of(cal, test, options) for cal, _, test in given)
+    samples = [
+        Sample.locate(cal, labels, pool.blocks, test.size, pool.options, number)
+        for number, (pool, (cal, labels, test)) in enumerate(zip(pools, given, strict=True))
+    ]
+    thresholds = [pool.thresholds(score, sample) for pool, sample in zip(pools, samples, strict=True)]
+    solved = []
+    for number, (sample, own) in enumerate(zip(samples, thresholds, strict=True)):
+        pool = pools.popleft()  # Its sorted scores make room for the intervals.
+        auto_cuts = band_cuts(pool.options) if options.bands == "auto" else ()
+        solved.append(SolvedPool(number, sample, own, pool.test, *pool.intervals(score, own), auto_cuts))
+    return tuple(solved)
 
 
 def sorted_pool(cal_scores: FloatArray, test_scores: FloatArray) -> tuple[SortedPool, IntArray]:
