@@ -109,17 +109,23 @@ def calls_table(seeds: int, bargain: bool) -> None:
 
 
 def bookkeeping_table(size: int) -> None:
-    """Time whole searches with a teacher that only looks its scores up."""
+    """Time whole searches, with a teacher that only looks its scores up and with a column of them."""
     student, noise = np.random.default_rng(0).normal(size=(2, size))
-    argsort, rows = seconds(partial(np.argsort, student), repeats=1), np.arange(size)
-    print(f"\nThe top 500 of {size:,} rows\n\n| student | calls | time, in argsorts |\n|---|---|---|")
+    argsort, rows = seconds(partial(np.argsort, student)), np.arange(size)
+    close, rough = student + 0.1 * noise, student + 0.5 * noise
+    print(f"\nSearches of {size:,} rows, with their times in argsorts\n")
+    print("| student | k | calls | teacher called in batches | teacher as a column |\n|---|---|---|---|---|")
     for pool in (
-        Pool("close", student, student + 0.1 * noise),
-        Pool("rough", student, student + 0.5 * noise),
-        Pool("heavily tied", student.round(), (student + 0.1 * noise).round(1)),
+        *(Pool("close", student, close, k) for k in (10, 100, 500, size // 10)),
+        *(Pool("rough", student, rough, k) for k in (500, size // 10)),
+        *(Pool("heavily tied", student.round(), close.round(1), k) for k in (500, size // 10)),
+        Pool("useless", student, noise),
     ):
-        find = partial(tcpr.top_k, pool.teacher.take, pool.student, rows, pool.k, progress=False)
-        print(f"| {pool.name} | {find().calls:,} | {seconds(find, repeats=1) / argsort:.1f} |", flush=True)
+        find = partial(tcpr.top_k, student=pool.student, X=rows, k=pool.k, progress=False)
+        times = [seconds(partial(find, teacher), repeats=1) for teacher in (pool.teacher.take, pool.teacher)]
+        cells = [pool.name, f"{pool.k:,}", f"{find(pool.teacher).calls:,}"]
+        cells += [f"{time / argsort:.1f}" for time in times]
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def main() -> None:

@@ -16,6 +16,8 @@ from tcpr_plugins.selection.search import NOTHING, Scored
 from tcpr_plugins.teacher.paid_scores import Teacher, partial_scores
 from tcpr_plugins.teacher.students import Student
 
+_ROWS_TAKEN = 2**16  # From X at a time. A step can hold most of the pool, which should not be copied whole.
+
 
 class Column:
     """A teacher whose scores are known, so that a search shows what it would have cost."""
@@ -54,7 +56,7 @@ class PaidModel:
     """A teacher that is called on the rows that a search asks for, unless the cache has them."""
 
     def __init__(self, model: Model, X: Rows, batch_size: int) -> None:
-        self._X = X
+        self._X, self._rows_taken = X, max(1, _ROWS_TAKEN // batch_size) * batch_size
         self._teacher = Teacher(model, X, np.empty(0, np.int64), None, batch_size)
         self.description, self.notes = self._teacher.algorithm.description, self._teacher.notes
 
@@ -83,7 +85,8 @@ class PaidModel:
         return replace(student, rows=_own_copy(student.rows))
 
     def scores(self, positions: IntArray, advance: Callable[[int], None]) -> FloatArray:
-        return self._teacher.scores_of(self._X, positions, advance)
+        parts = np.split(positions, range(self._rows_taken, positions.size, self._rows_taken))
+        return np.concatenate([self._teacher.scores_of(self._X, part, advance) for part in parts])
 
 
 def _own_copy(rows: Any) -> Any:
