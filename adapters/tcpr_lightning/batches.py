@@ -13,7 +13,7 @@ from torch.utils import data
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.collation import Layout
-from tcpr_lightning.containers import as_array, is_text, of_type, parts_of, tensors_in
+from tcpr_lightning.containers import as_array, comparable, is_text, of_type, parts_of, tensors_in
 from tcpr_lightning.loaders import each_row_once
 
 
@@ -79,7 +79,7 @@ def row_counts(content: Any) -> list[int]:
 def digest(content: Any) -> list[Any]:
     """Return the values of a batch, in a form that can be compared."""
     if isinstance(content, Tensor | np.ndarray):
-        return [as_array(content).tobytes()]
+        return [as_array(comparable(content)).tobytes()]
     if is_text(content):
         return list(content)
     parts = parts_of(content).values() or tensors_in(content)

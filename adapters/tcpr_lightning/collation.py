@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
-from tcpr_lightning.containers import as_array, is_column, map_tensors, parts_of, tensors_in
+from tcpr_lightning.containers import as_array, comparable, is_column, map_tensors, parts_of, tensors_in
 
 
 @dataclass(frozen=True)
@@ -51,27 +51,32 @@ def collate_and_trace(collate: Callable[[Any], Any], items: Any) -> tuple[Any, L
     if not isinstance(items, list) or len(items) < 2:
         return collate(items), Layout(len(items) if isinstance(items, list) else 1)
 
-    def collated(chosen: list[Any]) -> Any:
+    def on_copies(chosen: list[Any]) -> Any:
         return collate([map_tensors(Tensor.clone, item) for item in chosen])  # It may work in place.
 
-    batch, count = collated(items), len(items)
+    batch = on_copies(items)
+    return batch, _layout(comparable(batch), items, lambda chosen: comparable(on_copies(chosen)))
+
+
+def _layout(batch: Any, items: list[Any], collated: Callable[[list[Any]], Any]) -> Layout:
+    count = len(items)
     try:
         # The quick test: if turning the items by one turns every part by one, nothing sorts them.
         if count > 2 and _is_turned(batch, collated(items[1:] + items[:1]), count):
-            return batch, Layout(count)
+            return Layout(count)
         parts = list(_parts(batch, [collated([item]) for item in items]))
     except Exception:  # The user's function need not take a single item.
         parts = []
     if not any(map(_is_traceable, parts)):
         sorts = ignores_order(batch, collated(items[::-1]), count)
-        return batch, Layout(count, moved=sorts, lost=sorts)
+        return Layout(count, moved=sorts, lost=sorts)
     by_size = defaultdict(list)
     for part in parts:
         by_size[len(part.together)].append(part)
     sources = {size: _sources(alike) for size, alike in by_size.items() if any(map(_is_traceable, alike))}
     known = {size: found for size, found in sources.items() if found is not None}
     lost = len(known) < len(sources)
-    return batch, Layout(count, known, lost or any(found != sorted(found) for found in known.values()), lost)
+    return Layout(count, known, lost or any(found != sorted(found) for found in known.values()), lost)
 
 
 def _is_turned(batch: Any, turned: Any, count: int) -> bool:

@@ -83,7 +83,28 @@ def as_array(values: Any) -> NDArray[Any]:
     if not isinstance(values, Tensor):
         return np.asarray(values)
     values = (values.dequantize() if values.is_quantized else values).detach().cpu()
+    values = values.to_padded_tensor(0) if values.is_nested else values.to_dense()
     return np.array((values.double() if values.is_floating_point() else values).numpy())
+
+
+def comparable(batch: Any) -> Any:
+    """Return `batch` with plain tensors: nested ones padded, and a number for each row of a sparse one."""
+    special = any(is_sparse(tensor) or tensor.is_nested for tensor in tensors_in(batch))
+    return map_tensors(_row_marks, batch) if special else batch
+
+
+def is_sparse(part: Any) -> bool:
+    """Tell whether `part` is a sparse tensor of any layout."""
+    return isinstance(part, Tensor) and "sparse" in str(part.layout)
+
+
+def _row_marks(tensor: Tensor) -> Tensor:
+    if not is_sparse(tensor):
+        return tensor.to_padded_tensor(0) if tensor.is_nested else tensor
+    entries = tensor.detach().cpu().to_sparse_coo().coalesce()
+    places, values = entries.indices(), entries.values().double()
+    weighted = values.unsqueeze(-1).flatten(1).sum(1) * (1 + places[1:].sum(0)).double().cos()
+    return torch.zeros(len(tensor), dtype=torch.float64).index_add(0, places[0], weighted)
 
 
 def stand_in(original: _Thing) -> _Thing:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.batches import row_counts
-from tcpr_lightning.containers import as_array, is_column, parts_of, tensors_in
+from tcpr_lightning.containers import as_array, is_column, is_sparse, parts_of, tensors_in
 from tcpr_lightning.padding import blank_tails, find_padding, tails
 
 LABEL_NAMES = (
@@ -212,6 +212,8 @@ def _find(content: Any, key: Any) -> NDArray[Any] | None:
     if found is None and isinstance(key, str):
         inner = (parts_of(part).get(key) for part in parts.values())
         found = next((each for each in inner if each is not None), getattr(content, key, None))
+    if is_sparse(found):
+        return None
     return as_array(found) if isinstance(found, Tensor | np.ndarray | str | int) or is_column(found) else None
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from tcpr_lightning.batches import Batch
-from tcpr_lightning.containers import is_text, parts_of
+from tcpr_lightning.containers import is_text, parts_of, stand_in
 from tcpr_lightning.fields import LABEL_NAMES, QUERY_NAMES, is_among
 from tcpr_lightning.padding import mask_likeness
 
@@ -61,6 +61,7 @@ def whole_batch_forms(function: Callable[[Any], Any], batch: Batch) -> list[Form
 
 def step_forms(module: Any, batch: Batch, dataloader_idx: int) -> list[Form]:
     """Return the forms for `predict_step`, which may have been written for batches without labels."""
+    module = stand_in(module)  # Many a predict_step also appends its output to a list, for later.
     parameters = _parameters(module.predict_step)
     takes_any = any(each.kind is each.VAR_POSITIONAL for each in parameters)
     places = 2 if takes_any else sum(each.kind in _POSITIONAL for each in parameters)

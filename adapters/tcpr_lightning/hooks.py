@@ -11,7 +11,7 @@ from torch import Tensor
 import tcpr_plugins as tcpr
 from tcpr_lightning.batches import digest, row_counts
 from tcpr_lightning.collation import ignores_order
-from tcpr_lightning.containers import as_array, map_tensors, of_type, parts_of, tensors_in
+from tcpr_lightning.containers import as_array, comparable, map_tensors, of_type, parts_of, tensors_in
 from tcpr_lightning.fields import BatchFormat
 
 Hooks = Callable[[Any], Any]
@@ -48,7 +48,7 @@ def only_rearranged(before: Any, after: Any) -> bool:
 
 
 def _rows(content: Any) -> list[tuple[bytes, ...]]:
-    tensors = tensors_in(content)
+    tensors = tensors_in(comparable(content))
     if len({tensor.shape[:1] for tensor in tensors}) != 1 or tensors[0].ndim == 0:
         return []
     return list(zip(*([row.tobytes() for row in as_array(each)] for each in tensors), strict=True))
@@ -65,9 +65,9 @@ def moves_rows(hooks: Hooks, before: Any, after: Any) -> bool:
             return True
         if np.unique(ours).size > 1 and np.allclose(np.sort(ours), np.sort(theirs)):
             return not np.allclose(ours, theirs)
-    backwards = map_tensors(lambda tensor: tensor.flip(0) if tensor.ndim else tensor, before)
     try:
-        return ignores_order(after, hooks(backwards), row_counts(before)[0])
+        backwards = map_tensors(lambda tensor: tensor.flip(0) if tensor.ndim else tensor, before)
+        return ignores_order(comparable(after), comparable(hooks(backwards)), row_counts(before)[0])
     except HOOK_ERRORS:
         return False
 

@@ -22,7 +22,7 @@ from tcpr_lightning.fields import BatchFormat
 from tcpr_lightning.fingerprint import scoring_content
 from tcpr_lightning.forms import Form, forward_forms, step_forms, whole_batch_forms
 from tcpr_lightning.loaders import in_dataset_order
-from tcpr_lightning.modes import evaluating, is_own, isolated_random_state
+from tcpr_lightning.modes import evaluating, flags_off, is_own, isolated_random_state
 from tcpr_lightning.once import WarningOnce
 from tcpr_lightning.route import Route, has_own_step
 from tcpr_lightning.row_order import LostBySampler, RowOrder
@@ -170,8 +170,9 @@ class Scorer:
             return
         by_step = Caller(module, lambda each: step_forms(module, each, 0), contexts=route.contexts)
         try:
-            theirs = by_step(batch, real).astype(np.float64)
-        except tcpr.InputError:
+            with flags_off(module.modules()):  # It may turn dropout on, to sample.
+                theirs = by_step(batch, real).astype(np.float64)
+        except Exception:  # The user did not ask for this call, so it must not end the run.
             return
         if theirs.size != scores.size or not np.isfinite(theirs).all():
             return

@@ -1,10 +1,12 @@
 """Batches and steps as users write them, on the trainer's own data."""
 
+from functools import partial
+
 import lightning.pytorch as pl
 import numpy as np
 import pytest
 import torch
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, default_collate
 
 import tcpr_plugins as tcpr
 from tcpr_lightning import RankIntervalCallback
@@ -83,3 +85,70 @@ def test_calibrating_on_the_training_rows_is_warned_of_once():
         make_trainer(RankIntervalCallback()).fit(net(), data_module(TRAIN, TEST))
     assert sum("trains on" in str(each.message) for each in caught) == 1
     make_trainer(RankIntervalCallback()).fit(net(), data_module(CAL, TEST))
+
+
+@pytest.mark.filterwarnings("ignore:Sparse CSR tensor support", "ignore:Sparse invariant checks")
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr], ids=str)
+def test_sparse_batches_keep_their_rows_and_labels(layout):
+    class OfSparseRows(FirstColumn):
+        def forward(self, rows):
+            return rows.to_dense()[:, 0]
+
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return batch
+
+    def sorted_and_sparse(items):
+        rows, *others = default_collate(sorted(items, key=lambda item: item[0][1]))
+        return rows.to_sparse(layout=layout), *others
+
+    batches = loader(X, Y, QID, collate_fn=sorted_and_sparse)
+    assert_ranked_within_queries(validated(OfSparseRows(), batches))
+    with pytest.warns(tcpr.CalibrationWarning, match="changes the order"):
+        scores = tcpr.value_algorithm(OfSparseRows())(loader(X, collate_fn=sorted_and_sparse))
+    np.testing.assert_array_equal(scores, X[:, 0])
+
+
+def test_a_predict_step_that_gathers_its_outputs_gathers_none_of_ours():
+    class Gathering(FirstColumn):
+        def predict_step(self, batch, batch_idx):
+            self.outputs.append(self(batch[0]))
+            return self.outputs[-1]
+
+    module = Gathering()
+    module.outputs = []
+    assert_ranked_within_queries(validated(module, loader(X, Y, QID)))
+    tcpr.value_algorithm(module)(loader(X))
+    assert module.outputs == []
+
+
+def test_a_predict_step_that_was_not_asked_for_may_fail():
+    class Writing(FirstColumn):
+        def predict_step(self, batch, batch_idx):
+            raise FileNotFoundError("predictions/")
+
+    np.testing.assert_array_equal(tcpr.value_algorithm(Writing())(X), X[:, 0])
+
+
+def test_a_predict_step_that_turns_dropout_on_leaves_forward_without_it():
+    class Sampling(FirstColumn):
+        def forward(self, rows):
+            return self.dropout(rows)[:, 0]
+
+        def predict_step(self, batch, batch_idx):
+            self.dropout.train()
+            return self(batch[0])
+
+    module = Sampling()
+    module.dropout = torch.nn.Dropout()
+    with pytest.warns(tcpr.CalibrationWarning, match="scored by forward"):
+        np.testing.assert_array_equal(tcpr.value_algorithm(module)(loader(X)), X[:, 0])
+
+
+def test_jagged_batches_are_scored():
+    class OfSequences(torch.nn.Module):
+        def forward(self, sequences):
+            return torch.stack([each[0] for each in sequences.unbind()])
+
+    sequences = [row[: 1 + at % 3] for at, row in enumerate(X[:40])]
+    batches = DataLoader(sequences, 8, collate_fn=partial(torch.nested.nested_tensor, layout=torch.jagged))
+    np.testing.assert_array_equal(tcpr.value_algorithm(OfSequences())(batches), X[:40, 0])
