@@ -101,7 +101,7 @@ def is_sparse(part: Any) -> bool:
 def _row_marks(tensor: Tensor) -> Tensor:
     if not is_sparse(tensor):
         return tensor.to_padded_tensor(0) if tensor.is_nested else tensor
-    entries = tensor.detach().cpu().to_sparse_coo().coalesce()
+    entries = tensor.detach().cpu().to_sparse(layout=torch.sparse_coo).coalesce()
     places, values = entries.indices(), entries.values().double()
     weighted = values.unsqueeze(-1).flatten(1).sum(1) * (1 + places[1:].sum(0)).double().cos()
     return torch.zeros(len(tensor), dtype=torch.float64).index_add(0, places[0], weighted)
