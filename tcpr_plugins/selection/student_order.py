@@ -72,10 +72,10 @@ class StudentOrder:
 
     def _is_within(self, depth: int) -> BoolArray:
         """Mark the first rows of the order, as many as `depth` unless that splits a tie, and then about."""
-        lowest = self._ascending[-depth]
-        first, last = tie_blocks(self._ascending, lowest)
+        lowest = self._ascending[[-depth]]
+        [first], [last] = tie_blocks(self._ascending, lowest)
         if depth == last:
-            return np.greater_equal(self._scores, lowest)
+            return self._scores >= lowest
         share = (depth - first + 1) / (last - first + 1)
         is_within: BoolArray = (self._scores > lowest) | ((self._scores == lowest) & (self._keys < share))
         return is_within

@@ -85,6 +85,7 @@ def test_every_step_of_a_search_equals_its_slow_twin(monkeypatch, seed):
     k = int(rng.integers(1, min(size, 80) + 1))
     student = rng.normal(size=size)
     teacher = (student + rng.choice([0.1, 0.5, 3]) * rng.normal(size=size)).round(rng.choice([0, 9]))
+    teacher += 100  # A lone -1 would draw a warning.
     student = student.round(rng.choice([-1, 0, 9]))
     budget = None if seed % 3 else least_calls(size, k, recall, 0.7) + int(rng.integers(30))
     extend, steps = searching.Search.extend, []
