@@ -15,3 +15,4 @@ for requirement in sorted(set(chain(project["dependencies"], *project["optional-
         print(pin)
     if pin.startswith("lightning"):
         print(f"pytorch-{pin}")  # The same library under its other name, which the tests run too.
+print("pyparsing<3.3")  # Later ones warn when that matplotlib is imported.

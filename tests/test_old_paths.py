@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from tests.processes import run_code
@@ -10,6 +11,8 @@ from tests.processes import run_code
 ROOT = Path(__file__).parents[1]
 PICKLES = ROOT / "tests" / "samples" / "pickles_v1"
 EXPECTED = json.loads((PICKLES / "observed.json").read_text())
+
+pytestmark = pytest.mark.skipif(np.__version__ < "2", reason="the samples hold objects of NumPy 2")
 
 
 def close(expected):

@@ -165,7 +165,7 @@ def _warn_of_failures(scores: FloatArray) -> list[str]:
     if scores.size == 0 or (code := unjudged_code(scores)) is None:
         return []
     note = (
-        f"The teacher's score is {code:.0f} in {(scores == code).sum():,} of the first {scores.size:,} rows "
+        f"The teacher's score is {code:.0f} in {(scores == code).sum():,} of {scores.size:,} rows "
         "that it scored, and otherwise never negative. If that means that it failed, the best of those rows "
         "are lost: score them again. If it is a real score, nothing is wrong."
     )

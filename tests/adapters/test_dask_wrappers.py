@@ -20,6 +20,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
+@pytest.mark.skipif(xgboost.__version__ < "3", reason="the tracker's address can be set from XGBoost 3")
 @pytest.mark.filterwarnings("ignore:Parameter n_jobs will be ignored")
 def test_dask_wrappers_score_local_rows_on_workers_and_after_the_cluster_has_closed():
     X, y, qid = (da.from_array(values, chunks=ROWS) for values in (ARRAY, GRADES, QID))

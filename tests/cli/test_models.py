@@ -26,6 +26,13 @@ def train(library, X, y):
     return booster.predict(matrix)
 
 
+def needs_recorded_categories(library, run):
+    """An XGBoost that stores no labels cannot be matched by them, which the command must say."""
+    if library == "xgboost" and xgb.__version__ < "3.1":
+        assert "records no" in run.err
+        pytest.skip("XGBoost records its categories from 3.1")
+
+
 def assert_scores(run, scores, pool):
     np.testing.assert_array_equal(run.table.score, scores[pool.truth.isna()])
 
@@ -81,6 +88,7 @@ def test_categories_keep_their_meaning(tcpr_run, pool, library, labels, suffix):
     pool["kind"] = pool.kind.cat.reorder_categories(sorted(labels))
     getattr(pool, f"to_{suffix}")(f"pool.{suffix}")
     run = tcpr_run(LINE.replace("csv", suffix))
+    needs_recorded_categories(library, run)
     assert_scores(run, scores, pool)
     assert "never saw" not in run.err
 
@@ -90,7 +98,9 @@ def test_ordered_text_categories(tcpr_run, pool, library):
     pool["cut"] = pd.Categorical.from_codes(codes, ["poor", "fair", "good"], ordered=True)
     scores = train(library, pool[["a", "cut"]], pool.a + 3 * codes)
     pool.to_csv("pool.csv", index=False)
-    assert_scores(tcpr_run(LINE), scores, pool)
+    run = tcpr_run(LINE)
+    needs_recorded_categories(library, run)
+    assert_scores(run, scores, pool)
 
 
 def test_text_where_the_model_wants_numbers_is_refused(tcpr_run, pool, library):
