@@ -135,7 +135,7 @@ class Levels:
         _guarantee("Keep to alpha with this probability. Default: on average; 0.95 in an audit.", "LEVEL"),
     ] = None
     conformity: Annotated[
-        str | None, _guarantee("The conformity score: rank (default), value, or a plugin's.", "NAME")
+        str | None, _guarantee("The error measure: rank (default), value, or a plugin's.", "NAME")
     ] = None
     ties: Annotated[str | None, _guarantee("Tied labels: model (default), random or raise.", "RULE")] = None
     y_is_rank: Annotated[bool, _guarantee("The labels are ranks, 1 the best.", None, "--y-is-rank")] = False

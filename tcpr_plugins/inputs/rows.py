@@ -1,7 +1,7 @@
 """Count, select and join rows while keeping the container they came in."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,14 @@ def count_rows(X: Rows) -> int | None:
     if is_instance(X, "torch.utils.data", "Dataset") and hasattr(X, "__len__"):
         return len(X)
     return None
+
+
+def count_pool_rows(X: Rows) -> int | None:
+    """Count a dict of columns too. Elsewhere a dict may hold padded lists, with many scores to a row."""
+    if not isinstance(X, Mapping):
+        return count_rows(X)
+    lengths = {count_rows(column) for column in X.values()}
+    return lengths.pop() if len(lengths) == 1 else None
 
 
 def row_index(X: Rows) -> Any | None:
@@ -140,6 +148,8 @@ def take_rows(X: Rows, positions: IntArray) -> Any:
     """
     if _is_pandas(X):
         return X.iloc[positions]
+    if isinstance(X, Mapping):
+        return {name: take_rows(column, positions) for name, column in X.items()}
     if _is_sparse(X):
         return X.tocsr()[positions]
     if hasattr(X, "num_row"):

@@ -6,7 +6,7 @@ from typing import Any
 from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.checks import check_integer, check_level, check_same_length
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.inputs.rows import count_rows, is_instance, row_index, warn_if_misaligned
+from tcpr_plugins.inputs.rows import count_pool_rows, is_instance, row_index, warn_if_misaligned
 
 
 def check_pool(X: Rows, column: Any) -> tuple[int, Any]:
@@ -15,10 +15,13 @@ def check_pool(X: Rows, column: Any) -> tuple[int, Any]:
         raise InputError(
             "X is a Dask frame. Compute it, or for an audit use tcpr_dask.sample and tcpr_dask.audit."
         )
-    size = len(column) if X is None and column is not None else count_rows(X)
+    size = len(column) if X is None and column is not None else count_pool_rows(X)
     if not size:
         problem = "is empty" if size == 0 else f"is a {type(X).__name__}, whose rows cannot be sampled"
-        raise InputError(f"X {problem}. Pass the pool as an array, a frame, a list or a torch Dataset.")
+        raise InputError(
+            f"X {problem}. Pass the pool as an array, a frame, a list, a torch Dataset, or a dict of arrays "
+            "of one length."
+        )
     if column is not None:
         check_same_length("The teacher's column", len(column), "X", size)
         warn_if_misaligned("X", X, "teacher", column)

@@ -39,7 +39,7 @@ class Monitor:
     """Calibrate the same rows again and again as their scores change, and keep the figures.
 
     The training callbacks are monitors that fetch the scores themselves. In a loop of your own, call
-    `update`. Each report has its guarantee on its own: choosing a model by them spends the calibration set.
+    `update`. Each report has its guarantee on its own: a model chosen by them needs fresh rows.
 
     Args:
         X_cal: The calibration rows. Only their number and a pandas index are read. With None for this,
@@ -245,7 +245,10 @@ class Monitor:
     def _whole_queries(self) -> tuple[FloatArray, IntArray] | None:
         """Return the labels and query codes of the fully labelled queries, calibration rows first."""
         if self._qid_cal is None or self._qid_test is None:
-            warn(f"top_k needs query ids, so {_DEPTH} is not reported. Pass qid_cal and qid_test.")
+            warn(
+                f"top_k needs query ids, so {_DEPTH} is not reported. Pass qid_cal and qid_test, or in "
+                "Lightning qid_key."
+            )
         elif self._new_queries:
             return self._y_cal, encode_queries(self._qid_cal)[0].codes
         elif self.y_test is None:

@@ -308,3 +308,25 @@ def test_a_code_for_a_failed_call_gets_a_note():
     with pytest.warns(tcpr.CalibrationWarning, match="score is -1 in .* If that means that it failed"):
         best = tcpr.top_k(grades, student, k=200, progress=False)
     assert "score them again" in best.notes[0]
+
+
+def test_a_dict_of_arrays_is_a_pool_for_a_search_an_audit_and_their_cache(tmp_path):
+    rng = np.random.default_rng(0)
+    X = {"tokens": rng.normal(size=(3000, 2)), "length": rng.normal(size=3000).tolist()}
+    seen = []
+
+    def teacher(rows):
+        seen.extend(rows["length"])
+        return rows["tokens"][:, 0] + 0.1 * np.array(rows["length"])
+
+    truth, student = X["tokens"][:, 0] + 0.1 * np.array(X["length"]), X["tokens"][:, 0]
+    paid = {"cache": tmp_path, "teacher_name": "judge", "progress": False}
+    calibrator = tcpr.DistillationCalibrator(teacher, X, 300, **paid)
+    assert np.array_equal(calibrator.teacher_scores, truth[calibrator.sampled])
+    best = tcpr.top_k(teacher, student, X, k=200, **paid)
+    assert np.array_equal(best.scores, truth[best.rows])
+    assert best.calls == len(seen) == len(set(seen))
+    with pytest.raises(tcpr.InputError, match="other data"):
+        tcpr.top_k(teacher, student, X | {"length": X["length"][::-1]}, k=200, **paid)
+    with pytest.raises(tcpr.InputError, match="dict of arrays of one length"):
+        tcpr.top_k(teacher, student, X | {"length": [1.0]}, k=200)
