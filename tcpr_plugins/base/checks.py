@@ -119,7 +119,7 @@ def as_scores(name: str, values: Any) -> FloatArray:
             f"{name} has {bad.size:,} missing, NaN or infinite value(s), the first at position {bad[0]} "
             f"({scores[bad[0]]}). Every item needs a finite number: mend or drop those rows."
         )
-    if array.dtype.kind in "iuO" and np.abs(scores).max() >= 2**53 and _merged(array, scores):
+    if array.dtype.kind in "iuO" and max(scores.max(), -scores.min()) >= 2**53 and _merged(array, scores):
         raise InputError(
             f"{name} has integers above 2**53 that become equal as floats. Subtract an offset first."
         )

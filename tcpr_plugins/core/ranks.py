@@ -17,7 +17,6 @@ from tcpr_plugins.core.sorting import descending_within, edges_below, sort_with_
 #: Increasing points of a predicted list: all ranks, which are ints from 1, or all shares, which are below 1.
 Cuts = tuple[float, ...]
 
-# Grades show their ties in the first few values, which spares a sort of them all.
 _SHORTEST_GLANCE, _LONGEST_GLANCE = 2**8, 2**14
 
 
@@ -97,9 +96,7 @@ def pool_keyed_ranks(cal_ranks: IntArray, test_scores: FloatArray, seed: int, po
 def pool_keyed_order(cal_ranks: IntArray, test_scores: FloatArray, seed: int, pool: int = 0) -> IntArray:
     """List the pool's items by keyed rank, numbering the calibration items first."""
     n, m = cal_ranks.size, test_scores.size
-    if (best_first := _untied_order(test_scores)) is None:
-        shuffled = random_stream(seed, "test score ties", pool).permutation(m)
-        best_first = descending_within(test_scores, shuffled)
+    best_first = _best_first(test_scores, lambda: random_stream(seed, "test score ties", pool).permutation(m))
     is_test = np.ones(n + m, np.bool_)
     is_test[cal_ranks - 1] = False
     order = np.empty(n + m, np.int64)
@@ -139,13 +136,32 @@ def ranks_in(order: IntArray) -> IntArray:
     return ranks
 
 
+def _best_first(scores: FloatArray, shuffled: Callable[[], IntArray]) -> IntArray:
+    """Return `descending_within(scores, shuffled())`. Where few are tied, only those are sorted that way."""
+    if _tied_pairs_foreseen(scores) > scores.size / 4:
+        return descending_within(scores, shuffled())
+    ascending, order = sort_with_order(scores, stable=False)
+    if (repeats := _repeats(ascending)).any():
+        in_block = np.append(repeats, False) | np.append(False, repeats)
+        is_tied, among_ties = unsorted(in_block, order), shuffled()
+        order[in_block] = descending_within(scores, among_ties[is_tied.take(among_ties)])[::-1]
+    return order[::-1]
+
+
 def _untied_order(values: FloatArray) -> IntArray | None:
     """List the positions from the highest value to the lowest, or return None if any two are tied."""
-    glance = min(values.size // 4, _LONGEST_GLANCE)
-    if glance >= _SHORTEST_GLANCE and _repeats(np.sort(values[:glance])).any():
+    if _tied_pairs_foreseen(values):
         return None
     ascending, order = sort_with_order(values, stable=False)
     return None if np.count_nonzero(_repeats(ascending)) else order[::-1]
+
+
+def _tied_pairs_foreseen(values: FloatArray) -> float:
+    """Guess from the first values, which can spare a sort of all. It is above 0 only if some are tied."""
+    glance = min(values.size // 4, _LONGEST_GLANCE)
+    if glance < _SHORTEST_GLANCE:
+        return 0.0
+    return float(np.count_nonzero(_repeats(np.sort(values[:glance])))) * (values.size / glance) ** 2
 
 
 def _repeats(ascending: FloatArray) -> BoolArray:

@@ -91,7 +91,10 @@ class Evaluation(Mapping[str, Any]):
 
         def mean(values: NDArray[Any], rows: IntArray | slice = slice(None)) -> float:
             chosen = values[rows]
-            return float((chosen if query_codes is None else query_means(chosen, query_codes[rows])).mean())
+            if query_codes is not None:
+                return float(query_means(chosen, query_codes[rows]).mean())
+            # Counting is many times faster than adding up as floats.
+            return float((np.count_nonzero(chosen) if chosen.dtype == bool else chosen.sum()) / chosen.size)
 
         lower, upper = bounds
         missed, lengths = (true_ranks < lower) | (true_ranks > upper), (upper - lower + 1) / sizes
@@ -108,7 +111,7 @@ class Evaluation(Mapping[str, Any]):
             fcp=mean(missed, promised),
             relative_length=relative_length,
             oracle_ratio=relative_length / mean(oracle_lengths / sizes),
-            rank_error=mean(np.abs(true_ranks - predicted_ranks)),
+            rank_error=mean(abs(true_ranks - predicted_ranks)),  # Unlike np.abs, it works in place.
             slices=tuple(slices),
             by_label={} if labels is None else _missed_by_grade(missed, labels),
         )

@@ -66,7 +66,7 @@ def test_the_sample_keeps_its_order_within_the_pool(ties, labels):
 
 
 @pytest.mark.parametrize("ties", ["model", "random"])
-@pytest.mark.parametrize("score_digits", [2, 15])
+@pytest.mark.parametrize("score_digits", [2, 5, 15])  # With 5, a tenth of the scores are tied.
 @pytest.mark.parametrize("label_digits", [0, 8, 15])  # With 8, the first tie comes late in the rows.
 def test_many_true_ranks_match_a_plain_lexsort(ties, score_digits, label_digits):
     rng, n = np.random.default_rng(0), 100
