@@ -7,6 +7,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import warn
+from tcpr_plugins.core.hypergeometric import lower_quantiles
 from tcpr_plugins.core.levels import SMALLEST_DELTA, smallest_calibration_size
 from tcpr_plugins.options import Options, band_cuts
 from tcpr_plugins.plugins.envelopes import envelope
@@ -20,6 +21,7 @@ from tcpr_plugins.results.wording import joint_confidence, percent
 NOT_RANDOM = "The calibration rows are not a random sample of the pool"
 _FALSE_ALARM = 0.001  # The chance that a truly random sample is called suspect, over all pools of a call.
 _TYPICAL = 3.0  # Standard deviations of a rank, within which no sample is called suspect.
+_SMALL_POOL = 10_000  # Up to here, testing each rank costs far less than an envelope.
 
 
 def advise_on_pool(sample: Sample, thresholds: FloatArray, counts: IntArray, options: Options) -> None:
@@ -159,5 +161,10 @@ def _looks_random(sample: Sample, m: int, level: float) -> bool:
     variances = shares * (1 - shares) * (m * (n + m + 1.0) / (n + 2))
     if (np.square(path - shares * (n + m + 1)) <= _TYPICAL**2 * variances).all():
         return True
+    # To leave the envelope, the count of sampled items above some one rank must be rarer than `level`.
+    if n + m <= _SMALL_POOL:
+        fewest, counts = lower_quantiles(n, m, level), path.searchsorted(np.arange(n + m + 1), side="right")
+        if ((fewest <= counts) & (counts <= n - fewest[::-1])).all():
+            return True
     bounds = envelope(n, m, level)
     return bool(((bounds.lower <= path) & (path <= bounds.upper)).all())

@@ -124,3 +124,19 @@ def test_the_n_named_for_short_bands_fills_them(confidence):
         with_sample, named_number("sample of n =", advice), bands=(100,), confidence=confidence
     )
     assert "so narrow a band" in advice_of(with_sample, 40, bands=(5,), confidence=confidence)[0]
+
+
+def test_testing_each_rank_first_changes_no_verdict_on_a_sample(monkeypatch):
+    def suspects():
+        for seed, lean in enumerate(np.linspace(0, 0.6, 80)):
+            scores = np.arange(300.0)
+            order = np.argsort(np.random.default_rng(seed).random(300) + lean * scores / 300)
+            cal, test = scores[order[:60]], scores[order[60:]]
+            with tcpr.collected_warnings() as advice:
+                tcpr.from_scores(cal, cal, test)
+            yield any("not a random sample" in message for message in advice)
+
+    found = list(suspects())
+    monkeypatch.setattr("tcpr_plugins.pool.advice._SMALL_POOL", 0)
+    assert found == list(suspects())
+    assert 20 < sum(found) < 60
