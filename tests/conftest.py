@@ -35,3 +35,8 @@ def register():
     yield add
     for plugin in plugins:
         tcpr.plugin_manager().unregister(plugin)
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Keep bytes out of ids: a compressed file holds the time, and every worker must collect the same ids."""
+    return argname if isinstance(val, bytes) else None
