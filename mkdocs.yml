@@ -11,7 +11,8 @@ validation:
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, navigation.sections]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.integrate]
+extra_css: [site.css]
 
 markdown_extensions:
   - pymdownx.highlight
@@ -29,8 +30,9 @@ plugins:
             extensions: [docs/hooks/docstrings.py]
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, returns_multiple_items: false}
-            filters: ["!^_"]
+            filters: ["!^_", "^__call__$"]
             inherited_members: true
+            line_length: 100
             members_order: source
             merge_init_into_class: true
             separate_signature: true

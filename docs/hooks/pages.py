@@ -7,6 +7,7 @@ from pathlib import Path
 
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
 
 import tcpr_plugins
 from tcpr_plugins import plugin_api
@@ -30,6 +31,21 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     for path, text in pages.items():
         files.append(File.generated(config, path, content=text))
     return files
+
+
+def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
+    """Link each name on the API page to its entry in the reference, which only the site has."""
+    if page.file.src_uri != "api.md":
+        return markdown
+    return "\n".join(_linked(line) if line.startswith("|") else line for line in markdown.splitlines())
+
+
+def _linked(row: str) -> str:
+    package = next((name for name in FRAMEWORKS if f"`{name}`" in row), "tcpr_plugins")
+    names = set(importlib.import_module(package).__all__) - {"__version__"}
+    return re.sub(
+        r"`(\w+)`", lambda code: f"[{code[0]}][{package}.{code[1]}]" if code[1] in names else code[0], row
+    )
 
 
 def _entries(package: str, names: Iterable[str], level: int = 2) -> str:
