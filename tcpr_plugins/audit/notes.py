@@ -10,10 +10,10 @@ from tcpr_plugins.audit.wording import top
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.options import LOOSE_LEVELS
+from tcpr_plugins.pool.advice import TOO_FEW_ITEMS
+from tcpr_plugins.results.advice import IF_UNJUDGED
 from tcpr_plugins.results.wording import listed, percent
 
-_TOO_FEW_ITEMS = "Too few calibration items"
-_UNJUDGED = 'If it means "not judged"'
 _MOST_ROWS = 5
 
 
@@ -87,18 +87,18 @@ def query_budget_advice(queries: QueryIds, sampled: IntArray, needed: int) -> st
 
 def _for_an_audit(terms: AuditTerms, message: str) -> str:
     """Restate the advice of a calibration where its cure would not work in an audit."""
-    if _UNJUDGED in message:
-        finding = message.partition(_UNJUDGED)[0].removeprefix("y_cal ").removeprefix("y ")
+    if IF_UNJUDGED in message:
+        finding = message.partition(IF_UNJUDGED)[0].removeprefix("y_cal ").removeprefix("y ")
         return (
             f"The teacher's score {finding}If it means that the teacher failed, score those rows again: "
             "leaving them out would bias the sample. If it is a real score, nothing is wrong."
         )
-    if not message.startswith(_TOO_FEW_ITEMS):
+    if not message.startswith(TOO_FEW_ITEMS):
         return message
     # A pool's advice keeps the number of test items fixed. Here they dwindle as the sample grows.
     if (needed := budgets.budget_for_alpha(terms, terms.sampled)) == terms.sampled:
         return message  # Only some bands are short, and it names the sample that would fill them.
     return (
-        f"{_TOO_FEW_ITEMS}: with a budget of {terms.sampled:,}, no error short of the whole list can be "
+        f"{TOO_FEW_ITEMS}: with a budget of {terms.sampled:,}, no error short of the whole list can be "
         f"certified at these levels. {budget_advice(needed, terms.size)}"
     )

@@ -21,13 +21,11 @@ from tcpr_plugins.core.query_thresholds import smallest_query_count
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.options import Options, as_labels
 from tcpr_plugins.pool.calls import from_scores
+from tcpr_plugins.queries.advice import EQUAL_LABELS, TOO_FEW_QUERIES
 from tcpr_plugins.queries.calibrator import QueryCalibrator
 from tcpr_plugins.teacher.students import Student
 
 _Record = Callable[..., StudentAudit]
-_TOO_FEW_QUERIES = "Too few calibration queries"
-# That advice is to pass `relevant`, which an audit lacks. `noise_warning` judges the teacher's ties instead.
-_EQUAL_LABELS = "queries all labels are equal"
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +82,12 @@ class Reference:
             calibrated = QueryCalibrator.from_scores(known, self.labels, qid=codes, **keywords)
         options = Options(**keywords)
         for message in heard:
-            if message.startswith(_TOO_FEW_QUERIES):
+            if EQUAL_LABELS in message:
+                continue  # Its cure is `relevant`, which an audit lacks. `noise_warning` judges the ties.
+            if message.startswith(TOO_FEW_QUERIES):
                 needed = smallest_query_count(options.alpha, options.confidence)
                 warn(f"{message} {query_budget_advice(queries, self.sampled, needed)}".strip())
-            elif _EQUAL_LABELS not in message:
+            else:
                 warn(message)
         intervals = calibrated.predict_from_scores(rest, qid=queries.ids[queries.codes[self.unsampled]])
 

@@ -18,7 +18,10 @@ from tcpr_plugins.results.advice import rank_covariance, warn_if_reversed, warn_
 from tcpr_plugins.results.slices import slice_edges, slice_name
 from tcpr_plugins.results.wording import joint_confidence, percent
 
+# An audit knows these warnings by how they begin.
 NOT_RANDOM = "The calibration rows are not a random sample of the pool"
+TOO_FEW_ITEMS = "Too few calibration items"
+
 _FALSE_ALARM = 0.001  # The chance that a truly random sample is called suspect, over all pools of a call.
 _TYPICAL = 3.0  # Standard deviations of a rank, within which no sample is called suspect.
 _SMALL_POOL = 10_000  # Up to here, testing each rank costs far less than an envelope.
@@ -35,7 +38,7 @@ def advise_on_pool(sample: Sample, thresholds: FloatArray, counts: IntArray, opt
         needed = smallest_calibration_size(m, options.alpha, options.confidence, options.delta)
         if needed > sample.size:  # Otherwise it is the score itself that is infinite.
             warn(
-                f"Too few calibration items: with n = {sample.size:,}, every interval is the full range "
+                f"{TOO_FEW_ITEMS}: with n = {sample.size:,}, every interval is the full range "
                 f"1..{size:,}. These levels need n of at least {needed:,}; or ask for looser ones."
             )
         return
@@ -61,7 +64,7 @@ def _advise_on_bands(sample: Sample, counts: IntArray, options: Options) -> None
         else "No random sample is sure to fill so narrow a band"
     )
     warn(
-        "Too few calibration items in some bands, whose intervals are the full range: "
+        f"{TOO_FEW_ITEMS} in some bands, whose intervals are the full range: "
         f'{"; ".join(short)}. {more}. Widen those bands, or pass bands="auto".'
     )
 
@@ -82,7 +85,7 @@ def advise_on_queries(pools: Sequence[SolvedPool], options: Options) -> None:
         cure = f"No id in qid_test occurs in qid_cal: check that both have the same type. {cure}"
     where, unit = ("", "query") if options.bands is None else (" in some bands", "band of a query")
     warn(
-        f"Too few calibration items in {len(short):,} of {len(asked):,} queries, whose intervals are the "
+        f"{TOO_FEW_ITEMS} in {len(short):,} of {len(asked):,} queries, whose intervals are the "
         f"full range{where}. These levels need at least {needed:,} judged items in a {unit}. {cure}"
     )
 

@@ -17,6 +17,10 @@ from tcpr_plugins.queries.targets import relevant_items
 from tcpr_plugins.results.advice import warn_if_reversed
 from tcpr_plugins.results.slices import slice_edges, slice_name
 
+# An audit knows these warnings by their words.
+TOO_FEW_QUERIES = "Too few calibration queries"
+EQUAL_LABELS = "calibration queries all labels are equal"
+
 # The details that change a booster's scores, and that survive saving it to a file.
 _TELLING_DETAILS = ("rounds", "output", "absent")
 _MANY_QUERIES, _MANY_SHARE = 5, 0.2
@@ -60,7 +64,7 @@ def advise_on_equal_labels(queries: RankedQueries, labels: FloatArray, options: 
         if options.ties != "model":
             effect = "are ranked at random, which widens every interval"
         warn(
-            f"In {is_flat.sum():,} of {queries.sizes.size:,} calibration queries all labels are equal. Under "
+            f"In {is_flat.sum():,} of {queries.sizes.size:,} {EQUAL_LABELS}. Under "
             f"ties={options.ties!r} they {effect}. {_pass_relevant(labels, options)}"
         )
 
@@ -107,7 +111,7 @@ def advise_on_counts(
         cure = "raise alpha" if options.confidence is None else "lower confidence"
         having = "" if relevant is None else f" that have {items}"
         warn(
-            f"Too few calibration queries: with {counts[0]:,}{having}, every interval is the full range of "
+            f"{TOO_FEW_QUERIES}: with {counts[0]:,}{having}, every interval is the full range of "
             f"its query. These levels need at least {needed:,} queries; or {cure}."
         )
         return
@@ -127,7 +131,7 @@ def advise_on_counts(
         reason, cure = "A query of s items has none in a band that ends below 1/s. ", "Widen those bands"
     found = "; ".join(f"{names[band]} has {counts[band]:,}" for band in short)
     warn(
-        f"Too few calibration queries have {items} in some bands, whose intervals are the full range: "
+        f"{TOO_FEW_QUERIES} have {items} in some bands, whose intervals are the full range: "
         f"{found}, and these levels need at least {needed:,}. {reason}{cure} or label more queries."
     )
 

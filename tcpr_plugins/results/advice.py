@@ -9,6 +9,9 @@ from tcpr_plugins.base.errors import warn
 from tcpr_plugins.core.ranks import mid_ranks
 from tcpr_plugins.options import Options
 
+#: Where the cure begins in the warning of `warn_if_unjudged`. An audit puts its own in that place.
+IF_UNJUDGED = 'If it means "not judged"'
+
 _CLEAR = 3.0  # Standard deviations of Spearman's correlation under no association.
 _MANY_LABELS, _MANY_SHARE = 3, 0.02
 
@@ -38,9 +41,9 @@ def warn_if_unjudged(name: str, labels: FloatArray, options: Options) -> None:
         return
     warn(
         f"{name} is {code:.0f} in {(written == code).sum():,} of {labels.size:,} rows, and otherwise never "
-        f"negative. It counts as the {'best rank' if options.y_is_rank else 'worst grade'}. If it means "
-        f'"not judged", the result does not hold for the real labels: leave those items out of the labelled '
-        f"ones. If it is a real label, add {-code:.0f} to every label."
+        f"negative. It counts as the {'best rank' if options.y_is_rank else 'worst grade'}. {IF_UNJUDGED}, "
+        "the result does not hold for the real labels: leave those items out of the labelled ones. "
+        f"If it is a real label, add {-code:.0f} to every label."
     )
 
 
