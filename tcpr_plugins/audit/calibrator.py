@@ -13,7 +13,6 @@ from tcpr_plugins.audit.reference import Reference
 from tcpr_plugins.audit.result import Audit
 from tcpr_plugins.audit.sampled_depth import sampled_depth
 from tcpr_plugins.audit.settings import AuditTerms
-from tcpr_plugins.audit.wording import GIVEN
 from tcpr_plugins.base.aliases import Bands, GroupSizes, Ids, Model, Rows, Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
 from tcpr_plugins.base.checks import check_integer
@@ -25,6 +24,7 @@ from tcpr_plugins.inputs.rows import row_index, warn_if_misaligned
 from tcpr_plugins.options import Options
 from tcpr_plugins.pool.advice import NOT_RANDOM
 from tcpr_plugins.queries.depth import RerankDepth
+from tcpr_plugins.results.wording import GIVEN
 from tcpr_plugins.teacher.checks import check_cache_use, check_pool, check_teacher_name
 from tcpr_plugins.teacher.draw import check_whole_queries, draw
 from tcpr_plugins.teacher.paid_scores import Teacher, partial_scores

@@ -13,7 +13,6 @@ from tcpr_plugins.audit.notes import query_budget_advice
 from tcpr_plugins.audit.query_error import certified_query_error, failing_share
 from tcpr_plugins.audit.sampled_ranks import Blocks, certified_error
 from tcpr_plugins.audit.settings import AuditTerms
-from tcpr_plugins.audit.wording import GIVEN
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import collected_warnings, warn
 from tcpr_plugins.core.query_ranks import RankedQueries
@@ -23,6 +22,7 @@ from tcpr_plugins.options import Options, as_labels
 from tcpr_plugins.pool.calls import from_scores
 from tcpr_plugins.queries.advice import EQUAL_LABELS, TOO_FEW_QUERIES
 from tcpr_plugins.queries.calibrator import QueryCalibrator
+from tcpr_plugins.results.wording import GIVEN
 from tcpr_plugins.teacher.students import Student
 
 _Record = Callable[..., StudentAudit]

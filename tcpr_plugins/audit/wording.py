@@ -6,10 +6,7 @@ import textwrap
 from tcpr_plugins.audit.findings import Findings, StudentAudit
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.core.levels import exact
-from tcpr_plugins.results.wording import chance, listed, percent
-
-#: Stands for the name of a model when only its scores are known.
-GIVEN = "given scores"
+from tcpr_plugins.results.wording import GIVEN, chance, listed, percent
 
 TEXT_WIDTH = 100
 

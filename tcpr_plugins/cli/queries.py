@@ -24,6 +24,7 @@ from tcpr_plugins.options import QUERY_OPTIONS, check_query_options
 from tcpr_plugins.queries.calibrator import QueryCalibrator
 from tcpr_plugins.queries.depth import RerankDepth
 from tcpr_plugins.queries.targets import USUAL_K, check_relevant
+from tcpr_plugins.results.wording import shares_by_label
 
 _Answer = tuple[dict[str, Any], BoolArray | None, dict[str, Any]]
 """The columns of results, the rows to keep unless it is all of them, and what goes in the summary."""
@@ -167,8 +168,7 @@ def _evaluation(calibrator: QueryCalibrator, rows: Labelled) -> dict[str, Any]:
     whose = "a test query's intervals" if calibrator.relevant is None else "the relevant items' intervals"
     say(f"Mean share of {whose} that miss: {measured.fcp:.3f} ({slices}).")
     if measured.by_label:
-        grades = ", ".join(f"{label:g}: {share:.1%}" for label, share in measured.by_label.items())
-        say(f"Missed, by label: {grades}.")
+        say(f"Missed, by label: {shares_by_label(measured.by_label)}.")
     names = ("fcp", "oracle_ratio", "rank_error", "within_alpha", "by_label")
     return {name: measured[name] for name in names} | {"slices": [part._asdict() for part in measured.slices]}
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tcpr_plugins.base.arrays import FloatArray, frozen
 from tcpr_plugins.base.checks import check_integer, check_level
@@ -15,7 +14,7 @@ from tcpr_plugins.io.stored import Stored
 from tcpr_plugins.options import Options
 from tcpr_plugins.queries.targets import check_targets, targets_name
 from tcpr_plugins.results.plot_style import BLUE, GREY, ORANGE, RED, axes_or_new, tidy
-from tcpr_plugins.results.wording import html_summary, percent, text_summary
+from tcpr_plugins.results.wording import Columns, html_summary, percent, text_summary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -153,11 +152,11 @@ class DepthReport(Stored):
             )
         return notes
 
-    def _columns(self) -> dict[str, NDArray[Any]]:
+    def _columns(self) -> Columns:
         depths = np.arange(1, self._curve.size + 1)
         return {"depth": depths, "recall": self._curve, "certified": depths >= (self.depth or math.inf)}
 
-    def _summary(self) -> tuple[str, list[str], dict[str, NDArray[Any]]]:
+    def _summary(self) -> tuple[str, list[str], Columns]:
         title = (
             f"RerankDepth: {self.depth or 'none'}, from {self.calibration_queries:,} calibration queries of "
             f"{self.list_size:,.0f} items on average"

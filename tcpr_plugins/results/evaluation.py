@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.core.ranks import Cuts, slice_of
 from tcpr_plugins.results.slices import slice_edges, slice_name
+from tcpr_plugins.results.wording import shares_by_label
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -147,8 +148,8 @@ class Evaluation(Mapping[str, Any]):
             f"relative length {part.relative_length:.4f}"
             for part in self.slices
         )
-        grades = ", ".join(f"{label:g}: {share:.1%}" for label, share in self.by_label.items())
-        return "\n".join([head, *rows, *([f"  Missed, by label: {grades}"] if grades else [])])
+        grades = [f"  Missed, by label: {shares_by_label(self.by_label)}"] if self.by_label else []
+        return "\n".join([head, *rows, *grades])
 
 
 def grades_of(labels: FloatArray) -> FloatArray | None:

@@ -4,6 +4,7 @@ from typing import Any
 
 from tcpr_plugins.core.ranks import Cuts, in_ranks
 from tcpr_plugins.options import HEAD_RANKS, check_cuts
+from tcpr_plugins.results.wording import joined
 
 _POOL_SHARES = (0.01, 0.1, 0.5)
 
@@ -35,4 +36,4 @@ def cuts_in_words(cuts: Cuts) -> str:
     """Write cuts as "ranks 10 and 100", or as "2% and 10%"."""
     names = [f"{cut:,}" if in_ranks(cuts) else f"{100 * cut:g}%" for cut in cuts]
     unit = ("ranks " if len(cuts) > 1 else "rank ") if in_ranks(cuts) else ""
-    return unit + " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return unit + joined(names)

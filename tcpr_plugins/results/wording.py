@@ -13,6 +13,8 @@ from tcpr_plugins.options import Options
 
 Columns = Mapping[str, NDArray[Any]]
 
+#: Stands for the name of a model when only its scores are known.
+GIVEN = "given scores"
 PREVIEW_ROWS = 5
 _MOST_NAMES = 4
 
@@ -34,7 +36,18 @@ def listed(names: Sequence[str]) -> str:
     quoted = [repr(str(name)) for name in names]
     if len(quoted) > _MOST_NAMES:
         quoted[_MOST_NAMES - 1 :] = [f"{len(quoted) - _MOST_NAMES + 1:,} others"]
-    return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))
+    return joined(quoted)
+
+
+def joined(words: Sequence[str]) -> str:
+    """Write one or more words as "a, b and c"."""
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def shares_by_label(shares: Mapping[float, float]) -> str:
+    """Write a share for each grade, as in "0: 4.0%, 1: 12.5%"."""
+    return ", ".join(f"{label:g}: {share:.1%}" for label, share in shares.items())
 
 
 def guarantee_sentence(options: Options, m: int, size: int | None, bands: int = 1) -> str:

@@ -6,13 +6,12 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
 from tcpr_plugins.base.checks import check_integer, check_level
 from tcpr_plugins.core.recall import allowed_misses
 from tcpr_plugins.io.stored import Stored
-from tcpr_plugins.results.wording import html_summary, percent, text_summary
+from tcpr_plugins.results.wording import Columns, html_summary, percent, text_summary
 from tcpr_plugins.teacher.checks import check_recall
 
 if TYPE_CHECKING:
@@ -125,7 +124,7 @@ class TopK(Stored):
         title, *lines = self.summary()
         return html_summary(title, lines, self._columns())
 
-    def _columns(self) -> dict[str, NDArray[Any]]:
+    def _columns(self) -> Columns:
         return {"row": self.rows, "score": self.scores}
 
     def _content(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from tcpr_plugins.base.aliases import Model, Rows
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.inputs.rows import is_instance
+from tcpr_plugins.results.wording import GIVEN
 from tcpr_plugins.selection.search import NOTHING, Scored
 from tcpr_plugins.teacher.paid_scores import Teacher, partial_scores
 from tcpr_plugins.teacher.students import Student
@@ -22,7 +23,7 @@ _ROWS_TAKEN = 2**16  # From X at a time. A step can hold most of the pool, which
 class Column:
     """A teacher whose scores are known, so that a search shows what it would have cost."""
 
-    description = "given scores"
+    description = GIVEN
     notes: tuple[str, ...] = ()
     paid = 0
 
