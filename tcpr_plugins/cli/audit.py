@@ -35,7 +35,13 @@ from tcpr_plugins.cli.flags import (
     parse_tolerance,
 )
 from tcpr_plugins.cli.labels import check_drawn, labelled_column, read_labels
-from tcpr_plugins.cli.models import adapter_keywords, column_or_file, load_algorithm, model_input
+from tcpr_plugins.cli.models import (
+    adapter_keywords,
+    column_or_file,
+    load_algorithm,
+    model_input,
+    refuse_label_flags,
+)
 from tcpr_plugins.cli.running import NotCertified, in_flags, say
 from tcpr_plugins.io.grades import LabelScale
 from tcpr_plugins.io.table import Table
@@ -95,10 +101,7 @@ def run(
     queries = codes(table.keys(roles["--qid"])) if "--qid" in roles else None
     shared: dict[str, Any] = {"seed": levels.seed, "qid": queries, "teacher_name": asked.teacher_name}
     if asked.labels is None and "--teacher" not in roles:
-        if scale != LabelScale():
-            raise InputError(
-                "--label-order and --blank-label are for a teacher that is a column. Leave them out."
-            )
+        refuse_label_flags(scale)
         teacher, X = model(asked.teacher)
         budget = _DEFAULT_BUDGET if asked.budget is None else asked.budget
         calibrator = DistillationCalibrator(

@@ -8,12 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from tcpr_plugins.base.errors import InputError, collected_warnings, warn
-from tcpr_plugins.cli.files import check_outputs, write_file
+from tcpr_plugins.cli.files import check_outputs, is_standard_output, write_file
 from tcpr_plugins.cli.flags import Output
 from tcpr_plugins.cli.query_files import Labelled, QueryFile, QueryReader
 from tcpr_plugins.cli.running import NotCertified, print_summary, say
 from tcpr_plugins.io.atomic import atomic_path
-from tcpr_plugins.io.text import STANDARD_STREAM
 from tcpr_plugins.io.trec import is_run_name
 from tcpr_plugins.io.trec_labels import label_below
 from tcpr_plugins.options import Options
@@ -88,7 +87,7 @@ def unjudged_last(rows: Labelled, options: Options, relevant: float | None) -> L
 
 
 def _check_names(output: Path | None, plot: Path | None) -> None:
-    if output is not None and (is_run_name(output) or output in (STANDARD_STREAM, Path("/dev/stdout"))):
+    if output is not None and (is_run_name(output) or is_standard_output(output)):
         raise InputError(
             "-o takes the name of a table, for the recall at each depth. To cut a run at the depth, use "
             "--save depth.tcpr, then `tcpr queries --load depth.tcpr --test new.run -o kept.run`."

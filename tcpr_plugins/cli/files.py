@@ -169,8 +169,13 @@ def write_file(table: pa.Table, path: Path, output: Output) -> None:
     say(f"Wrote {len(table):,} row(s) to {path}.")
 
 
+def is_standard_output(path: Path | None) -> bool:
+    """Tell whether an output's name stands for standard output."""
+    return path in (STANDARD_STREAM, Path("/dev/stdout"))
+
+
 def _table_path(output: Output) -> Path | None:
-    return None if output.output in (STANDARD_STREAM, Path("/dev/stdout")) else output.output
+    return None if is_standard_output(output.output) else output.output
 
 
 def _is_among_parts(path: Path, folder: Path) -> bool:

@@ -20,7 +20,13 @@ from tcpr_plugins.cli.files import (
     read_pool,
 )
 from tcpr_plugins.cli.flags import Columns, Extras, Labelling, Output, PoolLevels, Reading, Scoring
-from tcpr_plugins.cli.models import adapter_keywords, load_algorithm, model_input
+from tcpr_plugins.cli.models import (
+    adapter_keywords,
+    check_adapter_flags,
+    check_score_or_model,
+    load_algorithm,
+    model_input,
+)
 from tcpr_plugins.cli.running import say
 from tcpr_plugins.inputs.rows import take_rows
 from tcpr_plugins.io.table import Table
@@ -83,10 +89,8 @@ def run(
 def _check_flags(
     score: str | None, model: Path | None, extras: Extras, levels: PoolLevels, scoring: Scoring
 ) -> dict[str, Any]:
-    if (score is None) == (model is None):
-        raise InputError("Give either --score, a column of scores, or --model, a saved model.")
-    if model is None and adapter_keywords(scoring):
-        raise InputError("--iterations, --missing and --model-option are for --model. Leave them out.")
+    check_score_or_model(score, model)
+    check_adapter_flags(model, scoring)
     if extras.shortlist is not None:
         check_integer("--shortlist", extras.shortlist)
     if extras.recall is not None:

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.cli.flags import Scoring
 from tcpr_plugins.cli.running import say
+from tcpr_plugins.io.grades import LabelScale
 from tcpr_plugins.io.header import name_key
 from tcpr_plugins.io.numbers import BLANKS
 from tcpr_plugins.io.table import Table, is_text
@@ -37,6 +38,26 @@ def adapter_keywords(scoring: Scoring) -> dict[str, Any]:
     if scoring.missing is not None:
         options["missing"] = scoring.missing
     return options
+
+
+def check_score_or_model(score: str | None, model: Path | None) -> None:
+    """Refuse a table that has no source of scores, or two."""
+    if (score is None) == (model is None):
+        raise InputError("Give either --score, a column of scores, or --model, a saved model.")
+
+
+def check_adapter_flags(model: Path | None, scoring: Scoring) -> None:
+    """Refuse an adapter's options if there is no model to take them."""
+    if model is None and adapter_keywords(scoring):
+        raise InputError("--iterations, --missing and --model-option are for --model. Leave them out.")
+
+
+def refuse_label_flags(scale: LabelScale) -> None:
+    """Refuse the flags that say how to read a column, for a teacher that is a model."""
+    if scale != LabelScale():
+        raise InputError(
+            "--label-order and --blank-label are for a teacher that is a column. Leave them out."
+        )
 
 
 def column_or_file(table: Table, source: str, flag: str) -> int | None:

@@ -14,7 +14,13 @@ from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.streams import CALIBRATION, NEW
 from tcpr_plugins.cli.files import codes, copied_columns, item_table, named_columns, read_pool
 from tcpr_plugins.cli.flags import Columns, Reading, Scoring
-from tcpr_plugins.cli.models import adapter_keywords, load_algorithm, model_input
+from tcpr_plugins.cli.models import (
+    adapter_keywords,
+    check_adapter_flags,
+    check_score_or_model,
+    load_algorithm,
+    model_input,
+)
 from tcpr_plugins.cli.query_flags import Sources
 from tcpr_plugins.cli.running import say
 from tcpr_plugins.inputs.query_ids import QueryIds
@@ -118,8 +124,7 @@ class QueryReader:
                     f"{flag} is for {' and '.join(kinds)}, but the other flags are for {self.kind}. "
                     "Leave it out."
                 )
-        if sources.model is None and adapter_keywords(self.scoring):
-            raise InputError("--iterations, --missing and --model-option are for --model. Leave them out.")
+        check_adapter_flags(sources.model, self.scoring)
         if sources.index_base not in (None, 0, 1):
             raise InputError(f"--index-base must be 0 or 1, not {sources.index_base}.")
         if self.kind == RUNS and labelled and sources.against is None:
@@ -128,8 +133,7 @@ class QueryReader:
                 "run. For a table, give --qid, --score and --truth. For SVMlight files, give --model."
             )
         if self.kind == TABLES:
-            if (sources.score is None) == (sources.model is None):
-                raise InputError("Give either --score, a column of scores, or --model, a saved model.")
+            check_score_or_model(sources.score, sources.model)
             if columns.qid is None or (labelled and sources.truth is None):
                 lacking = "--truth, the labels" if columns.qid else "--qid, the query ids"
                 raise InputError(f"A table needs {lacking}. Name that column.")

@@ -15,7 +15,7 @@ from tcpr_plugins.cli.flags import Output, Reading
 from tcpr_plugins.cli.labels import read_labels, sampled_rows
 from tcpr_plugins.cli.overwriting import refuse_filled_sample
 from tcpr_plugins.cli.running import say
-from tcpr_plugins.io.header import name_key
+from tcpr_plugins.io.header import is_id_name, name_key
 from tcpr_plugins.io.numbers import is_blank
 from tcpr_plugins.io.table import Table, is_text
 from tcpr_plugins.io.writing import output_format
@@ -103,7 +103,7 @@ def _with_numbers(table: Table, rows: IntArray, ids: Collection[int], kind: str)
     )
     columns = list(table.columns)
     for column, (name, cells) in enumerate(zip(table.names, table.columns, strict=True)):
-        if column in ids or name_key(name).rpartition("_")[2] in ("id", "qid") or not is_text(cells):
+        if column in ids or is_id_name(name) or not is_text(cells):
             continue
         if kind in ("parquet", "xlsx") or (has_commas and pc.any(pc.match_substring(cells, ",")).as_py()):
             columns[column] = _as_numbers(table, column, rows, "," if has_commas else ".", kind) or cells

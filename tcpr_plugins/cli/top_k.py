@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.cli.files import (
     check_outputs,
     copied_columns,
@@ -17,7 +16,13 @@ from tcpr_plugins.cli.files import (
     read_pool,
 )
 from tcpr_plugins.cli.flags import Output, Reading, Scoring
-from tcpr_plugins.cli.models import adapter_keywords, column_or_file, load_algorithm, model_input
+from tcpr_plugins.cli.models import (
+    adapter_keywords,
+    column_or_file,
+    load_algorithm,
+    model_input,
+    refuse_label_flags,
+)
 from tcpr_plugins.cli.running import NotCertified, say
 from tcpr_plugins.io.grades import LabelScale
 from tcpr_plugins.selection.call import top_k
@@ -48,10 +53,8 @@ def run(
     for role, source in sources.items():
         if (column := column_or_file(table, source, role)) is not None:
             roles[role] = column
-    if "--teacher" not in roles and scale != LabelScale():
-        raise InputError(
-            "--label-order and --blank-label are for a teacher that is a column. Leave them out."
-        )
+    if "--teacher" not in roles:
+        refuse_label_flags(scale)
 
     def given(role: str) -> tuple[Any, Any]:
         """Return a column with no rows to read, or a model with its own."""

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.io.header import name_key
+from tcpr_plugins.io.header import is_id_name, name_key
 from tcpr_plugins.io.numbers import BLANKS, looks_like_number
 from tcpr_plugins.io.table import Table, is_text
 
@@ -127,7 +127,7 @@ def _kinds_of_cell(table: Table, row: int, others: slice) -> tuple[dict[int, str
 
 def _holds_names(name: str, cells: pa.ChunkedArray) -> bool:
     """Tell a column of text or ids. A blank in any other may just mark an item that has no label."""
-    return name_key(name).rpartition("_")[2] in ("id", "qid") or not looks_like_number(str(cells[0].as_py()))
+    return is_id_name(name) or not looks_like_number(str(cells[0].as_py()))
 
 
 def _chance(value: float, others: FloatArray, statistics: _Statistics, slack: float) -> float | None:

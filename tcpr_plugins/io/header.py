@@ -13,6 +13,11 @@ def name_key(name: str) -> str:
     return "_".join(unicodedata.normalize("NFKC", name).strip().removeprefix("# ").casefold().split())
 
 
+def is_id_name(name: str) -> bool:
+    """Tell the name of a column of ids, such as "qid" or "Item ID"."""
+    return name_key(name).rpartition("_")[2] in ("id", "qid")
+
+
 def count_named(row: Sequence[str], wanted: Iterable[str]) -> int:
     """Count the `wanted` column names that are among the cells of `row`."""
     return len({name_key(cell) for cell in row} & {name_key(name) for name in wanted})
