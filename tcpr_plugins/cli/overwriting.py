@@ -14,17 +14,16 @@ from tcpr_plugins.io.numbers import is_blank
 from tcpr_plugins.io.reading import read_table
 from tcpr_plugins.io.table import ReadOptions, Table, is_text
 from tcpr_plugins.io.text import read_bytes
+from tcpr_plugins.teacher.cache import is_cache
 
 _LARGEST_SAMPLE = 20_000_000
 """Other commands than `sample` do not read a larger output only to replace it."""
 
 
 def refuse_cache(flag: str, path: Path) -> None:
-    """Refuse an output that is a teacher's cache: a SQLite file with our application id."""
-    with suppress(OSError), path.open("rb") as file:
-        start = file.read(72)
-        if start.startswith(b"SQLite format 3") and start.endswith(b"TCPR"):
-            raise InputError(f"{flag}: {path} is a teacher's cache, and would be lost. Choose another name.")
+    """Refuse an output that is a teacher's cache."""
+    if is_cache(path):
+        raise InputError(f"{flag}: {path} is a teacher's cache, and would be lost. Choose another name.")
 
 
 def refuse_any_sample(flag: str, path: Path) -> None:

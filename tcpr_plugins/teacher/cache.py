@@ -5,7 +5,7 @@ import sqlite3
 import struct
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Self
@@ -16,7 +16,9 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.teacher.identity import FORMAT_VERSION, Identity
 
-_APPLICATION_ID = int.from_bytes(b"TCPR")
+_SIGNATURE = b"TCPR"
+_APPLICATION_ID = int.from_bytes(_SIGNATURE)
+_APPLICATION_ID_END = 72  # Its place in the header of a SQLite file.
 _NAME_IN_FOLDER = "teacher-scores.sqlite"
 _SMALLEST_DATABASE = 512
 _ROWS_A_QUERY = 500  # Old builds of SQLite take 999 values in a statement.
@@ -222,6 +224,14 @@ class Transaction:
         for student, passed in verdicts:
             name = str(student).encode(errors="replace").decode()
             self.run("INSERT OR IGNORE INTO verdicts VALUES (?, ?, ?)", (sampled, name, passed))
+
+
+def is_cache(path: Path) -> bool:
+    """Tell a cache by its header alone, without waiting for its lock."""
+    with suppress(OSError), path.open("rb") as file:
+        header = file.read(_APPLICATION_ID_END)
+        return header.startswith(b"SQLite format 3") and header.endswith(_SIGNATURE)
+    return False
 
 
 def _checksum(position: int, score: float, seconds: float) -> int:
