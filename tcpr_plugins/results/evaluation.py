@@ -17,7 +17,6 @@ from tcpr_plugins.results.wording import shares_by_label
 if TYPE_CHECKING:
     import pandas as pd
 
-DEFAULT_SLICES = (0.01, 0.1, 0.5)
 #: Labels with up to this many values are taken for grades.
 MOST_GRADES = 12
 
