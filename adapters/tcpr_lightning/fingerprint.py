@@ -21,38 +21,23 @@ from torch import nn
 import tcpr_plugins as tcpr
 from tcpr_lightning.code_names import names_in
 
+_TRAINING = {"lightning", "pytorch_lightning", "tcpr_lightning"}
 # Packages whose code is known by its name, and reads nothing but its arguments.
 _LIBRARIES = {
-    "torch",
-    "numpy",
-    "math",
-    "builtins",
-    "operator",
-    "_operator",
-    "functools",
-    "itertools",
-    "typing",
+    *("torch", "numpy", "einops", "transformers", *_TRAINING),
+    *("math", "builtins", "operator", "_operator", "functools", "itertools", "typing", "collections", "abc"),
 }
-_TRAINING = {"lightning", "pytorch_lightning", "tcpr_lightning"}
-_LIBRARIES |= {"collections", "abc", "einops", "transformers", *_TRAINING}
 # Names by which code reads what is outside it, or reaches a method without naming it.
 _OPENINGS = {
-    "open",
-    "input",
-    "exec",
-    "globals",
-    "vars",
-    "__import__",
-    "load",
-    "loadtxt",
-    "fromfile",
-    "memmap",
+    *("open", "input", "exec", "globals", "vars", "__import__", "load", "loadtxt", "fromfile", "memmap"),
+    *("trainer", "current_epoch", "global_step", "getattr", "setattr", "__dict__", "attrgetter"),
 }
-_OPENINGS |= {"trainer", "current_epoch", "global_step", "getattr", "setattr", "__dict__", "attrgetter"}
 # Where scoring enters a module.
-_ENTRIES: tuple[str, ...] = ("forward", "__call__", "__getattr__", "train", "eval", "predict_step")
-_ENTRIES += ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
-_ENTRIES += ("__getitem__", "__len__", "__iter__", "__getattribute__", "_call_impl")
+_ENTRIES = (
+    *("forward", "__call__", "__getattr__", "train", "eval", "predict_step"),
+    *("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"),
+    *("__getitem__", "__len__", "__iter__", "__getattribute__", "_call_impl"),
+)
 _HOOKS = ("_forward_pre_hooks", "_forward_hooks")
 _TORCH_ATTRIBUTES = {*vars(nn.Module()), "_compiled_call_impl"}
 

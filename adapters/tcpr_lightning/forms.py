@@ -1,6 +1,7 @@
 """The ways in which a batch may be handed to a module, the likeliest first."""
 
 import inspect
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -65,17 +66,16 @@ def step_forms(module: Any, batch: Batch, dataloader_idx: int) -> list[Form]:
     parameters = _parameters(module.predict_step)
     takes_any = any(each.kind is each.VAR_POSITIONAL for each in parameters)
     places = 2 if takes_any else sum(each.kind in _POSITIONAL for each in parameters)
-    turn = iter(range(2**62))
+    batch_numbers = itertools.count()
 
     def step(content: Any) -> Any:
         if places == 2 and parameters[-1].name == "dataloader_idx":
             return module.predict_step(content, dataloader_idx)
-        return module.predict_step(*(content, next(turn), dataloader_idx)[:places])
+        return module.predict_step(*(content, next(batch_numbers), dataloader_idx)[:places])
 
     if not _is_tuple(batch.content):
-        return [
-            Form(step, pick) for pick in (_whole, _in_a_list, _with_blank_labels)[: 3 if batch.rows else 1]
-        ]
+        picks = (_whole, _in_a_list, _with_blank_labels) if batch.rows else (_whole,)
+        return [Form(step, pick) for pick in picks]
     counts = range(len(batch.content) - 1, 0, -1)
     return [Form(step, _whole), Form(step, _at((0,))), *(Form(step, _head(count)) for count in counts)]
 

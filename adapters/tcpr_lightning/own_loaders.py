@@ -130,9 +130,9 @@ def _listed(loaders: Any) -> dict[Any, Any]:
     loaders = getattr(loaders, "iterables", loaders)  # A CombinedLoader.
     if isinstance(loaders, Mapping):
         return dict(loaders)
-    return dict(
-        enumerate(loaders if isinstance(loaders, list | tuple) else [] if loaders is None else [loaders])
-    )
+    if isinstance(loaders, list | tuple):
+        return dict(enumerate(loaders))
+    return {} if loaders is None else {0: loaders}
 
 
 def _chosen(

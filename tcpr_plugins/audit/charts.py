@@ -163,7 +163,8 @@ def _error_label(error: float, terms: AuditTerms) -> str:
 
 def rank_label(ranks: float) -> str:
     """Write a number of ranks in a few characters."""
-    for suffix, size in (("M", 10**6), ("k", 10**4)):
-        if abs(ranks) >= size:
-            return f"{ranks / (size if suffix == 'M' else 1000):g}{suffix}"
+    if abs(ranks) >= 1_000_000:
+        return f"{ranks / 1_000_000:g}M"
+    if abs(ranks) >= 10_000:
+        return f"{ranks / 1000:g}k"
     return f"{ranks:,.0f}"

@@ -205,9 +205,11 @@ class AuditTerms:
                 else f"delta ({self.options.delta:g}) is paid out of that share and must be smaller. "
                 "Lower it, or leave it as None."
             )
-            sharers = f"{2 * self.students:,} rank errors and depths" if self.top_k else None
+            sharers = f"{self.students:,} students"
+            if self.top_k:
+                sharers = f"{2 * self.students:,} rank errors and depths"
             raise InputError(
-                f"The {sharers or f'{self.students:,} students'} share {risk} = {self._risk:g}, which leaves "
+                f"The {sharers} share {risk} = {self._risk:g}, which leaves "
                 f"each {float(self.claim_risk):.3g}. {cure}"
             ) from error
 

@@ -81,14 +81,7 @@ def run(
     sources = _student_sources(asked.student, table)
     roles = named_columns(table, flags)
     copied = copied_columns(table, flags, roles, columns.keep)
-    for role, source in {
-        "--teacher": asked.teacher,
-        **{f"--student {n}": s for n, s in sources.items()},
-    }.items():
-        if role == "--teacher" and asked.labels is not None and table.find(source) is None:
-            continue
-        if (column := column_or_file(table, source, role.split()[0])) is not None:
-            roles[role] = column
+    roles |= _score_columns(table, asked, sources)
 
     def model(source: str) -> tuple[Any, Any]:
         algorithm = load_algorithm(Path(source), adapter_keywords(scoring))
@@ -154,6 +147,17 @@ def _student_sources(given: Sequence[str], table: Table) -> dict[str, str]:
             raise InputError(f"--student {name} is given twice. Tell two apart as NAME=FILE or NAME=COL.")
         sources[name] = source
     return sources
+
+
+def _score_columns(table: Table, asked: AuditFlags, students: Mapping[str, str]) -> dict[str, int]:
+    """Map "--teacher" and each "--student NAME" to its column, unless it is a saved model."""
+    columns = {}
+    is_only_in_labels = asked.labels is not None and table.find(asked.teacher) is None
+    if not is_only_in_labels:
+        columns["--teacher"] = column_or_file(table, asked.teacher, "--teacher")
+    for name, source in students.items():
+        columns[f"--student {name}"] = column_or_file(table, source, "--student")
+    return {role: column for role, column in columns.items() if column is not None}
 
 
 def _teacher_scores(

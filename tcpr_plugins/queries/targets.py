@@ -31,7 +31,9 @@ def check_targets(k: object, relevant: object) -> tuple[int | None, float | None
 
 def are_relevant(labels: FloatArray, relevant: float | None, options: Options) -> BoolArray:
     """Mark the labels, signed so that higher is better, that are at least as good as `relevant`."""
-    return labels >= (-math.inf if relevant is None else -relevant if options.y_is_rank else relevant)
+    if relevant is None:
+        return labels >= -math.inf
+    return labels >= (-relevant if options.y_is_rank else relevant)
 
 
 def relevant_items(relevant: float, options: Options) -> str:

@@ -54,9 +54,8 @@ class Leaders:
         leading = np.flatnonzero(self._still_lead(rows, scores))
         rows, turns = rows[leading], np.append(self.hits.turns, turns)[leading]
         hits = Hits(rows, scores[leading], turns, self._order.rough_depths(rows))
-        self.hits = hits.take(
-            np.argsort(-hits.depths)
-        )  # Every step sorts them so, and then has little to do.
+        deepest_first = np.argsort(-hits.depths)  # Every step sorts them so, and then has little to do.
+        self.hits = hits.take(deepest_first)
 
     def in_head(self) -> BoolArray:
         """Tell which of the head's rows are leaders, in the student's order."""
