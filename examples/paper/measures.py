@@ -64,7 +64,7 @@ def threshold_gap(relative_length: float, oracle_ratio: float, size: int) -> flo
 
 @dataclass(frozen=True)
 class _Scores:
-    """A pool as a conformity score sees it."""
+    """A pool as an error measure sees it."""
 
     best_first: Floats
 

@@ -29,7 +29,7 @@ def certified_query_error(
     """Bound the error of 1 - alpha of a new query's items, under the guarantee of `options`.
 
     The error is the distance from the true rank to the keyed predicted rank, so a model is not blamed for
-    ties that the labels share. Bands and the conformity score play no part.
+    ties that the labels share. Bands and the error measure play no part.
 
     Args:
         scores: The model's score for each row of the labelled queries.

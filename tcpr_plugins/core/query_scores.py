@@ -1,4 +1,4 @@
-"""Conformity scores and intervals for many queries at once. Arrays are by position.
+"""Error measures and intervals for many queries at once. Arrays are by position.
 
 One threshold serves queries of every size, so the rank score is divided by the size. The value score and a
 plugin's are used as they are, with each query as the pool.

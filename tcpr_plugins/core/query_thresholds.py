@@ -1,6 +1,6 @@
 """The threshold that carries over from labelled queries to a new one.
 
-Queries are exchangeable, not items. A query's FCP at a threshold is the share of its conformity scores
+Queries are exchangeable, not items. A query's FCP at a threshold is the share of its error measures
 above it. All arithmetic on levels is exact: a close call must not go the wrong way by rounding.
 """
 
@@ -21,7 +21,7 @@ def query_threshold(
     """Return the smallest threshold with the guarantee, or infinity if there are too few queries.
 
     Args:
-        conformity: The items' scores at their true ranks, query after query.
+        conformity: The items' error measures at their true ranks, query after query.
         sizes: The number of items in each query, none 0.
         alpha: The FCP allowed.
         confidence: None bounds a new query's mean FCP; a number, its chance of an FCP within alpha.

@@ -1,4 +1,4 @@
-"""Conformity scores: how surprising it would be for an item to hold a given rank."""
+"""Error measures: how surprising it would be for an item to hold a given rank."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class Items(NamedTuple):
 
 
 class Pool(Protocol):
-    """What a conformity score may know of the pool, none of which tells calibration from test items."""
+    """What an error measure may know of the pool, none of which tells calibration from test items."""
 
     @property
     def size(self) -> int:
@@ -56,7 +56,7 @@ class UnreadPool(NamedTuple):
 
 
 class ConformityScore(ABC):
-    """The base of every conformity score. A subclass defines `__call__`.
+    """The base of every error measure (conformity score). A subclass defines `__call__`.
 
     An item's score must depend only on that item, the rank and the pool, and must never fall as the rank
     moves away from the item's predicted rank. Its set of ranks is then an interval that grows with the

@@ -27,7 +27,7 @@ class ThresholdSearch:
     """Some calibration items, an envelope and a score.
 
     Attributes:
-        score: The conformity score.
+        score: The error measure.
         pool: The pool that the items are in.
         items: The items that count, in any order; sorted by model score is fastest.
         places: Each item's place, from 0, in the true order of all the calibration items.

@@ -41,4 +41,4 @@ def tcpr_envelope(kind: str, n: int, m: int, delta: float, options: Mapping[str,
 
 @hookspec(firstresult=True)
 def tcpr_conformity_score(name: str) -> ConformityScore | None:
-    """Return the conformity score called `name`, or None if the name is not yours."""
+    """Return the error measure called `name`, or None if the name is not yours."""

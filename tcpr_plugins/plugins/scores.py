@@ -1,4 +1,4 @@
-"""Conformity scores by name."""
+"""Error measures by name."""
 
 from tcpr_plugins.base.errors import InputError, unknown_name
 from tcpr_plugins.core.scores import ConformityScore

@@ -106,7 +106,7 @@ class QueryCalibrator(Stored):
 
     @property
     def thresholds(self) -> tuple[float, ...]:
-        """The largest conformity score inside an interval, one for each band.
+        """The largest error measure inside an interval, one for each band.
 
         For the rank score it is a share of the query's size. Infinity gives the full range.
         """

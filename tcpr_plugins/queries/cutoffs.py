@@ -23,8 +23,8 @@ class Cutoff(NamedTuple):
     So the last step is taken only as far down the list as the guarantee needs.
 
     Attributes:
-        threshold: A rank whose conformity score is below this is inside.
-        depth: One whose score equals it is inside if the item's predicted rank is within this share of
+        threshold: A rank whose error measure is below this is inside.
+        depth: One whose measure equals it is inside if the item's predicted rank is within this share of
             its query. Always 1 for other scores than the rank score.
     """
 
@@ -69,7 +69,7 @@ def _band_at(queries: RankedQueries, options: Options) -> IntArray:
 def _cutoff(
     conformity: FloatArray, depths: FloatArray, sizes: IntArray, options: Options, unseen: int
 ) -> Cutoff:
-    """Return the smallest pair (score, depth) with the guarantee, pairs being ordered by score first."""
+    """Return the smallest pair (threshold, depth) with the guarantee, ordered by threshold first."""
     levels = options.alpha, options.confidence, unseen
     threshold = query_threshold(conformity, sizes, *levels)
     if type(conformity_score(options.score)) is not RankScore or threshold == math.inf:
