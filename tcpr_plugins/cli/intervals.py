@@ -34,6 +34,7 @@ from tcpr_plugins.options import check_options
 from tcpr_plugins.pool.calls import from_scores, rank_intervals
 from tcpr_plugins.pool.result import RankIntervals
 from tcpr_plugins.results.advice import unjudged_code
+from tcpr_plugins.results.wording import percent
 
 
 def run(
@@ -131,7 +132,7 @@ def _extras(result: RankIntervals, extras: Extras) -> tuple[dict[str, Any], dict
         columns["shortlist"] = np.isin(np.arange(result.m), kept)
         summary["shortlist"] = {"k": extras.shortlist, "recall": recall, "items": kept.size}
         say(
-            f"The shortlist has {kept.size:,} new items. On average it holds at least {100 * recall:g}% of "
+            f"The shortlist has {kept.size:,} new items. On average it holds at least {percent(recall)} of "
             f"the new items that are truly in the top {extras.shortlist:,}."
         )
     return columns, summary

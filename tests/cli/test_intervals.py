@@ -82,6 +82,10 @@ def test_shortlist_and_ranks_among_the_new_items(tcpr_run, pool):
     np.testing.assert_array_equal(table[["lower_among_test", "upper_among_test"]].T, result.among_test())
 
 
+def test_the_shortlists_promise_is_not_rounded_up(tcpr_run, pool):
+    assert "at least 79.99999% of" in tcpr_run(f"{BASIC} --shortlist 100 --recall 0.7999999").err
+
+
 def test_a_german_excel_export_gives_the_clean_result(tcpr_run, pool):
     clean = tcpr_run(f"{BASIC} --id id").out
     text = pool.rename(columns=lambda name: f"{name.upper()} ").to_csv(
