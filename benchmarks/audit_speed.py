@@ -2,9 +2,9 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from timing import quickest
 
 import tcpr_plugins as tcpr
 
@@ -20,17 +20,13 @@ def argsorts_a_student(clock: Callable[[], float] = time.perf_counter) -> float:
         for noise in np.geomspace(0.01, 1, STUDENTS)
     }
 
-    def quickest(job: Callable[[], Any]) -> float:
-        times = []
-        for _ in range(4):
-            start = clock()
-            job()
-            times.append(clock() - start)
-        return min(times)
+    def audit() -> None:
+        tcpr.DistillationCalibrator(teacher, None, progress=False).audit(students)
 
     with tcpr.collected_warnings():
-        audit = quickest(lambda: tcpr.DistillationCalibrator(teacher, None, progress=False).audit(students))
-    return audit / quickest(lambda: np.argsort(teacher)) / STUDENTS
+        [auditing] = quickest(audit, repeats=4, clock=clock)
+    [sorting] = quickest(lambda: np.argsort(teacher), repeats=4, clock=clock)
+    return auditing / sorting / STUDENTS
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import lightning
 import numpy as np
 import torch
 import xgboost
+from timing import elapsed
 from torch.utils.data import DataLoader, TensorDataset
 
 import tcpr_lightgbm
@@ -30,9 +31,7 @@ y_train, y_cal, y_test = np.split(y, [TRAIN, TRAIN + N])
 
 
 def milliseconds(work: Callable[..., Any], *arguments: Any) -> float:
-    start = time.process_time()
-    work(*arguments)
-    return 1000 * (time.process_time() - start)
+    return 1000 * elapsed(lambda: work(*arguments), time.process_time)
 
 
 class Timed(tcpr_lightning.RankIntervalCallback):

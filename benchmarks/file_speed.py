@@ -18,6 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 from sklearn.datasets import load_svmlight_file
+from timing import quickest
 
 from tcpr_plugins.io.svmlight import read_svmlight
 
@@ -77,16 +78,16 @@ def write_svmlight(path: Path, lines: int, features: int) -> None:
 
 def svmlight_ratio(lines: int = 1_000_000, features: int = 20, repeats: int = 2) -> float:
     """Return our reader's CPU time over that of scikit-learn's loader, which is spared the query ids."""
-    times = np.empty((repeats, 2))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "train.txt")
         write_svmlight(path, lines, features)
-        for turn, job in np.ndindex(times.shape):
-            start = time.process_time()
-            (read_svmlight, load_svmlight_file)[job](path)
-            times[turn, job] = time.process_time() - start
-    ours, theirs = times.min(axis=0)
-    return float(ours / theirs)
+        ours, theirs = quickest(
+            lambda: read_svmlight(path),
+            lambda: load_svmlight_file(path),
+            repeats=repeats,
+            clock=time.process_time,
+        )
+    return ours / theirs
 
 
 def main() -> None:

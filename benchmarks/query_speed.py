@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from timing import elapsed
 
 import tcpr_plugins as tcpr
 
@@ -22,11 +23,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
 
 def seconds(call: Callable[[], object], repeats: int = 3) -> float:
     """Return the median CPU time, after one call that compiles and warms up."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.process_time()
-        call()
-        times.append(time.process_time() - start)
+    times = [elapsed(call, time.process_time) for _ in range(repeats + 1)]
     return float(np.median(times[1:]))
 
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
+from timing import quickest
 
 import tcpr_plugins as tcpr
 
@@ -47,14 +48,8 @@ def seconds(job: Callable[[], Any], repeats: int = 3) -> float:
 
 
 def side_by_side(*jobs: Callable[[], Any], repeats: int = 3) -> list[float]:
-    """Return each job's quickest run. They take turns, so that a slow spell falls on all alike."""
-    times = np.empty((repeats, len(jobs)))
-    for turn, number in np.ndindex(times.shape):
-        forget()
-        start = clock()
-        jobs[number]()
-        times[turn, number] = clock() - start
-    return times.min(axis=0).tolist()
+    """Return each job's quickest run on empty caches."""
+    return quickest(*jobs, repeats=repeats, clock=clock, prepare=forget)
 
 
 def noisy_pool(size: int) -> tuple[np.ndarray, np.ndarray]:
