@@ -14,16 +14,12 @@ import pytest
 import tcpr_dask
 import tcpr_plugins as tcpr
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 RNG = np.random.default_rng(0)
 ITEMS = pd.DataFrame({"id": RNG.permutation(2000), "a": RNG.normal(size=2000)})
 LABELS = ITEMS.sample(500, random_state=0).rename(columns={"a": "y"}).reset_index(drop=True)
 POOL = pd.DataFrame({"a": RNG.normal(size=1500)})
-
-
-@pytest.fixture(autouse=True)
-def _threads():
-    with dask.config.set(scheduler="threads", num_workers=2):
-        yield
 
 
 def first(rows):

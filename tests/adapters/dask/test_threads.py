@@ -5,7 +5,6 @@ import subprocess
 import sys
 import threading
 
-import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -17,18 +16,14 @@ import tcpr_dask
 import tcpr_plugins as tcpr
 from tests.counts.pools import ScorePlugin, counter
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(6500, 3))
 X_CAL, Y_CAL, X_TEST = X[:500], X[:500, 0] + 0.3 * X[:500, 1], X[500:]
 TABLE = pd.DataFrame(X_TEST, columns=["a", "b", "c"])
 TABLE_CAL = pd.DataFrame(X_CAL, columns=TABLE.columns)
 UNEVEN = (0, 1, 3999, 0, 2000, 0)
-
-
-@pytest.fixture(autouse=True)
-def _threads():
-    with dask.config.set(scheduler="threads", num_workers=2):
-        yield
 
 
 def first(rows):

@@ -11,13 +11,14 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
 import tcpr_plugins as tcpr
-from tcpr_lightning import RankIntervalCallback, RankNet
+from tcpr_lightning import RankIntervalCallback
 from tests.adapters.lightning.trainers import (
     both_packages,
     fit,
     lightning_noise,
     loader,
     make_trainer,
+    net,
     same_weights,
     validation_loader,
 )
@@ -25,11 +26,6 @@ from tests.training.data import POOL, assert_same_intervals
 
 pytestmark = lightning_noise
 LENGTH = "tcpr_relative_length"
-
-
-def net():
-    """A RankNet that ranks well from its first epoch."""
-    return RankNet(5, hidden=(16,), lr=0.05)
 
 
 class Regressor(pl.LightningModule):

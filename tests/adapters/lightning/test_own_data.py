@@ -20,6 +20,7 @@ from tests.adapters.lightning.trainers import (
     lightning_noise,
     loader,
     make_trainer,
+    net,
     same_weights,
 )
 from tests.test_public_api import private_names
@@ -31,10 +32,6 @@ TRAIN, CAL, TEST = (
     loader(*POOL.labelled[:2]),
     loader(*POOL.labelled[2:]),
 )
-
-
-def net():
-    return RankNet(5, hidden=(16,), lr=0.05)
 
 
 def data_module(validation, test=None, package=pl):

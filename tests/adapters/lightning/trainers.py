@@ -6,6 +6,7 @@ import pytorch_lightning
 import torch
 from torch.utils.data import DataLoader, TensorDataset
 
+from tcpr_lightning import RankNet
 from tests.training.data import POOL
 
 # Lightning's advice on workers, devices and the like, and its use of a torch class that is deprecated.
@@ -17,6 +18,11 @@ lightning_noise = pytest.mark.filterwarnings(
 both_packages = pytest.mark.parametrize(
     "package", [lightning.pytorch, pytorch_lightning], ids=lambda package: package.__name__
 )
+
+
+def net():
+    """A RankNet that ranks well from its first epoch."""
+    return RankNet(5, hidden=(16,), lr=0.05)
 
 
 def loader(*arrays, batch_size=64, **options):
