@@ -19,7 +19,8 @@ class RankNet(LightningModule):
     """A ReLU network that scores each row, trained with the pairwise logistic loss.
 
     Batches are `(X, y)` or `(X, y, qid)`, a higher label being better. Two rows of a batch form a pair when
-    their labels differ and they share a query. The mean loss is logged as `train_loss` and `val_loss`.
+    their labels differ and they share a query. The mean loss is logged as `train_loss`, `val_loss` and
+    `test_loss`.
 
     Args:
         n_features: The number of input columns.

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from typing_extensions import TypeAliasType
 
-#: A model's input: an array, sparse matrix, tensor, frame (pandas, polars, Arrow), list or Dataset.
+#: A model's input: an array, dict of arrays, sparse matrix, tensor, pandas/polars/Arrow frame, list, Dataset.
 Rows = TypeAliasType("Rows", Any)
 #: One true value for each row, higher being better: a list, array, series or tensor.
 Labels = TypeAliasType("Labels", Any)

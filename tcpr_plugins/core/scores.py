@@ -58,7 +58,7 @@ class UnreadPool(NamedTuple):
 class ConformityScore(ABC):
     """The base of every error measure (conformity score). A subclass defines `__call__`.
 
-    An item's score must depend only on that item, the rank and the pool, and must never fall as the rank
+    An item's error must depend only on that item, the rank and the pool, and must never fall as the rank
     moves away from the item's predicted rank. Its set of ranks is then an interval that grows with the
     threshold.
 
@@ -71,10 +71,10 @@ class ConformityScore(ABC):
 
     @abstractmethod
     def __call__(self, ranks: IntArray, items: Items, pool: Pool) -> FloatArray:
-        """Return the score of each item i, were its true rank `ranks[i]`."""
+        """Return the error of each item i, were its true rank `ranks[i]`."""
 
     def interval(self, threshold: float, items: Items, pool: Pool) -> tuple[IntArray, IntArray]:
-        """Return the first and last rank whose score is within `threshold`, or the predicted rank.
+        """Return the first and last rank whose error is within `threshold`, or the predicted rank.
 
         This bisects. Override it only with a faster way to the same answer.
         """
@@ -92,13 +92,13 @@ class ConformityScore(ABC):
 
 
 class RankScore(ConformityScore):
-    """The paper's RA score: the distance from the predicted rank."""
+    """The paper's RA measure: the distance from the predicted rank."""
 
     def __call__(self, ranks: IntArray, items: Items, pool: Pool) -> FloatArray:
         return np.abs(ranks - items.predicted_ranks)
 
     def interval(self, threshold: float, items: Items, pool: Pool) -> tuple[IntArray, IntArray]:
-        # Scores are whole halves, so rounding the threshold to one keeps the sums exact.
+        # Errors are whole halves, so rounding the threshold to one keeps the sums exact.
         reach = max(0.5, np.floor(2 * min(threshold, pool.size)) / 2)
         lower = np.ceil(np.maximum(items.predicted_ranks - reach, 1))
         upper = np.minimum(items.predicted_ranks + reach, pool.size)
@@ -106,7 +106,7 @@ class RankScore(ConformityScore):
 
 
 class ValueScore(ConformityScore):
-    """The paper's VA score: the distance from the item's model score to the one that holds the rank."""
+    """The paper's VA measure: the distance from the item's model score to the one that holds the rank."""
 
     def __call__(self, ranks: IntArray, items: Items, pool: Pool) -> FloatArray:
         with np.errstate(over="ignore"):
@@ -119,13 +119,13 @@ class ValueScore(ConformityScore):
 
 
 def looks_up_scores(score: ConformityScore) -> bool:
-    """Tell whether a score may read the pool, which is far faster for items in sorted order."""
+    """Tell whether an error measure may read the pool, which is far faster for items in sorted order."""
     return type(score) is not RankScore
 
 
 @kernel
 def _value_interval(ascending: FloatArray, scores: FloatArray, threshold: float) -> tuple[IntArray, IntArray]:
-    """Compare differences as the score does: against score +- threshold, ties can drop out by rounding."""
+    """Compare differences as the measure does: against score +- threshold, ties can drop out by rounding."""
     lower, upper = np.empty(scores.size, np.int64), np.empty(scores.size, np.int64)
     just_under = np.nextafter(-threshold, -np.inf)
     start = stop = 0

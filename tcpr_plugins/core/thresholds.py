@@ -86,7 +86,7 @@ class ThresholdSearch:
         return float(whole)
 
     def _check_contract(self, threshold: float, k: int) -> None:
-        """Catch the ways in which a plugin's score most easily voids the guarantee."""
+        """Catch the ways in which a plugin's error measure most easily voids the guarantee."""
         first, last = self.score.interval(threshold, self.items, self.pool)
         some = np.linspace(0, self.places.size - 1, 3).astype(np.int64)
         apart = self.score.interval(threshold, Items(*(column[some] for column in self.items)), self.pool)

@@ -52,7 +52,7 @@ class IntervalRule:
             are this close to their predicted rank, with tied scores in random order.
         estimated_rank_error: An estimate, with no guarantee, of what unlimited labels would certify.
         calibration_blocks: The first and last predicted rank of each calibration item's block of tied scores.
-            None in a rule that release 0.1.0 pickled.
+            None in a rule whose pickle lacks them.
 
     >>> scores = np.arange(200.0)
     >>> rule = tcpr.from_counts(scores[::2], scores[::2], lambda at: tcpr.ScoreCounts.of(scores[1::2], at))
@@ -141,8 +141,8 @@ def from_counts(
 ) -> IntervalRule:
     """Do what `from_scores` does, knowing the test scores only by counts between cut points.
 
-    With a built-in score, each interval contains the one from `from_scores`, and on average they are at most
-    1% longer. A plugin's score is applied to the pool's scores rounded to fine cells.
+    With a built-in error measure, each interval contains the one from `from_scores`, and on average they are
+    at most 1% longer. A plugin's measure is applied to the pool's scores rounded to fine cells.
 
     Args:
         cal_scores: The model's scores for the calibration items.
@@ -229,7 +229,7 @@ def _bracket(
 def _rounded(
     pool: CountedPool, sample: Sample, score: ConformityScore, options: Options
 ) -> tuple[CountedPool, _Table]:
-    """Nothing bounds a plugin's score between two points, so give it every item at the middle of its cell."""
+    """Nothing bounds a plugin's measure between two points, so each item goes to the middle of its cell."""
     fineness = max(_PLUGIN_CELLS, _PLUGIN_CELLS_AN_ITEM * sample.size)
     pool = pool.refined(pool.cells.size / fineness, band_cuts(options))
     cells = pool.cells

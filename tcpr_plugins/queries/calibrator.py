@@ -108,7 +108,7 @@ class QueryCalibrator(Stored):
     def thresholds(self) -> tuple[float, ...]:
         """The largest error measure inside an interval, one for each band.
 
-        For the rank score it is a share of the query's size. Infinity gives the full range.
+        With `score="rank"` it is a share of the query's size. Infinity gives the full range.
         """
         return tuple(cutoff.threshold for cutoff in self._cutoffs)
 

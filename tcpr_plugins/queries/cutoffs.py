@@ -19,13 +19,13 @@ from tcpr_plugins.plugins.scores import conformity_score
 class Cutoff(NamedTuple):
     """Which ranks are inside an item's interval.
 
-    In short queries the rank score takes few values, and one step up widens every interval by two ranks.
+    In short queries the rank error takes few values, and one step up widens every interval by two ranks.
     So the last step is taken only as far down the list as the guarantee needs.
 
     Attributes:
         threshold: A rank whose error measure is below this is inside.
-        depth: One whose measure equals it is inside if the item's predicted rank is within this share of
-            its query. Always 1 for other scores than the rank score.
+        depth: One whose error equals it is inside if the item's predicted rank is within this share of
+            its query. Always 1 unless `score` is "rank".
     """
 
     threshold: float
