@@ -22,7 +22,7 @@ def exact(level: float) -> Fraction:
 
 @functools.lru_cache(maxsize=4096)
 def order_statistic(n: int, m: int, alpha: float, confidence: float | None, delta: float) -> int:
-    """Return k: the threshold must reach the k-th smallest of the n calibration scores.
+    """Return k: the threshold must reach the k-th smallest of the n calibration errors.
 
     The answer is n + 1 when no finite threshold gives the guarantee.
     """
@@ -83,10 +83,10 @@ def smallest_calibration_size(m: int, alpha: float, confidence: float | None, de
 
 
 def _chance(n: int, m: int, k: int, allowed: int) -> float:
-    """P(at most `allowed` test scores exceed the k-th smallest calibration score).
+    """P(at most `allowed` test errors exceed the k-th smallest calibration error).
 
     The count is BetaBinomial(m, n + 1 - k, k). It is at most `allowed` just when the highest
-    allowed + n + 1 - k scores include at least n + 1 - k calibration scores.
+    allowed + n + 1 - k errors include at least n + 1 - k calibration errors.
     """
     counts, mass = count_law(n, m, allowed + n + 1 - k)
     return float(mass[counts >= n + 1 - k].sum())

@@ -24,7 +24,7 @@ class Screen(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ThresholdSearch:
-    """Some calibration items, an envelope and a score.
+    """Some calibration items, an envelope and an error measure.
 
     Attributes:
         score: The error measure.
@@ -46,7 +46,7 @@ class ThresholdSearch:
 
     def threshold(self, k: int, method: str) -> float:
         """Return the threshold of `method`, for a k no larger than the number of items."""
-        if method == "adaptive" and type(self.score) is RankScore:  # A subclass may score in other ways.
+        if method == "adaptive" and type(self.score) is RankScore:  # A subclass may measure otherwise.
             return self._rank_threshold(k)
         threshold = self._proxy_threshold(k)
         if method == "adaptive":
@@ -70,12 +70,12 @@ class ThresholdSearch:
         return bool(self.screens) or worst_path_misses(envelope, intervals, envelope, reach) <= allowed
 
     def _rank_threshold(self, k: int) -> float:
-        """Do what `_worst_path_threshold` does, several times faster, on scores that are whole halves."""
+        """Do what `_worst_path_threshold` does, several times faster, on errors that are whole halves."""
         predicted = self.items.predicted_ranks
         floors, ceilings = np.floor(predicted).astype(np.int64), np.ceil(predicted).astype(np.int64)
         suffices = partial(self._suffices, self._by_place(floors, ceilings), k)
         whole = bisect_left(range(self.pool.size), True, key=suffices)
-        # That many ranks beyond a mid-rank between two others is a score of one half more.
+        # That many ranks beyond a mid-rank between two others is an error of one half more.
         halves = floors < ceilings
         if whole == 0:
             return 0.5 if halves.all() else 0.0
@@ -110,7 +110,7 @@ class ThresholdSearch:
         return float(np.partition(proxies, k - 1)[k - 1])
 
     def _worst_path_threshold(self, k: int, enough: float) -> float:
-        """Bisect for the least threshold that suffices, snapping to values the score takes."""
+        """Bisect for the least threshold that suffices, snapping to values the error takes."""
         predicted = self.items.predicted_ranks
         floor = min(self._at(rounding(predicted).astype(np.int64)).min() for rounding in (np.floor, np.ceil))
         least = max(float(floor), -sys.float_info.max)

@@ -36,7 +36,7 @@ def advise_on_pool(sample: Sample, thresholds: FloatArray, counts: IntArray, opt
         return
     if options.bands is None:
         needed = smallest_calibration_size(m, options.alpha, options.confidence, options.delta)
-        if needed > sample.size:  # Otherwise it is the score itself that is infinite.
+        if needed > sample.size:  # Otherwise it is the error measure that is infinite.
             warn(
                 f"{TOO_FEW_ITEMS}: with n = {sample.size:,}, every interval is the full range "
                 f"1..{size:,}. These levels need n of at least {needed:,}; or ask for looser ones."

@@ -78,16 +78,16 @@ def warn_if_flipped(pool: SolvedPool, test_ranks: IntArray) -> None:
 
 
 def oracle_lengths(pool: SolvedPool, cal_true_ranks: IntArray, options: Options) -> IntArray:
-    """Return the interval lengths at the same order statistic of the true calibration scores."""
+    """Return the interval lengths at the same order statistic of the true calibration errors."""
     if pool.n == 0 or pool.m == 0:
         return pool.upper - pool.lower + 1
     options = pool.own_options(options)
     score, sample = conformity_score(options.score), pool.sample
 
     def thresholds(scores: Pool) -> FloatArray:
-        true_scores = score(cal_true_ranks, Items(sample.scores, sample.predicted_ranks), scores)
+        true_errors = score(cal_true_ranks, Items(sample.scores, sample.predicted_ranks), scores)
         bands = sample.bands(pool.size, pool.band_counts(options), options)
-        return np.array([np.sort(np.append(true_scores[rows], np.inf))[k - 1] for rows, k in bands])
+        return np.array([np.sort(np.append(true_errors[rows], np.inf))[k - 1] for rows, k in bands])
 
     if not looks_up_scores(score):
         unread = UnreadPool(pool.size)
