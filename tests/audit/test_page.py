@@ -112,7 +112,8 @@ def test_a_missing_folder_is_refused(tmp_path):
 def test_the_quick_example_runs_without_torch_and_its_certificates_hold(tmp_path):
     (tmp_path / "torch.py").write_text("raise SystemExit('torch was imported')")
     script = Path(__file__).parents[2] / "examples" / "distillation_audit.py"
-    run_python("-W", "error", script, "--quick", "--output", tmp_path, path=tmp_path)
+    strict = ("-W", "error", "-W", "ignore:::pyparsing")  # Or pyparsing lints an old Matplotlib's grammar.
+    run_python(*strict, script, "--quick", "--output", tmp_path, path=tmp_path)
     for name in ["diamonds", *(["anime"] if os.environ.get("TCPR_DATA") else [])]:
         checks = pd.read_csv(tmp_path / f"audit_{name}.csv")
         assert len(checks) == 16
