@@ -67,9 +67,9 @@ class Columns:
 
     id: Id = None
     qid: Qid = None
-    keep: Annotated[list[str] | None, flag("Another column to copy to the intervals. Repeatable.", "COL")] = (
-        None
-    )
+    keep: Annotated[
+        list[str] | None, flag("Another column to copy, where items are written out. Repeatable.", "COL")
+    ] = None
     features: Annotated[
         str | None, _model("For a model without feature names: its columns, in order.", "COL,COL,...")
     ] = None
