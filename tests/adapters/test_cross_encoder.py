@@ -1,8 +1,8 @@
 """sentence-transformers' CrossEncoder, on a real BERT of a few thousand weights that is built here."""
 
 import copy
+import importlib
 import pickle
-import sys
 
 import numpy as np
 import pandas as pd
@@ -259,7 +259,7 @@ def test_an_audit_of_a_lightgbm_student_pays_the_teacher_once(folder, tmp_path, 
         X[word] = (X["query"] + " " + X["text"]).str.count(word)
     truth = logits(load(folder), POOL)
     student = lightgbm_model(n_estimators=40).fit(X[WORDS], truth)
-    paid, adapter = [], sys.modules["tcpr_sentence_transformers.scoring"]
+    paid, adapter = [], importlib.import_module("tcpr_sentence_transformers.scoring")
     as_pairs = adapter.as_pairs
     monkeypatch.setattr(adapter, "as_pairs", lambda X, names: paid.append(len(X)) or as_pairs(X, names))
 
