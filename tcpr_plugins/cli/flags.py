@@ -39,6 +39,11 @@ Id = Annotated[str | None, flag("The items' names, copied as typed. Default: a c
 Qid = Annotated[str | None, flag("The column of query ids, if the pool holds several queries.", "COL")]
 Seed = Annotated[int, _guarantee("For sampling, tie-breaking and simulation.", "N")]
 Json = Annotated[bool, _output("Print a JSON summary on stdout, in place of the table.", None, "--json")]
+Tolerance = Annotated[
+    str, flag("The largest rank error that passes: a share of the pool, or a number of ranks.", "0.02|50")
+]
+Verify = Annotated[int, _model("Pay for N cached rows again, and stop if their scores differ.", "N")]
+BatchSize = Annotated[int, _model("The most rows in one call to the teacher.", "N")]
 Encoding = Annotated[str | None, _reading("The encoding of unmarked text that is not UTF-8.", "NAME")]
 MaxSize = Annotated[
     str | None, _reading("What a file may expand to. Default: 1GB, or 50 times its size if more.", "SIZE")
@@ -81,9 +86,7 @@ class AuditFlags:
 
     teacher: Annotated[str, flag("The expensive model: a saved one, or a column of its scores.", "FILE|COL")]
     student: Annotated[list[str], flag("A cheap model, likewise; NAME=... names it. Repeatable.", "FILE|COL")]
-    tolerance: Annotated[
-        str, flag("The largest rank error that passes: a share of the pool, or a number of ranks.", "0.02|50")
-    ] = "0.02"
+    tolerance: Tolerance = "0.02"
     top_k: Annotated[
         int | None, flag("Also certify how many of a student's first rows hold the teacher's top K.", "K")
     ] = None
@@ -99,8 +102,8 @@ class AuditFlags:
         list[str] | None, flag("A student's cost, in place of its scoring time. Repeatable.", "NAME=NUMBER")
     ] = None
     cache: Annotated[Path | None, _model("Keep the teacher's scores here for later runs.", "FILE")] = None
-    verify: Annotated[int, _model("Pay for N cached rows again, and stop if their scores differ.", "N")] = 0
-    batch_size: Annotated[int, _model("The most rows in one call to the teacher.", "N")] = 256
+    verify: Verify = 0
+    batch_size: BatchSize = 256
     teacher_name: Annotated[str | None, _model("Names the teacher in the report and the cache.", "NAME")] = (
         None
     )

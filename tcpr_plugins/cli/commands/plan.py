@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-from tcpr_plugins.cli.flags import Json, command, flag, parse_tolerance
+from tcpr_plugins.cli.flags import Json, Tolerance, command, flag, parse_tolerance
 
 EXAMPLES = ("tcpr plan --pool 50000 --top-k 500", "tcpr plan --pool 50000 --tolerance 1% --students 4 --json")
 
@@ -16,9 +16,7 @@ class Question:
     top_k: Annotated[int | None, flag("The size of the teacher's top that must be found.", "K")] = None
     recall: Annotated[float | None, flag("The share of that top to find. Default: 0.9.", "SHARE")] = None
     max_depth: Annotated[int | None, flag("The largest depth that passes. Default: twice K.", "N")] = None
-    tolerance: Annotated[
-        str, flag("The largest rank error that passes: a share of the pool, or a number of ranks.", "0.02|50")
-    ] = "0.02"
+    tolerance: Tolerance = "0.02"
     alpha: Annotated[
         float | None, flag("The share of rows that may be further off. Default: 0.1.", "SHARE")
     ] = None

@@ -5,7 +5,18 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-from tcpr_plugins.cli.flags import Id, Labelling, Output, Pool, Reading, Scoring, command, flag
+from tcpr_plugins.cli.flags import (
+    BatchSize,
+    Id,
+    Labelling,
+    Output,
+    Pool,
+    Reading,
+    Scoring,
+    Verify,
+    command,
+    flag,
+)
 
 EXAMPLES = (
     "tcpr top-k pool.csv --teacher big.txt --student small.txt --k 500 -o top.csv",
@@ -45,8 +56,8 @@ class Goal:
     cache: Annotated[Path | None, _model("Keep the teacher's scores for later runs and audits.", "FILE")] = (
         None
     )
-    verify: Annotated[int, _model("Pay for N cached rows again, and stop if their scores differ.", "N")] = 0
-    batch_size: Annotated[int, _model("The most rows in one call to the teacher.", "N")] = 256
+    verify: Verify = 0
+    batch_size: BatchSize = 256
     teacher_name: Annotated[str | None, _model("Names the teacher in the result and the cache.", "NAME")] = (
         None
     )
