@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from query_speed import QUERIES, ROWS, seconds
+from query_speed import QUERIES, ROWS
+from timing import seconds
 
 import tcpr_plugins as tcpr
 

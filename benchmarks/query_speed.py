@@ -1,12 +1,10 @@
 """The cost of intervals within new queries, beyond scoring: for one query, and for a million rows."""
 
-import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from timing import elapsed
+from timing import seconds
 
 import tcpr_plugins as tcpr
 
@@ -19,12 +17,6 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "rank, auto": {"bands": "auto"},
     "rank, relevant": {"relevant": 1},
 }
-
-
-def seconds(call: Callable[[], object], repeats: int = 3) -> float:
-    """Return the median CPU time, after one call that compiles and warms up."""
-    times = [elapsed(call, time.process_time) for _ in range(repeats + 1)]
-    return float(np.median(times[1:]))
 
 
 def given_scores(X: Any) -> Any:

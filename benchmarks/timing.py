@@ -1,5 +1,6 @@
 """Timing, for the benchmarks of speed."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,12 @@ def elapsed(job: Job, clock: Clock) -> float:
     start = clock()
     job()
     return clock() - start
+
+
+def seconds(job: Job, repeats: int = 3) -> float:
+    """Return the median CPU time, after one run that compiles and warms up."""
+    times = [elapsed(job, time.process_time) for _ in range(repeats + 1)]
+    return float(np.median(times[1:]))
 
 
 def quickest(*jobs: Job, repeats: int, clock: Clock, prepare: Job = lambda: None) -> list[float]:

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from query_speed import seconds
+from timing import seconds
 
 import tcpr_plugins as tcpr
 
