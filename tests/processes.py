@@ -25,3 +25,14 @@ def run_python(*arguments, path=None, cwd=None):
 
 def run_code(code, *arguments, **where):
     return run_python("-c", textwrap.dedent(code), *arguments, **where)
+
+
+def run_sample(*arguments, cwd):
+    """Run code from the manual, which must succeed with no advice from us, and return what it printed."""
+    environment = {**os.environ, "PYTHONWARNINGS": "always::UserWarning"}
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=cwd, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "CalibrationWarning" not in done.stderr
+    return done.stdout

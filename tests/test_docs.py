@@ -1,14 +1,12 @@
 """The manual's code samples run, its links lead somewhere, and its API page is complete."""
 
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 import tcpr_plugins as tcpr
+from tests.processes import run_sample
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,15 +24,7 @@ def prose(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if samples(page)], ids=lambda page: page.name)
 def test_samples_run_without_warnings(page, tmp_path):
     # Through -c, so that worker processes started by a sample do not run the page again.
-    done = subprocess.run(
-        [sys.executable, "-c", "\n".join(samples(page))],
-        cwd=tmp_path,
-        env={**os.environ, "PYTHONWARNINGS": "always::UserWarning"},
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
-    assert "CalibrationWarning" not in done.stderr
+    run_sample("-c", "\n".join(samples(page)), cwd=tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)

@@ -1,13 +1,12 @@
 """Each tutorial runs as written, prints what it shows, and is short."""
 
-import os
 import re
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
+
+from tests.processes import run_sample
 
 TUTORIALS = sorted((Path(__file__).parents[1] / "docs" / "tutorials").glob("*.md"))
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
@@ -16,16 +15,6 @@ BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | r
 def wording(output):
     """The words of an output. Its figures vary with the libraries' versions."""
     return re.sub(r"\d[\d,.]*", "#", output).split()
-
-
-def run(arguments, folder):
-    environment = {**os.environ, "PYTHONWARNINGS": "always::UserWarning"}
-    done = subprocess.run(
-        [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    assert "CalibrationWarning" not in done.stderr
-    return done.stdout
 
 
 @pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
@@ -41,7 +30,7 @@ def test_a_tutorial_prints_what_it_shows(page, tmp_path):
         else:
             shown += text
 
-    printed = "".join(run(arguments, tmp_path) for arguments in [["-c", script], *commands])
+    printed = "".join(run_sample(*arguments, cwd=tmp_path) for arguments in [["-c", script], *commands])
     assert shown
     assert wording(printed) == wording(shown)
     for picture in re.findall(r'(?:savefig|to_html)\("(.+?)"', page.read_text()):
