@@ -1,7 +1,8 @@
 """One of every public object, and what a user can read from each.
 
-`pickles_v1/` holds these objects as release 0.1.0 pickled them, beside what `observed` then returned. To add
-the samples of a later release, run this file on that release with the name of a new folder.
+`pickles_v1/` holds these objects as release 0.1.0 pickled them, and `pickles_v2/` as 0.2.0 did, each beside
+what `observed` then returned. To add the samples of a later release, run this file on that release with the
+name of a new folder.
 """
 
 import copyreg
@@ -38,7 +39,15 @@ def plain_objects():
     audit = auditor.audit({"small": SCORES}, tolerance=0.2)
     monitor = tcpr.Monitor(*HELD_OUT, alpha=0.2)
     monitor.update(SCORES[CAL], SCORES[TEST], epoch=0)
+    depth = tcpr.RerankDepth.from_scores(SCORES, Y, qid=QID, k=2, recall=0.8)
     return {
+        "rerank_depth": depth,
+        "depth_evaluation": depth.evaluate(SCORES[TEST], Y[TEST], qid=QID[TEST]),
+        "top_k": tcpr.top_k(pd.Series(Y, np.arange(360) + 5), SCORES, k=60, progress=False),
+        "plan": tcpr.plan(5000, top_k=200),
+        "audit_with_top_k": auditor.audit({"small": SCORES}, tolerance=0.2, top_k=120),
+        "auditor_not_yet_paid": tcpr.DistillationCalibrator(ROW_SUM, X, 100, progress=False),
+        "auditor_of_some_scores": tcpr.DistillationCalibrator.from_scores(np.where(X[:, 2] > 0, Y, np.nan)),
         "rank_intervals": pool,
         "rank_intervals_by_query": judged,
         "rank_bounds": pool.among_test(),
@@ -93,7 +102,16 @@ def framework_objects():
     rows = torch.utils.data.TensorDataset(torch.tensor(X[TRAIN]), torch.tensor(Y[TRAIN]))
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     lightning.Trainer(callbacks=[reporter], **quiet).validate(network, torch.utils.data.DataLoader(rows, 60))
+    own_rows = tcpr_lightning.RankIntervalCallback(alpha=0.2)
+    lightning.Trainer(callbacks=[own_rows], **quiet).validate(network, torch.utils.data.DataLoader(rows, 60))
+    loaders = [
+        torch.utils.data.DataLoader(list(zip(X[part], Y[part], strict=True)), 60) for part in (CAL, TEST)
+    ]
+    given_loaders = tcpr_lightning.RankIntervalCallback(loaders[0], X_test=loaders[1])
+    lightning.Trainer(callbacks=[given_loaders], **quiet).validate(network, loaders[0])
     return {
+        "lightning_callback_on_own_rows": own_rows,
+        "lightning_callback_on_loaders": given_loaders,
         "lightgbm_callback": watcher,
         "lightgbm_algorithm": tcpr.value_algorithm(booster),
         "xgboost_wrapper": wrapper,
@@ -125,6 +143,15 @@ def observed(value):
         case tcpr.Evaluation():
             slices = [[part.name, part.items, part.fcp] for part in value.slices]
             return [slices, _read(value, "fcp", "oracle_ratio"), observed(value.get("query_fcp"))]
+        case tcpr.RerankDepth():
+            kept = value.keep(SCORES[TEST], qid=QID[TEST])
+            return [_read(value, "depth", "k", "recall", "calibration_queries"), kept.tolist()]
+        case tcpr.DepthEvaluation():
+            return [_read(value, "recall", "kept", "missing"), observed(dict(value.query_recall))]
+        case tcpr.TopK():
+            return [_read(value, "rows", "scores", "certified", "calls", "depth"), value.index.tolist()]
+        case tcpr.Plan():
+            return _read(value, "terms", "demands", "labels", "top_k_calls", "budget")
         case tcpr.DistillationCalibrator():
             return _read(value, "sampled", "teacher_scores")
         case tcpr.Audit():

@@ -1,4 +1,4 @@
-"""What the first release pickled still opens, in a process that has imported nothing yet."""
+"""What earlier releases pickled still opens, in a process that has imported nothing yet."""
 
 import json
 from pathlib import Path
@@ -9,10 +9,12 @@ import pytest
 from tests.processes import run_code
 
 ROOT = Path(__file__).parents[1]
-PICKLES = ROOT / "tests" / "samples" / "pickles_v1"
-EXPECTED = json.loads((PICKLES / "observed.json").read_text())
+RELEASES = sorted((ROOT / "tests" / "samples").glob("pickles_v*"))
 
-pytestmark = pytest.mark.skipif(np.__version__ < "2", reason="the samples hold objects of NumPy 2")
+pytestmark = [
+    pytest.mark.skipif(np.__version__ < "2", reason="the samples hold objects of NumPy 2"),
+    pytest.mark.parametrize("folder", RELEASES, ids=lambda folder: folder.name),
+]
 
 
 def close(expected):
@@ -24,8 +26,7 @@ def close(expected):
     return pytest.approx(expected, rel=1e-5, abs=1e-6) if isinstance(expected, float) else expected
 
 
-@pytest.fixture(scope="module")
-def opened(tmp_path_factory):
+def test_every_old_pickle_opens_whole(folder, tmp_path):
     code = """
         import json, pathlib, pickle, sys
         files = sorted(pathlib.Path(sys.argv[1]).glob("*.pkl"))
@@ -33,15 +34,13 @@ def opened(tmp_path_factory):
         from tests.samples.released_objects import observed
         print(json.dumps(observed(objects)))
     """
-    return json.loads(run_code(code, PICKLES, path=ROOT, cwd=tmp_path_factory.mktemp("cwd")))
-
-
-def test_every_old_pickle_opens_whole(opened):
-    assert sorted(opened) == sorted(EXPECTED)
-    for name, expected in EXPECTED.items():
+    opened = json.loads(run_code(code, folder, path=ROOT, cwd=tmp_path))
+    recorded = json.loads((folder / "observed.json").read_text())
+    assert sorted(opened) == sorted(recorded)
+    for name, expected in recorded.items():
         assert opened[name] == close(expected), name
 
 
-def test_a_wrapper_that_carries_our_callback_opens_first_thing():
+def test_a_wrapper_that_carries_our_callback_opens_first_thing(folder):
     code = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb')).callbacks[0].history))"
-    assert run_code(code, PICKLES / "xgboost_wrapper.pkl") == "2\n"
+    assert run_code(code, folder / "xgboost_wrapper.pkl") == "2\n"
