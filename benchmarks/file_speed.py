@@ -20,7 +20,7 @@ import pyarrow.csv
 from sklearn.datasets import load_svmlight_file
 from timing import quickest
 
-from tcpr_plugins.io.svmlight import read_svmlight
+from tcpr_plugins.io.ranking.svmlight import read_svmlight
 
 ARROW = """
 import pyarrow.csv
@@ -33,8 +33,8 @@ pandas.read_csv("pool.csv").to_csv("out.csv", index=False)
 FILE_HANDLING = """
 from pathlib import Path
 import pyarrow as pa
-from tcpr_plugins.io.reading import read_table
-from tcpr_plugins.io.writing import write_table
+from tcpr_plugins.io.tables.read import read_table
+from tcpr_plugins.io.tables.write import write_table
 pool = read_table(Path("pool.csv"), ["id", "score", "truth"])
 truth = pool.scores(2, blanks=True)
 columns = {"id": pool.labels(0), "score": pool.scores(1), "truth": pa.array(truth, from_pandas=True)}

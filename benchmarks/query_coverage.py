@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.base.progress import progress
-from tcpr_plugins.io.svmlight import read_svmlight
+from tcpr_plugins.io.ranking.svmlight import read_svmlight
 
 ALPHA, CONFIDENCE = 0.1, 0.9
 DATA_SETS = {

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.core.delta_shares import ADAPTIVE
 from tcpr_plugins.core.levels import default_delta
+from tcpr_plugins.core.threshold.delta_shares import ADAPTIVE
 
 SIZES = [(100, 500, 40), (500, 500, 20), (2_000, 8_000, 8), (20_000, 40_000, 2)]  # n, m and repeats
 NOISES = (0.01, 0.05, 0.2, 0.6, 2.0)

@@ -12,6 +12,7 @@ from tcpr_plugins.audit import calibrator as auditing
 from tcpr_plugins.audit import findings, settings
 from tcpr_plugins.audit import result as audit_result
 from tcpr_plugins.base import checks, errors
+from tcpr_plugins.core.envelope import exact
 from tcpr_plugins.counts import calls as count_calls
 from tcpr_plugins.counts import cell_pool, score_counts
 from tcpr_plugins.inputs import columns, features, rows
@@ -23,7 +24,8 @@ from tcpr_plugins.queries import calibrator, cutoffs
 from tcpr_plugins.queries import evaluation as query_evaluation
 from tcpr_plugins.queries import result as query_result
 from tcpr_plugins.results import evaluation
-from tcpr_plugins.teacher import cache, draw, identity, paid_scores
+from tcpr_plugins.teacher import sampling, teachers
+from tcpr_plugins.teacher.cache import identity, store
 from tcpr_plugins.training import monitor
 
 
@@ -43,7 +45,7 @@ _REPLACED = {
 }
 _MOVED: dict[str, list[Any]] = {
     "calibration.audit": [audit_result.Audit, findings.StudentAudit],
-    "calibration.cache": [cache.Cache],
+    "calibration.cache": [store.Cache],
     "calibration.counts": [count_calls.IntervalRule, count_calls._Table, count_calls.from_counts],
     "calibration.distillation": [auditing.DistillationCalibrator],
     "calibration.evaluation": [evaluation.Evaluation, evaluation.SliceCoverage],
@@ -57,13 +59,14 @@ _MOVED: dict[str, list[Any]] = {
     "calibration.query_result": [query_result.QueryIntervals],
     "calibration.result": [result.RankBounds, result.RankIntervals],
     "calibration.sample": [calibration_set.Sample],
-    "calibration.sampling": [draw.sample_positions],
+    "calibration.sampling": [sampling.sample_positions],
     "calibration.solved": [in_memory.SolvedPool],
-    "calibration.teacher": [paid_scores.Teacher],
+    "calibration.teacher": [teachers.Teacher],
     "calibration.terms": [settings.AuditTerms],
     "core.brackets": [cell_pool.CellPool],
     "core.cells": [score_counts.ScoreCounts],
     "core.checks": [checks.check_integer],
+    "core.envelopes": [exact.Envelope],
     "core.errors": [errors.CalibrationWarning, errors.InputError, errors.warn],
     "io.saved": [loading.load],
     "plugins.algorithms": [models.load_model, models.value_algorithm],

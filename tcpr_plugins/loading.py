@@ -3,8 +3,8 @@
 import os
 from typing import Any
 
-from tcpr_plugins.io.archive import damaged, read_archive
-from tcpr_plugins.io.stored import Stored
+from tcpr_plugins.io.saved.archive import damaged, read_archive
+from tcpr_plugins.io.saved.stored import Stored
 from tcpr_plugins.pool.result import RankIntervals
 from tcpr_plugins.queries.calibrator import QueryCalibrator
 from tcpr_plugins.queries.depth import RerankDepth

@@ -72,6 +72,27 @@ def test_a_misspelt_option_is_named(call):
         call(alhpa=0.2)
 
 
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_source_of_a_public_name_is_found(name):
+    value = PUBLIC[name]
+    assert re.search(rf"^(class|def) {value.__name__}\b", inspect.getsource(value), re.MULTILINE)
+
+
+@pytest.mark.parametrize("protocol", range(pickle.HIGHEST_PROTOCOL + 1))
+def test_a_class_is_pickled_by_its_public_name(protocol):
+    for name, value in PUBLIC.items():
+        if inspect.isclass(value):
+            stored = pickle.dumps(value, protocol)
+            assert pickle.loads(stored) is value
+            assert re.findall(rb"tcpr_[a-z_.]+", stored) == [name.partition(".")[0].encode()]
+
+
+def test_helpers_for_plugins_are_importable_but_not_offered():
+    assert {"top_k", "RerankDepth"} <= set(dir(tcpr))
+    assert set(dir(tcpr)).isdisjoint([*tcpr.plugin_api.__all__, "core"])
+    assert {"from_counts", "hookimpl", "Rows"} <= set(tcpr.__all__) <= vars(tcpr).keys()
+
+
 def test_options_are_checked_when_they_are_made():
     with pytest.raises(tcpr.InputError, match="alpha must lie strictly between 0 and 1"):
         tcpr.Options(alpha=5)

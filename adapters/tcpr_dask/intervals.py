@@ -96,14 +96,16 @@ def row_algorithm(model: tcpr.Model) -> tcpr.ValueAlgorithm:
     """Adapt a model, refusing one that cannot score a partition alone."""
     if dask.is_dask_collection(model) or isinstance(model, tuple | np.ndarray | pd.Series):
         raise tcpr.InputError(
-            "model: on Dask it scores each partition, so it cannot be a column or have a view of its own. "
-            "Put what it needs in the pool, and pass a function such as lambda rows: rows['score']."
+            "on Dask it scores each partition, so it cannot be a column or have a view of its own. "
+            "Put what it needs in the pool, and pass a function such as lambda rows: rows['score'].",
+            about="model",
         )
     algorithm = tcpr.value_algorithm(model)
     if algorithm.pool_level:
         raise tcpr.InputError(
-            f"model: {algorithm.description} is pool-level and needs all the rows in one call, but here each "
-            "partition is scored alone. Store its scores in a column, and pass a model that returns it."
+            f"{algorithm.description} is pool-level and needs all the rows in one call, but here each "
+            "partition is scored alone. Store its scores in a column, and pass a model that returns it.",
+            about="model",
         )
     return algorithm
 

@@ -17,6 +17,7 @@ from tcpr_dask.partitions import Partitions, to_frame
 Positions = NDArray[np.int64]
 
 
+@tcpr.publish("tcpr_dask")
 @dataclass(frozen=True, eq=False)
 class PoolSample:
     """A pool split in two, both parts in the pool's order.
@@ -31,8 +32,6 @@ class PoolSample:
     >>> bool((drawn.rows == drawn.positions).all())
     True
     """
-
-    __module__ = "tcpr_dask"  # What pickles name.
 
     rows: Any
     rest: Any

@@ -46,7 +46,7 @@ class Tally:
     receipts: list[Receipt]
 
 
-def score_calibration(model: Parcel, rows: Parcel) -> tuple[Scores, list[str]]:
+def score_calibration(model: Parcel, rows: Parcel) -> tuple[Scores, list[tcpr.Message]]:
     """Score the calibration rows, and half of them again to see that a row's score is its own."""
     algorithm, X = model.open(), rows.open()
     with tcpr.collected_warnings() as advice:
@@ -58,10 +58,11 @@ def score_calibration(model: Parcel, rows: Parcel) -> tuple[Scores, list[str]]:
     # Matrix libraries round differently with the size of a batch.
     rounding = 1e-3 * np.median(np.abs(scores - np.median(scores)))
     if not np.allclose(again, scores[:half], rtol=1e-5, atol=rounding):
-        advice.append(
+        text = (
             "The model scores the same rows differently in a second, smaller batch. If a row's score depends "
             "on the other rows, the guarantee does not hold. If it is noise, such as dropout, switch it off."
         )
+        advice.append(tcpr.Message(text, "scores_depend_on_batch"))
     return scores, advice
 
 

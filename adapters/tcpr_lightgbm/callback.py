@@ -15,6 +15,7 @@ _LENGTH = "tcpr_relative_length"
 _made_so_far = itertools.count(1)
 
 
+@tcpr.publish("tcpr_lightgbm")
 @tcpr.shows_options(tcpr.Monitor)
 class RankIntervalCallback(tcpr.Monitor):
     """Report the test rows' rank intervals every `period` rounds, and at the last round asked for.
@@ -39,8 +40,6 @@ class RankIntervalCallback(tcpr.Monitor):
     >>> [entry["round"] for entry in callback.history]
     [10, 20]
     """
-
-    __module__ = "tcpr_lightgbm"  # What pickles name.
 
     def __init__(
         self,

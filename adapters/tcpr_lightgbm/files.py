@@ -32,23 +32,26 @@ def read_booster(path: Path) -> Any | None:
     if content is None:
         if tcpr.read_model_file(path, _FOLDS_SIGNATURE) is not None:
             raise tcpr.InputError(
-                f"model: {str(path)!r} is a CVBooster, which holds a model for each fold. Load it with "
+                f"{str(path)!r} is a CVBooster, which holds a model for each fold. Load it with "
                 "lightgbm.CVBooster(model_file=...), and pass one of its boosters or a function that "
-                "averages their scores."
+                "averages their scores.",
+                about="model",
             )
         return None
     try:
         import lightgbm
     except ImportError as error:
         raise tcpr.InputError(
-            f"model: {str(path)!r} is a LightGBM model, but LightGBM cannot be imported ({error}). "
-            "Install tcpr-plugins[lightgbm]."
+            f"{str(path)!r} is a LightGBM model, but LightGBM cannot be imported ({error}). "
+            "Install tcpr-plugins[lightgbm].",
+            about="model",
         ) from error
     try:
         return lightgbm.Booster(model_str=checked_text(content.decode()))
     except (ValueError, lightgbm.basic.LightGBMError) as error:
         raise tcpr.InputError(
-            f"model: the LightGBM file {str(path)!r} is truncated or damaged: {error}. Copy or save it again."
+            f"the LightGBM file {str(path)!r} is truncated or damaged: {error}. Copy or save it again.",
+            about="model",
         ) from error
 
 

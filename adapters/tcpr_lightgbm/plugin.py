@@ -18,16 +18,18 @@ def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAl
         return _adapt_method(model, options)
     if tcpr.is_instance(model, "lightgbm", "CVBooster"):
         raise tcpr.InputError(
-            "model: a CVBooster holds a model for each fold. Pass one of model.boosters, or a function that "
-            "averages their scores."
+            "a CVBooster holds a model for each fold. Pass one of model.boosters, or a function that "
+            "averages their scores.",
+            about="model",
         )
     if not _is_model(model):
         return None
     if own := min(_own_methods(model), default=None):
         bypass = "" if tcpr.is_instance(model, "lightgbm", "Booster") else ", or model.booster_ to do without"
         raise tcpr.InputError(
-            f"model: {type(model).__name__} has a {own} of its own, which its trees know nothing of. "
-            f"Pass model.{own} to use it{bypass}."
+            f"{type(model).__name__} has a {own} of its own, which its trees know nothing of. "
+            f"Pass model.{own} to use it{bypass}.",
+            about="model",
         )
     return _adapt(model, options)
 
@@ -56,7 +58,9 @@ def _adapt_method(method: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorith
         return None
     if tcpr.is_instance(owner, "lightgbm", "LGBMClassifier"):
         if name == "predict":
-            raise tcpr.InputError("model: a classifier's predict gives labels. Pass the classifier itself.")
+            raise tcpr.InputError(
+                "a classifier's predict gives labels. Pass the classifier itself.", about="model"
+            )
         if own or (owner.__sklearn_is_fitted__() and owner.booster_.num_model_per_iteration() > 1):
             return None
     return _adapt(owner, {"output": _OUTPUTS[name], **options})
@@ -66,7 +70,7 @@ def _adapt(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:
     if tcpr.is_instance(model, "lightgbm", "Booster"):
         return booster_algorithm(model, options)
     if not model.__sklearn_is_fitted__():
-        raise tcpr.InputError(f"model: this {type(model).__name__} is not fitted. Call fit first.")
+        raise tcpr.InputError(f"this {type(model).__name__} is not fitted. Call fit first.", about="model")
     passed_on = {name: value for name, value in model.get_params().items() if name in EARLY_STOP}
     # Zero is OpenMP's default; the wrapper's negative counts mean nothing to the booster.
     threads = max(model.n_jobs or 0, 0)

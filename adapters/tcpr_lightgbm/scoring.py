@@ -132,8 +132,9 @@ def check_single_output(booster: Any) -> None:
     """Refuse a multi-class model."""
     if (classes := booster.num_model_per_iteration()) > 1:
         raise tcpr.InputError(
-            f"model: this multi-class LightGBM model has {classes} outputs for each row, and a ranking needs "
-            "one. Pass a function that combines them, such as the expected grade."
+            f"this multi-class LightGBM model has {classes} outputs for each row, and a ranking needs "
+            "one. Pass a function that combines them, such as the expected grade.",
+            about="model",
         )
 
 

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from lightning.pytorch import LightningModule, Trainer
 
 
+@tcpr.publish("tcpr_lightning")
 @tcpr.shows_options(tcpr.Monitor)
 class RankIntervalCallback(tcpr.Monitor, Callback):
     """Report the test rows' rank intervals after each validation epoch, `validate` and `test`.
@@ -82,8 +83,6 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
     >>> figures[0]["tcpr_fcp"] < 0.2
     True
     """
-
-    __module__ = "tcpr_lightning"  # What pickles name.
 
     # Defaults for a callback that was pickled without these.
     test_rows: NDArray[np.intp] | None = None

@@ -172,16 +172,19 @@ class Caller:
             found = f"gave {error.found} for a batch{size}, not one score for each row."
             if self._by_score_fn:
                 return tcpr.InputError(f"score_fn {found} Return a vector, with no padding in it.")
-            return tcpr.InputError(f"model: {self._name} {found} {cure}{error.pick}.")
+            return tcpr.InputError(f"{self._name} {found} {cure}{error.pick}.", about="model")
         if self._by_score_fn or isinstance(error, tcpr.InputError):
             return error
         if isinstance(error, NotImplementedError) and "forward" in str(error):
-            explained = tcpr.InputError(f"model: {self._name} has no forward method to give scores. {cure}.")
+            explained = tcpr.InputError(
+                f"{self._name} has no forward method to give scores. {cure}.", about="model"
+            )
         else:
             kind = _RejectedRows if isinstance(error, RuntimeError) else tcpr.InputError
             explained = kind(
-                f"model: {self._name} gives no scores for {_described(batch.content)} "
-                f"({type(error).__name__}: {error}). Are these the rows that it takes? {cure}."
+                f"{self._name} gives no scores for {_described(batch.content)} "
+                f"({type(error).__name__}: {error}). Are these the rows that it takes? {cure}.",
+                about="model",
             )
         explained.__cause__ = error
         return explained

@@ -92,7 +92,8 @@ class HeldOut:
             if limit is None:
                 raise
             if isinstance(error, tcpr.InputError):
-                raise tcpr.InputError(f"{self.name}: {str(error).removeprefix('model: ')}") from error
+                with tcpr.blaming(self.name):
+                    raise
             raise tcpr.InputError(
                 f"{self.name}: score_fn cannot score these rows ({error}). Pass them as it takes them."
             ) from error

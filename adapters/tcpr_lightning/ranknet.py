@@ -15,6 +15,7 @@ from tcpr_lightning.containers import as_array
 from tcpr_lightning.pairs import ordered_pairs
 
 
+@tcpr.publish("tcpr_lightning")
 class RankNet(LightningModule):
     """A ReLU network that scores each row, trained with the pairwise logistic loss.
 
@@ -34,8 +35,6 @@ class RankNet(LightningModule):
     >>> tcpr_lightning.RankNet(n_features=3)(torch.ones(5, 3)).shape
     torch.Size([5])
     """
-
-    __module__ = "tcpr_lightning"  # What pickles name.
 
     def __init__(
         self,

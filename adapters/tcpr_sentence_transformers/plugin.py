@@ -19,7 +19,9 @@ def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAl
     if model is encoder:
         return encoder_algorithm(encoder, options)
     if model == encoder.rank:
-        raise tcpr.InputError("model: CrossEncoder.rank sorts one query's documents. Pass the model itself.")
+        raise tcpr.InputError(
+            "CrossEncoder.rank sorts one query's documents. Pass the model itself.", about="model"
+        )
     if model == encoder.predict:
         return encoder_algorithm(encoder, {"output": "prediction", **options})
     return None

@@ -70,8 +70,9 @@ class Scorer:
         scores = tcpr.ValueAlgorithm(lambda _: output, type(self.encoder).__name__)(pairs)
         if seen and not _are_rescaled(scores, np.array(seen)):
             raise tcpr.InputError(
-                f"model: {type(self.encoder).__name__} has a predict of its own that reworks the scores, and "
-                "may rank otherwise on logits. Pass model.predict to take its numbers as they are."
+                f"{type(self.encoder).__name__} has a predict of its own that reworks the scores, and "
+                "may rank otherwise on logits. Pass model.predict to take its numbers as they are.",
+                about="model",
             )
         return scores
 
@@ -130,9 +131,10 @@ def _check_single_output(encoder: Any) -> None:
     stock_activation = str(getattr(encoder.activation_fn, "__module__", "")).startswith("torch")
     if encoder.num_labels > 1 and stock_activation and not _has_own_predict(encoder):
         raise tcpr.InputError(
-            f"model: this CrossEncoder has {encoder.num_labels} outputs for each pair, and a ranking needs "
+            f"this CrossEncoder has {encoder.num_labels} outputs for each pair, and a ranking needs "
             "one. Pass a function that combines them, such as "
-            "lambda pairs: model.predict(pairs, apply_softmax=True)[:, 1]."
+            "lambda pairs: model.predict(pairs, apply_softmax=True)[:, 1].",
+            about="model",
         )
 
 

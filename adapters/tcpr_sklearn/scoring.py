@@ -45,8 +45,9 @@ class Scorer:
     def _check_labels(self, X: Any) -> None:
         if not np.isin(self._call("predict", X), self.estimator.classes_).all():
             raise tcpr.InputError(
-                f"model: {type(self.estimator).__name__} has a predict of its own that gives no labels, so "
-                f"it may be the score that you mean. Pass model.predict, or model.{self.method}."
+                f"{type(self.estimator).__name__} has a predict of its own that gives no labels, so "
+                f"it may be the score that you mean. Pass model.predict, or model.{self.method}.",
+                about="model",
             )
 
 
@@ -83,7 +84,9 @@ def method_algorithm(model: Any, method: str, options: Mapping[str, Any]) -> tcp
     """Call the method that the user named, with the columns in order."""
     _check_fitted(model)
     if method == "predict" and _classes(model) is not None and not _predicts_its_own_way(model):
-        raise tcpr.InputError("model: a classifier's predict gives labels. Pass the classifier itself.")
+        raise tcpr.InputError(
+            "a classifier's predict gives labels. Pass the classifier itself.", about="model"
+        )
     bound = getattr(model, method)
     algorithm = _algorithm(bound, Scorer(model, method), options)
     # A pickle finds a bound method again by its name.
@@ -116,7 +119,8 @@ def _inner_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgori
         return None
     if not hasattr(model, "best_estimator_"):
         raise tcpr.InputError(
-            f"model: this {type(model).__name__} is not fitted, or kept no model. Fit it with refit=True."
+            f"this {type(model).__name__} is not fitted, or kept no model. Fit it with refit=True.",
+            about="model",
         )
     return tcpr.value_algorithm(model.best_estimator_, **options)
 
@@ -124,7 +128,7 @@ def _inner_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgori
 def _pipeline_algorithm(pipeline: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm | None:
     steps = [step for _, step in pipeline.steps if step is not None and not isinstance(step, str)]
     if not steps:
-        raise tcpr.InputError("model: this Pipeline has no steps. End it with a fitted model.")
+        raise tcpr.InputError("this Pipeline has no steps. End it with a fitted model.", about="model")
     if _is_unknown(steps[-1], options):
         return None
     last = tcpr.value_algorithm(steps[-1], **options)
@@ -193,14 +197,16 @@ def _scoring_method(model: Any) -> str | None:
     if classes is not None:
         if isinstance(classes, list) or len(classes) != 2 or getattr(model, "multilabel_", False):
             raise tcpr.InputError(
-                f"model: this {name} is not a two-class classifier with one output, so it has no single "
-                "score for a row. Pass a function that combines its outputs, such as the expected grade."
+                f"this {name} is not a two-class classifier with one output, so it has no single "
+                "score for a row. Pass a function that combines its outputs, such as the expected grade.",
+                about="model",
             )
         # Margins first: probabilities round to 0 and 1, which ties the items at both ends.
         candidates: tuple[str, ...] = ("decision_function", "predict_proba")
     elif hasattr(model, "fit_predict") and not tcpr.is_instance(model, "sklearn.base", "OutlierMixin"):
         raise tcpr.InputError(
-            f"model: {name} predicts clusters, whose numbers have no order. Pass a function that scores rows."
+            f"{name} predicts clusters, whose numbers have no order. Pass a function that scores rows.",
+            about="model",
         )
     else:
         candidates = ("decision_function", "predict", "score_samples")
@@ -227,7 +233,7 @@ def _check_fitted(model: Any) -> None:
             check_is_fitted(model)
         except NotFittedError as error:
             raise tcpr.InputError(
-                f"model: this {type(model).__name__} is not fitted. Call fit first."
+                f"this {type(model).__name__} is not fitted. Call fit first.", about="model"
             ) from error
 
 

@@ -14,6 +14,7 @@ from tcpr_xgboost.scoring import check_single_output, make_dmatrix
 _LENGTH = "tcpr_relative_length"
 
 
+@tcpr.publish("tcpr_xgboost")
 @tcpr.shows_options(tcpr.Monitor)
 class RankIntervalCallback(tcpr.Monitor, xgboost.callback.TrainingCallback):
     """Report the test rows' rank intervals every `period` rounds, and when training ends.
@@ -39,8 +40,6 @@ class RankIntervalCallback(tcpr.Monitor, xgboost.callback.TrainingCallback):
     >>> [entry["round"] for entry in callback.history]
     [10, 20]
     """
-
-    __module__ = "tcpr_xgboost"  # What pickles name.
 
     def __init__(
         self,

@@ -23,15 +23,17 @@ def read_booster(path: Path) -> Any | None:
         return None
     if content.startswith(b"binf"):
         raise tcpr.InputError(
-            f"model: {str(path)!r} is in XGBoost's retired binary format. Load it with XGBoost 3.0 or older, "
-            "and save it as JSON."
+            f"{str(path)!r} is in XGBoost's retired binary format. Load it with XGBoost 3.0 or older, "
+            "and save it as JSON.",
+            about="model",
         )
     try:
         import xgboost
     except ImportError as error:
         raise tcpr.InputError(
-            f"model: reading {str(path)!r} needs XGBoost ({error}). "
-            "Install tcpr-plugins[xgboost] or tcpr-plugins[xgboost-cpu]."
+            f"reading {str(path)!r} needs XGBoost ({error}). "
+            "Install tcpr-plugins[xgboost] or tcpr-plugins[xgboost-cpu].",
+            about="model",
         ) from error
     try:
         binary = content.startswith(b"{L")
@@ -47,7 +49,8 @@ def read_booster(path: Path) -> Any | None:
     except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else cause(error)
         raise tcpr.InputError(
-            f"model: the XGBoost file {str(path)!r} is truncated or damaged: {reason}. Copy or save it again."
+            f"the XGBoost file {str(path)!r} is truncated or damaged: {reason}. Copy or save it again.",
+            about="model",
         ) from error
     return booster
 

@@ -23,8 +23,9 @@ def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAl
     if own := min(_own_methods(model), default=None):
         bypass = "" if _is_booster(model) else ", or model.get_booster() to ignore it"
         raise tcpr.InputError(
-            f"model: {type(model).__name__} overrides {own}, and its trees alone would score differently. "
-            f"Pass model.{own} to use the override{bypass}."
+            f"{type(model).__name__} overrides {own}, and its trees alone would score differently. "
+            f"Pass model.{own} to use the override{bypass}.",
+            about="model",
         )
     return _adapt(model, options)
 
@@ -58,7 +59,9 @@ def _adapt_method(method: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorith
         if str(owner.objective).startswith("multi:"):  # Even of two classes, it has an output for each.
             return None
     elif tcpr.is_instance(owner, "sklearn.base", "ClassifierMixin"):
-        raise tcpr.InputError("model: a classifier's predict gives labels. Pass the classifier itself.")
+        raise tcpr.InputError(
+            "a classifier's predict gives labels. Pass the classifier itself.", about="model"
+        )
     iterations = "all" if _is_booster(owner) else "best"
     return _adapt(owner, {"output": "prediction", "iterations": iterations, **options})
 
@@ -67,6 +70,6 @@ def _adapt(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorithm:
     if _is_booster(model):
         return booster_algorithm(model, options)
     if not model.__sklearn_is_fitted__():
-        raise tcpr.InputError(f"model: this {type(model).__name__} is not fitted. Call fit first.")
+        raise tcpr.InputError(f"this {type(model).__name__} is not fitted. Call fit first.", about="model")
     # The wrapper alone knows which value stood for "missing" in training.
     return booster_algorithm(model.get_booster(), {"missing": model.missing, **options})

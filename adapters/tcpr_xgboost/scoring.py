@@ -161,8 +161,9 @@ def check_single_output(booster: Any) -> None:
     sizes = _learner(booster)["learner_model_param"]
     if (outputs := max(int(sizes["num_class"]), int(sizes["num_target"]))) > 1:
         raise tcpr.InputError(
-            f"model: this multi-class or multi-output XGBoost model has {outputs} outputs for each row, and "
-            "a ranking needs one. Pass a function that picks one or combines them."
+            f"this multi-class or multi-output XGBoost model has {outputs} outputs for each row, and "
+            "a ranking needs one. Pass a function that picks one or combines them.",
+            about="model",
         )
 
 
@@ -171,7 +172,8 @@ def _learner(booster: Any) -> Any:
         return json.loads(booster.save_config())["learner"]
     except ValueError as error:
         raise tcpr.InputError(
-            f"model: this XGBoost booster is not fitted ({cause(error)}). Train it, or load a saved one."
+            f"this XGBoost booster is not fitted ({cause(error)}). Train it, or load a saved one.",
+            about="model",
         ) from error
 
 

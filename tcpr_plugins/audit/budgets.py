@@ -13,11 +13,11 @@ from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.core.levels import exact, smallest_calibration_size
-from tcpr_plugins.core.pool_depth import perfect_pass_chance, smallest_depth_sample
+from tcpr_plugins.core.top_k.pool_depth import perfect_pass_chance, smallest_depth_sample
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.envelopes import MAX_CALIBRATION
 from tcpr_plugins.pool.calibration_set import Sample
-from tcpr_plugins.teacher.draw import affordable_queries
+from tcpr_plugins.teacher.sampling import affordable_queries
 
 # "Nearly every seed" is 99 in 100. Certified errors are skewed, so that takes 3 standard deviations.
 _NEARLY_ALWAYS, _DEVIATIONS = 0.99, 3

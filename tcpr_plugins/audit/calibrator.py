@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from tcpr_plugins.audit.notes import no_depth
-from tcpr_plugins.audit.reference import Reference
+from tcpr_plugins.audit.certify.reference import Reference
+from tcpr_plugins.audit.certify.sampled_depth import sampled_depth
+from tcpr_plugins.audit.report.notes import no_depth
 from tcpr_plugins.audit.result import Audit
-from tcpr_plugins.audit.sampled_depth import sampled_depth
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.aliases import Bands, GroupSizes, Ids, Model, Rows, Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
@@ -26,9 +26,9 @@ from tcpr_plugins.pool.advice import NOT_RANDOM
 from tcpr_plugins.queries.depth import RerankDepth
 from tcpr_plugins.results.wording import GIVEN
 from tcpr_plugins.teacher.checks import check_cache_use, check_pool, check_teacher_name
-from tcpr_plugins.teacher.draw import check_whole_queries, draw
-from tcpr_plugins.teacher.paid_scores import Teacher, partial_scores
+from tcpr_plugins.teacher.sampling import check_whole_queries, draw
 from tcpr_plugins.teacher.students import Student, is_column, parse_students
+from tcpr_plugins.teacher.teachers import Teacher, partial_scores
 
 
 @shows_options()

@@ -12,9 +12,9 @@ from tcpr_plugins.base.aliases import Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.streams import NEW
-from tcpr_plugins.core.query_ranks import RankedQueries
+from tcpr_plugins.core.queries.ranks import RankedQueries
 from tcpr_plugins.core.ranks import pool_keyed_ranks
-from tcpr_plugins.core.shortlist import likely_counts
+from tcpr_plugins.core.top_k.shortlist import likely_counts
 from tcpr_plugins.pool.result import RankIntervals
 from tcpr_plugins.queries.result import QueryIntervals
 from tcpr_plugins.results.wording import html_summary, listed

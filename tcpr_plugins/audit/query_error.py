@@ -6,8 +6,8 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.streams import CALIBRATION
-from tcpr_plugins.core.query_ranks import RankedQueries
-from tcpr_plugins.core.query_thresholds import own_thresholds, query_threshold
+from tcpr_plugins.core.queries.ranks import RankedQueries
+from tcpr_plugins.core.queries.thresholds import own_thresholds, query_threshold
 from tcpr_plugins.options import Options
 
 

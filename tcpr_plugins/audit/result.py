@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from tcpr_plugins.audit import budgets, notes, wording
+from tcpr_plugins.audit import budgets
 from tcpr_plugins.audit.best_rows import best_rows, far_down_in_pool, far_down_in_queries
 from tcpr_plugins.audit.findings import Findings, StudentAudit
-from tcpr_plugins.audit.page import notebook_summary, write_report
+from tcpr_plugins.audit.report import notes, text
+from tcpr_plugins.audit.report.html import notebook_summary, write_report
 from tcpr_plugins.audit.sampled_ranks import Blocks, SampledRanks
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.aliases import Scores
@@ -22,7 +23,7 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.checks import as_scores
 from tcpr_plugins.base.errors import warn
 from tcpr_plugins.base.version import __version__
-from tcpr_plugins.core.pool_depth import certified_pool_depth
+from tcpr_plugins.core.top_k.pool_depth import certified_pool_depth
 from tcpr_plugins.options import as_labels
 
 if TYPE_CHECKING:
@@ -97,7 +98,7 @@ class Audit(Findings):
                 has_depth = student.depth is not None and "depth" not in student.shortfalls
                 is_settled = has_depth or not student.shortfalls.get("rank error", True)
                 (unwarned if is_settled else warned).append(notes.far_down(audit, student))
-        students = [replace(each, guarantee=wording.student_guarantee(terms, each)) for each in students]
+        students = [replace(each, guarantee=text.student_guarantee(terms, each)) for each in students]
         audit = replace(audit, students=tuple(students), notes=(*warned, *unwarned))
         for note in warned:
             warn(note)
@@ -106,12 +107,12 @@ class Audit(Findings):
     @property
     def verdict(self) -> str:
         """The outcome in a sentence or two."""
-        return " ".join(wording.outcome(self))
+        return " ".join(text.outcome(self))
 
     @property
     def guarantee(self) -> str:
         """What the certified errors and depths promise, in words."""
-        return wording.guarantee(self.terms)
+        return text.guarantee(self.terms)
 
     def to_dict(self) -> dict[str, Any]:
         """Return everything but the intervals as plain data, ready for JSON."""
@@ -155,7 +156,7 @@ class Audit(Findings):
         return write_report(self, path)
 
     def __repr__(self) -> str:
-        return wording.as_text(self)
+        return text.as_text(self)
 
     def _repr_html_(self) -> str:
         return notebook_summary(self)

@@ -17,8 +17,8 @@ from tcpr_plugins.base.errors import InputError, unknown_name
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.core.levels import exact
-from tcpr_plugins.core.pool_depth import DepthRule, depth_rule
 from tcpr_plugins.core.ranks import true_ranks
+from tcpr_plugins.core.top_k.pool_depth import DepthRule, depth_rule
 from tcpr_plugins.options import Options, as_labels, check_options, check_query_options
 from tcpr_plugins.plugins.envelopes import check_sizes
 from tcpr_plugins.teacher.checks import check_recall

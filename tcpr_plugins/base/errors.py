@@ -10,29 +10,55 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
+from tcpr_plugins.base.messages import Message
+
 _HOOK_LOCK = threading.Lock()
-_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+_listener: ContextVar[Callable[[Message], None] | None] = ContextVar("listener", default=None)
 
 
 class InputError(ValueError):
-    """Bad input. The message names the argument, the cause and the cure."""
+    """Bad input. The message names the argument, the cause and the fix.
+
+    Attributes:
+        code: The kind of error, as in `Message`. Errors that no program needs to tell apart have none.
+        fields: The values that the message reports, by name.
+        about: The argument that the message starts with. `blaming` replaces "model" by the model's role.
+    """
+
+    def __init__(self, *args: Any, code: str = "", about: str = "", **fields: Any) -> None:
+        message = Message(args[0] if args else "", code, **fields)
+        self.code, self.fields, self.about = message.code, message.fields, about
+        super().__init__(*((f"{about}: {message}",) if about else args))
 
 
 class CalibrationWarning(UserWarning):
-    """The call went through, but its result deserves a second look."""
+    """The call went through, but its result deserves a second look.
+
+    Attributes:
+        code: The kind of warning, as in `Message`.
+        fields: The values that the message reports, by name.
+    """
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        message = Message(args[0] if args else "")
+        self.code, self.fields = message.code, message.fields
 
 
-def warn(message: str) -> None:
+def warn(message: str, code: str = "", **fields: Any) -> None:
     """Raise a `CalibrationWarning` that points at the nearest line outside the `tcpr_*` packages.
 
     Args:
-        message: The cause and the cure.
+        message: The cause and the fix. A `Message` keeps its own code and fields.
+        code: The kind of warning, by which programs tell it from others.
+        **fields: The values that the message reports.
 
     >>> with tcpr.collected_warnings() as advice:
-    ...     tcpr.warn("The model is untrained.")
-    >>> advice
-    ['The model is untrained.']
+    ...     tcpr.warn("The model is untrained.", "untrained")
+    >>> advice, advice[0].code
+    (['The model is untrained.'], 'untrained')
     """
+    message = Message(message, code, **fields)
     if (hear := _listener.get()) is not None:
         hear(message)
         return
@@ -43,24 +69,24 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def collected_warnings() -> Iterator[list[str]]:
-    """Hold back this thread's `CalibrationWarning`s, and yield the list that their texts go to.
+def collected_warnings() -> Iterator[list[Message]]:
+    """Hold back this thread's `CalibrationWarning`s, and yield the list that their messages go to.
 
     Yields:
-        The texts so far.
+        The messages so far.
 
     >>> with tcpr.collected_warnings() as advice:
     ...     result = tcpr.from_scores([1, 2], [1, 2], [3])
     >>> advice[0].startswith("Too few calibration items")
     True
     """
-    texts: list[str] = []
+    texts: list[Message] = []
     with listening(texts.append):
         yield texts
 
 
 @contextmanager
-def listening(hear: Callable[[str], None]) -> Iterator[None]:
+def listening(hear: Callable[[Message], None]) -> Iterator[None]:
     """Send this thread's `CalibrationWarning`s to `hear`.
 
     `warnings.catch_warnings` cannot serve: it swaps state that all threads share, and Dask scores on several.
@@ -79,7 +105,7 @@ def _show(
     usual: Callable[..., None], message: Any, category: type[Warning], *rest: Any, **named: Any
 ) -> None:
     if (hear := _listener.get()) is not None and issubclass(category, CalibrationWarning):
-        hear(str(message))
+        hear(Message(str(message), getattr(message, "code", ""), **getattr(message, "fields", {})))
     else:
         usual(message, category, *rest, **named)
 
@@ -99,7 +125,8 @@ def blaming(role: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{role}: {str(error).removeprefix('model: ')}") from error
+        text = str(error)[len("model: ") :] if error.about == "model" else str(error)
+        raise InputError(Message(text, error.code, **error.fields), about=role) from error
     except Exception as error:
         error.add_note(f"Raised by {role}.")
         raise

@@ -43,11 +43,11 @@ from tcpr_plugins.cli.models import (
     refuse_label_flags,
 )
 from tcpr_plugins.cli.running import NotCertified, in_flags, say
-from tcpr_plugins.io.grades import LabelScale
-from tcpr_plugins.io.table import Table
-from tcpr_plugins.io.writing import output_format
+from tcpr_plugins.io.tables.labels import LabelScale
+from tcpr_plugins.io.tables.table import Table
+from tcpr_plugins.io.tables.write import output_format
 from tcpr_plugins.options import check_options
-from tcpr_plugins.teacher.draw import sample_positions
+from tcpr_plugins.teacher.sampling import sample_positions
 
 _DEFAULT_BUDGET = 2000
 

@@ -13,8 +13,8 @@ from tcpr_plugins.cli.flags import Output
 from tcpr_plugins.cli.query_files import Labelled, QueryFile, QueryReader
 from tcpr_plugins.cli.running import NotCertified, print_summary, say
 from tcpr_plugins.io.atomic import atomic_path
-from tcpr_plugins.io.trec import is_run_name
-from tcpr_plugins.io.trec_labels import label_below
+from tcpr_plugins.io.ranking.qrels import label_below
+from tcpr_plugins.io.ranking.trec import is_run_name
 from tcpr_plugins.options import Options
 from tcpr_plugins.queries.depth import RerankDepth, check_goal
 

@@ -16,12 +16,12 @@ from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.cli.flags import Decimal, Output, Reading
 from tcpr_plugins.cli.overwriting import refuse_any_sample, refuse_cache
 from tcpr_plugins.cli.running import print_summary, say
-from tcpr_plugins.io.header import name_key
-from tcpr_plugins.io.reading import read_table
-from tcpr_plugins.io.repeats import repeated_rows
-from tcpr_plugins.io.table import ReadOptions, Table
+from tcpr_plugins.io.tables.duplicates import repeated_rows
+from tcpr_plugins.io.tables.header import name_key
+from tcpr_plugins.io.tables.read import read_table
+from tcpr_plugins.io.tables.table import ReadOptions, Table
+from tcpr_plugins.io.tables.write import output_format, write_table
 from tcpr_plugins.io.text import STANDARD_STREAM
-from tcpr_plugins.io.writing import output_format, write_table
 
 
 def read_pool(path: Path, wanted: Iterable[str | None], reading: Reading, *, borrowed: bool = False) -> Table:

@@ -15,7 +15,7 @@ from tcpr_plugins.cli.running import guarded
 from tcpr_plugins.io.limits import size_limit
 
 if TYPE_CHECKING:
-    from tcpr_plugins.io.grades import LabelScale
+    from tcpr_plugins.io.tables.labels import LabelScale
 
 
 def flag(help: str, metavar: str | None = None, *names: str, panel: str | None = None) -> Any:
@@ -231,7 +231,7 @@ class Labelling:
 
     def scale(self, y_is_rank: bool = False) -> "LabelScale":
         """Return what was given, as the readers take it."""
-        from tcpr_plugins.io.grades import LabelScale
+        from tcpr_plugins.io.tables.labels import LabelScale
 
         if self.label_order is not None and y_is_rank:
             raise InputError("--label-order runs from worst to best, and --y-is-rank reverses it. Give one.")

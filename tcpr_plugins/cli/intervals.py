@@ -29,7 +29,7 @@ from tcpr_plugins.cli.models import (
 )
 from tcpr_plugins.cli.running import say
 from tcpr_plugins.inputs.rows import take_rows
-from tcpr_plugins.io.table import Table
+from tcpr_plugins.io.tables.table import Table
 from tcpr_plugins.options import check_options
 from tcpr_plugins.pool.calls import from_scores, rank_intervals
 from tcpr_plugins.pool.result import RankIntervals

@@ -11,9 +11,9 @@ from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.cli.files import read_pool
 from tcpr_plugins.cli.flags import Reading
 from tcpr_plugins.cli.same_rows import as_texts, check_same_rows
-from tcpr_plugins.io.grades import LabelScale
-from tcpr_plugins.io.table import Table
-from tcpr_plugins.teacher.draw import sample_positions
+from tcpr_plugins.io.tables.labels import LabelScale
+from tcpr_plugins.io.tables.table import Table
+from tcpr_plugins.teacher.sampling import sample_positions
 
 _COINCIDENCE = 1e-6
 

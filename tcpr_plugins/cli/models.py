@@ -14,10 +14,10 @@ import pyarrow.compute as pc
 from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.cli.flags import Scoring
 from tcpr_plugins.cli.running import say
-from tcpr_plugins.io.grades import LabelScale
-from tcpr_plugins.io.header import name_key
-from tcpr_plugins.io.numbers import BLANKS
-from tcpr_plugins.io.table import Table, is_text
+from tcpr_plugins.io.tables.header import name_key
+from tcpr_plugins.io.tables.labels import LabelScale
+from tcpr_plugins.io.tables.numbers import BLANKS
+from tcpr_plugins.io.tables.table import Table, is_text
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm
 

@@ -9,12 +9,12 @@ import pyarrow.compute as pc
 
 from tcpr_plugins.base.errors import InputError, collected_warnings
 from tcpr_plugins.io.compression import PARQUET, ZIP
-from tcpr_plugins.io.header import name_key
-from tcpr_plugins.io.numbers import is_blank
-from tcpr_plugins.io.reading import read_table
-from tcpr_plugins.io.table import ReadOptions, Table, is_text
+from tcpr_plugins.io.tables.header import name_key
+from tcpr_plugins.io.tables.numbers import is_blank
+from tcpr_plugins.io.tables.read import read_table
+from tcpr_plugins.io.tables.table import ReadOptions, Table, is_text
 from tcpr_plugins.io.text import read_bytes
-from tcpr_plugins.teacher.cache import is_cache
+from tcpr_plugins.teacher.cache.store import is_cache
 
 _LARGEST_SAMPLE = 20_000_000
 """Other commands than `sample` do not read a larger output only to replace it."""

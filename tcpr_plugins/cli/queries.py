@@ -17,8 +17,8 @@ from tcpr_plugins.cli.flags import Levels, Output
 from tcpr_plugins.cli.query_files import RUNS, Labelled, QueryFile, QueryReader, ScoredQueries
 from tcpr_plugins.cli.query_flags import QueryJob
 from tcpr_plugins.cli.running import NotCertified, print_summary, say
-from tcpr_plugins.io.trec import is_run_name, run_lines
-from tcpr_plugins.io.writing import write_text
+from tcpr_plugins.io.ranking.trec import is_run_name, run_lines
+from tcpr_plugins.io.tables.write import write_text
 from tcpr_plugins.loading import load
 from tcpr_plugins.options import QUERY_OPTIONS, check_query_options
 from tcpr_plugins.queries.calibrator import QueryCalibrator

@@ -24,13 +24,13 @@ from tcpr_plugins.cli.models import (
 from tcpr_plugins.cli.query_flags import Sources
 from tcpr_plugins.cli.running import say
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.io.grades import LabelScale
-from tcpr_plugins.io.header import name_key
-from tcpr_plugins.io.svmlight import RankingFile, read_svmlight, side_files
-from tcpr_plugins.io.table import Table
+from tcpr_plugins.io.ranking.qrels import labelled_rows, scored_rows
+from tcpr_plugins.io.ranking.svmlight import RankingFile, read_svmlight, side_files
+from tcpr_plugins.io.ranking.trec import read_trec_file
+from tcpr_plugins.io.tables.header import name_key
+from tcpr_plugins.io.tables.labels import LabelScale
+from tcpr_plugins.io.tables.table import Table
 from tcpr_plugins.io.text import STANDARD_STREAM
-from tcpr_plugins.io.trec import read_trec_file
-from tcpr_plugins.io.trec_labels import labelled_rows, scored_rows
 from tcpr_plugins.plugins.models import load_model
 from tcpr_plugins.plugins.scoring import score_rows
 

@@ -15,8 +15,8 @@ import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError, warn
-from tcpr_plugins.io.header import name_key
-from tcpr_plugins.io.table import Table
+from tcpr_plugins.io.tables.header import name_key
+from tcpr_plugins.io.tables.table import Table
 
 _COARSEST = 0.01
 _FLOAT32 = 2e-7

@@ -15,11 +15,11 @@ from tcpr_plugins.cli.flags import Output, Reading
 from tcpr_plugins.cli.labels import read_labels, sampled_rows
 from tcpr_plugins.cli.overwriting import refuse_filled_sample
 from tcpr_plugins.cli.running import say
-from tcpr_plugins.io.header import is_id_name, name_key
-from tcpr_plugins.io.numbers import is_blank
-from tcpr_plugins.io.table import Table, is_text
-from tcpr_plugins.io.writing import output_format
-from tcpr_plugins.teacher.draw import sample_positions
+from tcpr_plugins.io.tables.header import is_id_name, name_key
+from tcpr_plugins.io.tables.numbers import is_blank
+from tcpr_plugins.io.tables.table import Table, is_text
+from tcpr_plugins.io.tables.write import output_format
+from tcpr_plugins.teacher.sampling import sample_positions
 
 _EXACT_DIGITS = 1e15
 _SPELLINGS: tuple[Callable[[float], str], ...] = (

@@ -13,7 +13,7 @@ import scipy.sparse
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.cli.running import say
-from tcpr_plugins.io.svmlight import RankingFile
+from tcpr_plugins.io.ranking.svmlight import RankingFile
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm
 

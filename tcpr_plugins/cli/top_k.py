@@ -24,8 +24,8 @@ from tcpr_plugins.cli.models import (
     refuse_label_flags,
 )
 from tcpr_plugins.cli.running import NotCertified, say
-from tcpr_plugins.io.grades import LabelScale
-from tcpr_plugins.selection.call import top_k
+from tcpr_plugins.io.tables.labels import LabelScale
+from tcpr_plugins.selection.top_k import top_k
 
 
 def run(

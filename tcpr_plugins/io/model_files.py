@@ -37,7 +37,7 @@ def read_model_file(path: Path, signature: bytes) -> bytes | None:
         # A format may itself be a zip file, and is then not to be unpacked.
         if not head.startswith(b"\x1f\x8b") and re.match(signature, _without_mark(head), re.DOTALL):
             return _without_mark(head + file.read())
-    source = f"model: the compressed file {str(path)!r}"
+    source = f"the compressed model file {str(path)!r}"
     with opened(path, source) as (stream, _):
         head = stream.read(_HEAD_BYTES)
     return (

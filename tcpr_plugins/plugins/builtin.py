@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from tcpr_plugins.core.envelopes import Envelope, exact_envelope, theoretical_envelope
+from tcpr_plugins.core.envelope.exact import Envelope, exact_envelope, theoretical_envelope
+from tcpr_plugins.core.envelope.simulated import simulated_linear_envelope, simulated_quantile_envelope
 from tcpr_plugins.core.scores import ConformityScore, RankScore, ValueScore
-from tcpr_plugins.core.simulated_envelopes import simulated_linear_envelope, simulated_quantile_envelope
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm, adapter_options
 from tcpr_plugins.plugins.hookspecs import hookimpl
 

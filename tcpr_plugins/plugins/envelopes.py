@@ -9,7 +9,7 @@ from cachetools import LRUCache, cached
 from tcpr_plugins.base.arrays import IntArray, frozen
 from tcpr_plugins.base.checks import as_scores, check_integer, check_level
 from tcpr_plugins.base.errors import InputError, unknown_name
-from tcpr_plugins.core.envelopes import Envelope, measured_envelope
+from tcpr_plugins.core.envelope.exact import Envelope, measured_envelope
 from tcpr_plugins.core.levels import SMALLEST_DELTA
 from tcpr_plugins.plugins.builtin import ENVELOPES, SEEDLESS_ENVELOPES, tcpr_envelope
 from tcpr_plugins.plugins.registry import plugin_manager

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pluggy
 
 if TYPE_CHECKING:
-    from tcpr_plugins.core.envelopes import Envelope
+    from tcpr_plugins.core.envelope.exact import Envelope
     from tcpr_plugins.core.scores import ConformityScore
 
 hookspec = pluggy.HookspecMarker("tcpr")

@@ -60,20 +60,24 @@ def load_model(path: str | os.PathLike[str]) -> Any:
     """
     file = Path(path).expanduser()
     if not file.exists():
-        raise InputError(f"model: there is no file {str(file)!r}. Pass a fitted model or a saved one's path.")
+        raise InputError(
+            f"there is no file {str(file)!r}. Pass a fitted model or a saved one's path.", about="model"
+        )
     try:
         model = plugin_manager().hook.tcpr_load_model(path=file)
     except OSError as error:
-        raise InputError(f"model: cannot read {str(file)!r}: {error.strerror or error}.") from error
+        raise InputError(f"cannot read {str(file)!r}: {error.strerror or error}.", about="model") from error
     if model is None and file.suffix in (".ckpt", ".pt", ".pth"):
         raise InputError(
-            f"model: {str(file)!r} looks like a torch file, which cannot be used without the module's class. "
-            "Load it yourself, for instance by load_from_checkpoint, and pass the module."
+            f"{str(file)!r} looks like a torch file, which cannot be used without the module's class. "
+            "Load it yourself, for instance by load_from_checkpoint, and pass the module.",
+            about="model",
         )
     if model is None:
         raise InputError(
-            f"model: no plugin reads the format of {str(file)!r}. Save it with the library's own save_model; "
-            f"pickles are never opened, so pass those as loaded objects. {_present('tcpr_load_model')}"
+            f"no plugin reads the format of {str(file)!r}. Save it with the library's own save_model; "
+            f"pickles are never opened, so pass those as loaded objects. {_present('tcpr_load_model')}",
+            about="model",
         )
     return model
 
@@ -83,14 +87,15 @@ def _adapt(model: Model, options: Mapping[str, Any]) -> ValueAlgorithm:
     kind = type(model)
     if function is None:
         raise InputError(
-            f"model: no adapter accepts a {kind.__module__}.{kind.__qualname__}. Pass a fitted model, or a "
-            f"function from rows to scores such as model.predict. {_present('tcpr_value_algorithm')}"
+            f"no adapter accepts a {kind.__module__}.{kind.__qualname__}. Pass a fitted model, or a "
+            f"function from rows to scores such as model.predict. {_present('tcpr_value_algorithm')}",
+            about="model",
         )
     if isinstance(function, ValueAlgorithm):
         return function
     if not callable(function):
         raise InputError(
-            f"model: a plugin's tcpr_value_algorithm returned {function!r}, not a function or None."
+            f"a plugin's tcpr_value_algorithm returned {function!r}, not a function or None.", about="model"
         )
     return ValueAlgorithm(function, description=kind.__name__)
 

@@ -10,13 +10,13 @@ from typing import Self
 import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
-from tcpr_plugins.core.delta_shares import ADAPTIVE, UNSPLIT, Tuning
+from tcpr_plugins.core.envelope.model_bounds import adapted_bounds, own_bounds
 from tcpr_plugins.core.levels import SMALLEST_DELTA, default_delta, order_statistic
-from tcpr_plugins.core.model_bounds import adapted_bounds, own_bounds
 from tcpr_plugins.core.ranks import calibration_keyed_ranks, true_ranks
 from tcpr_plugins.core.scores import ConformityScore, Items, Pool, RankScore, looks_up_scores
-from tcpr_plugins.core.screen_plans import Band, Rung, screen_plan
-from tcpr_plugins.core.thresholds import Screen, ThresholdSearch
+from tcpr_plugins.core.threshold.delta_shares import ADAPTIVE, UNSPLIT, Tuning
+from tcpr_plugins.core.threshold.screen_plans import Band, Rung, screen_plan
+from tcpr_plugins.core.threshold.search import Screen, ThresholdSearch
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.envelopes import envelope
 from tcpr_plugins.pool.bands import band_numbers

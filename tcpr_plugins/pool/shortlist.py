@@ -7,7 +7,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import BoolArray
 from tcpr_plugins.base.errors import warn
-from tcpr_plugins.core.shortlist import shortlist_cut, smallest_certifiable_k, smallest_shortlist_sample
+from tcpr_plugins.core.top_k.shortlist import shortlist_cut, smallest_certifiable_k, smallest_shortlist_sample
 from tcpr_plugins.pool.in_memory import SolvedPool
 
 

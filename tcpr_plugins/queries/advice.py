@@ -8,8 +8,8 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.base.errors import warn
-from tcpr_plugins.core.query_ranks import RankedQueries
-from tcpr_plugins.core.query_thresholds import smallest_query_count
+from tcpr_plugins.core.queries.ranks import RankedQueries
+from tcpr_plugins.core.queries.thresholds import smallest_query_count
 from tcpr_plugins.core.ranks import in_ranks, slice_of
 from tcpr_plugins.options import Options, band_cuts
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm

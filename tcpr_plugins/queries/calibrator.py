@@ -13,11 +13,11 @@ from tcpr_plugins.base.checks import as_scores
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import CALIBRATION, NEW
-from tcpr_plugins.core.query_ranks import RankedQueries
+from tcpr_plugins.core.queries.ranks import RankedQueries
 from tcpr_plugins.inputs.columns import column_names, in_column_order
 from tcpr_plugins.inputs.query_ids import QueryIds, as_queries
 from tcpr_plugins.inputs.rows import row_index, warn_if_any_misaligned
-from tcpr_plugins.io.stored import Stored
+from tcpr_plugins.io.saved.stored import Stored
 from tcpr_plugins.options import Options, band_cuts, check_options, idle_for_queries
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm

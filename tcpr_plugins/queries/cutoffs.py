@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
-from tcpr_plugins.core.query_ranks import RankedQueries
-from tcpr_plugins.core.query_scores import query_conformity, query_intervals
-from tcpr_plugins.core.query_thresholds import query_threshold
+from tcpr_plugins.core.queries.ranks import RankedQueries
+from tcpr_plugins.core.queries.scores import query_conformity, query_intervals
+from tcpr_plugins.core.queries.thresholds import query_threshold
 from tcpr_plugins.core.ranks import slice_of
 from tcpr_plugins.core.scores import RankScore
 from tcpr_plugins.options import Options, band_cuts

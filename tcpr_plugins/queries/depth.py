@@ -12,8 +12,8 @@ from tcpr_plugins.base.checks import check_level
 from tcpr_plugins.base.errors import warn
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import CALIBRATION, NEW, random_stream
-from tcpr_plugins.core.query_depth import TargetRanks, certified_depth, queries_needed
-from tcpr_plugins.core.query_ranks import RankedQueries, order_within
+from tcpr_plugins.core.queries.depth import TargetRanks, certified_depth, queries_needed
+from tcpr_plugins.core.queries.ranks import RankedQueries, order_within
 from tcpr_plugins.inputs.query_ids import QueryIds, as_queries
 from tcpr_plugins.inputs.rows import warn_if_any_misaligned
 from tcpr_plugins.options import Options, warn_if_loose

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tcpr_plugins.base.arrays import BoolArray
-from tcpr_plugins.core.query_ranks import RankedQueries
+from tcpr_plugins.core.queries.ranks import RankedQueries
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.results.evaluation import query_means
 from tcpr_plugins.results.wording import Columns, html_summary

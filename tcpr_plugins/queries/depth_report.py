@@ -10,7 +10,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, frozen
 from tcpr_plugins.base.checks import check_integer, check_level
-from tcpr_plugins.io.stored import Stored
+from tcpr_plugins.io.saved.stored import Stored
 from tcpr_plugins.options import Options
 from tcpr_plugins.queries.targets import check_targets, targets_name
 from tcpr_plugins.results.plot_style import BLUE, GREY, ORANGE, RED, axes_or_new, tidy

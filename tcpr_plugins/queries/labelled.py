@@ -9,7 +9,7 @@ from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.streams import CALIBRATION
-from tcpr_plugins.core.query_ranks import RankedQueries
+from tcpr_plugins.core.queries.ranks import RankedQueries
 from tcpr_plugins.inputs.query_ids import QueryIds, as_queries
 from tcpr_plugins.inputs.rows import count_rows, warn_if_any_misaligned
 from tcpr_plugins.options import Options, as_labels

@@ -37,8 +37,8 @@ def read_trec(run: FilePath, against: FilePath | None = None, *, encoding: str |
     [['7', 'b', 0.9, 0.0], ['7', 'a', 0.2, 2.0]]
     """
     # Arrow is slow to import, and most programs never read a file.
-    from tcpr_plugins.io.trec import read_trec_file
-    from tcpr_plugins.io.trec_labels import labelled_rows, scored_rows
+    from tcpr_plugins.io.ranking.qrels import labelled_rows, scored_rows
+    from tcpr_plugins.io.ranking.trec import read_trec_file
 
     file = read_trec_file(_path("run", run), encoding)
     if against is None:

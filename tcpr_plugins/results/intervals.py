@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.core.ranks import Cuts
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.io.stored import Stored
+from tcpr_plugins.io.saved.stored import Stored
 from tcpr_plugins.options import Options, band_cuts
 from tcpr_plugins.results.evaluation import Evaluation
 from tcpr_plugins.results.plot import add_coverage, plot_intervals

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
-from tcpr_plugins.core.recall import Look
+from tcpr_plugins.core.top_k.recall import Look
 from tcpr_plugins.selection.leaders import Hits
 
 # Going deeper pushes hits out of the leaders, so it pays to take short steps and count again.

@@ -9,8 +9,8 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
 from tcpr_plugins.base.checks import check_integer, check_level
-from tcpr_plugins.core.recall import allowed_misses
-from tcpr_plugins.io.stored import Stored
+from tcpr_plugins.core.top_k.recall import allowed_misses
+from tcpr_plugins.io.saved.stored import Stored
 from tcpr_plugins.results.wording import Columns, html_summary, percent, text_summary
 from tcpr_plugins.teacher.checks import check_recall
 

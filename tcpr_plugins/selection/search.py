@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
-from tcpr_plugins.core.recall import Look
 from tcpr_plugins.core.sorting import descending_within
+from tcpr_plugins.core.top_k.recall import Look
 from tcpr_plugins.selection.leaders import Leaders
 from tcpr_plugins.selection.next_step import Extent, deeper, is_still_rich, next_step
 from tcpr_plugins.selection.student_order import StudentOrder
-from tcpr_plugins.teacher.draw import shuffled_rows
+from tcpr_plugins.teacher.sampling import shuffled_rows
 
 #: Gives the teacher's scores for some positions.
 Buy = Callable[[IntArray], FloatArray]

@@ -14,8 +14,8 @@ from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.inputs.rows import is_instance
 from tcpr_plugins.results.wording import GIVEN
 from tcpr_plugins.selection.search import NOTHING, Scored
-from tcpr_plugins.teacher.paid_scores import Teacher, partial_scores
 from tcpr_plugins.teacher.students import Student
+from tcpr_plugins.teacher.teachers import Teacher, partial_scores
 
 _ROWS_TAKEN = 2**16  # From X at a time. A step can hold most of the pool, which should not be copied whole.
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.core.recall import least_calls
+from tcpr_plugins.core.top_k.recall import least_calls
 from tests.pools import noisy
 
 SIZE = 3000

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.audit.head_panel import head_panel
-from tests.audit.test_page import page_of
+from tcpr_plugins.audit.report.head_panel import head_panel
+from tests.audit.report.test_html import page_of
 from tests.pools import HARD_POOLS, noisy
 
 TRUTH = np.random.default_rng(0).normal(size=10_000)

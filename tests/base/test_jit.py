@@ -14,10 +14,10 @@ def test_an_install_with_nowhere_to_cache_works(tmp_path):
     # A file where each cache folder should be blocks it even for root.
     package = tmp_path / "tcpr_plugins"
     shutil.copytree(Path(tcpr.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    (package / "core" / "__pycache__").touch()
+    (package / "core" / "envelope" / "__pycache__").touch()
     (blocked := tmp_path / "home").touch()
     env = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    code = "from tcpr_plugins.core import sign_test as s; print(s.__file__, s.most_heads(0, 0.1)[0])"
+    code = "from tcpr_plugins.core.envelope import sign_test as s; print(s.__file__, s.most_heads(0, 0.1)[0])"
     done = subprocess.run(
         [sys.executable, "-c", code],
         cwd=tmp_path,
@@ -26,7 +26,7 @@ def test_an_install_with_nowhere_to_cache_works(tmp_path):
         text=True,
         check=True,
     )
-    assert done.stdout.split() == [str(package / "core" / "sign_test.py"), "3"]
+    assert done.stdout.split() == [str(package / "core" / "envelope" / "sign_test.py"), "3"]
     assert not done.stderr  # Compiling is announced only on a terminal.
     assert not list(tmp_path.rglob("*.nbi"))
 

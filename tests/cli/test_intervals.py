@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.io.writing import write_table
+from tcpr_plugins.io.tables.write import write_table
 
 BASIC = "intervals pool.csv --score score --truth truth"
 

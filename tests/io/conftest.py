@@ -1,8 +1,8 @@
 import pytest
 
-from tcpr_plugins.io.reading import read_table
-from tcpr_plugins.io.table import ReadOptions
-from tests.io.tables import WANTED
+from tcpr_plugins.io.tables.read import read_table
+from tcpr_plugins.io.tables.table import ReadOptions
+from tests.io.tables.samples import WANTED
 
 
 @pytest.fixture

@@ -16,14 +16,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.io.archive import read_archive, write_archive
-from tcpr_plugins.io.grades import LabelScale
-from tcpr_plugins.io.reading import read_table
-from tcpr_plugins.io.svmlight import read_svmlight
-from tcpr_plugins.io.table import ReadOptions
-from tcpr_plugins.io.writing import write_table
+from tcpr_plugins.io.ranking.svmlight import read_svmlight
+from tcpr_plugins.io.saved.archive import read_archive, write_archive
+from tcpr_plugins.io.tables.labels import LabelScale
+from tcpr_plugins.io.tables.read import read_table
+from tcpr_plugins.io.tables.table import ReadOptions
+from tcpr_plugins.io.tables.write import write_table
 from tests.fuzzing import damaged, examples, with_one_value_changed
-from tests.io.tables import CLEAN, ROWS, WANTED, saved, workbook
+from tests.io.tables.samples import CLEAN, ROWS, WANTED, saved, workbook
 
 SAMPLES = sorted((Path(__file__).parents[1] / "samples").glob("*.tcpr"))
 FLOATS = st.floats(allow_nan=False, allow_infinity=False, min_value=-1e15, max_value=1e15)

@@ -14,11 +14,11 @@ import pytest
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.io import limits
-from tcpr_plugins.io.archive import read_archive, write_archive
 from tcpr_plugins.io.limits import size_limit
-from tcpr_plugins.io.reading import read_table
-from tcpr_plugins.io.svmlight import read_svmlight
-from tests.io.tables import ROWS, assert_clean, saved, workbook
+from tcpr_plugins.io.ranking.svmlight import read_svmlight
+from tcpr_plugins.io.saved.archive import read_archive, write_archive
+from tcpr_plugins.io.tables.read import read_table
+from tests.io.tables.samples import ROWS, assert_clean, saved, workbook
 from tests.processes import run_code
 
 LONG = b"score,truth\n" + b"0.5,1\n" * 20_000

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.core.delta_shares import ADAPTIVE
-from tcpr_plugins.core.screen_plans import Band, screen_plan
+from tcpr_plugins.core.threshold.delta_shares import ADAPTIVE
+from tcpr_plugins.core.threshold.screen_plans import Band, screen_plan
 from tests.pool.slow_method import confident_rungs, mean_rungs, order_statistic, solve
 from tests.pools import every_split, noisy
 

@@ -9,7 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.io.archive import read_archive, write_archive
+from tcpr_plugins.io.saved.archive import read_archive, write_archive
 from tests.queries.data import generate
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "rerank_depth_v1.tcpr"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.core.query_depth import fewest_queries
+from tcpr_plugins.core.queries.depth import fewest_queries
 from tests.queries.data import Data, generate
 from tests.queries.slow_depth import slow_depth, target_ranks
 

@@ -9,7 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.io.archive import read_archive, write_archive
+from tcpr_plugins.io.saved.archive import read_archive, write_archive
 from tests.queries.data import calibrate, generate, predict
 
 SAMPLES = Path(__file__).parents[1] / "samples"

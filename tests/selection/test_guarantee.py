@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import binom
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.core.recall import allowed_misses, least_calls, looks
+from tcpr_plugins.core.top_k.recall import allowed_misses, least_calls, looks
 from tcpr_plugins.selection import search as searching
 from tcpr_plugins.selection.next_step import Extent
 from tcpr_plugins.selection.student_order import StudentOrder

@@ -17,12 +17,14 @@ def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAl
         return None
     if "predict" in tcpr.overridden_methods(model, "catboost"):
         raise tcpr.InputError(
-            "model: it has a predict of its own, which its trees ignore. Pass model.predict."
+            "it has a predict of its own, which its trees ignore. Pass model.predict.", about="model"
         )
     if not model.is_fitted():
-        raise tcpr.InputError("model: this CatBoost model is not fitted. Call fit first.")
+        raise tcpr.InputError("this CatBoost model is not fitted. Call fit first.", about="model")
     if len(model.get_leaf_values()) > model.get_tree_leaf_counts().sum():
-        raise tcpr.InputError("model: it has several outputs for a row. Pass a function that combines them.")
+        raise tcpr.InputError(
+            "it has several outputs for a row. Pass a function that combines them.", about="model"
+        )
 
     # CatBoost has already cut the model back to its best iteration, unless it was told not to.
     total = model.tree_count_
@@ -55,7 +57,7 @@ def tcpr_load_model(path: Path) -> Any | None:
         # As a stream: given a blob, CatBoost reads past the end of a truncated file and crashes.
         return catboost.CatBoost().load_model(stream=io.BytesIO(content))
     except catboost.CatBoostError as error:
-        raise tcpr.InputError(f"model: {path} is damaged ({error}). Save it again.") from error
+        raise tcpr.InputError(f"{path} is damaged ({error}). Save it again.", about="model") from error
 
 
 def _fingerprint(model: Any, trees: int) -> list[Any]:

@@ -31,7 +31,7 @@ class Question:
 @command
 def plan(question: Question, json: Json = False) -> None:
     """Say how many teacher calls or labels a question needs at least. It reads no data."""
-    from tcpr_plugins.audit.planning import plan
+    from tcpr_plugins.audit.plan import plan
     from tcpr_plugins.cli.running import print_summary
 
     given = {name: value for name, value in vars(question).items() if value is not None}

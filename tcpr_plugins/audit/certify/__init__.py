@@ -1,0 +1,1 @@
+"""From the sampled scores to a student's certificate."""

@@ -1,0 +1,183 @@
+"""How many teacher calls or labels a question needs at least, with no data."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from tcpr_plugins.audit import budgets
+from tcpr_plugins.audit.report.text import TEXT_WIDTH, amount, top
+from tcpr_plugins.audit.settings import AuditTerms
+from tcpr_plugins.base.checks import check_integer
+from tcpr_plugins.base.errors import collected_warnings
+from tcpr_plugins.base.signatures import keywords_for, shows_options
+from tcpr_plugins.core.top_k.recall import least_calls
+from tcpr_plugins.core.top_k.shortlist import smallest_shortlist_sample
+from tcpr_plugins.plugins.envelopes import MAX_CALIBRATION
+from tcpr_plugins.results.wording import percent
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CURES = {
+    "alpha": "raise alpha or lower confidence",
+    "tolerance": "widen the tolerance",
+    "top_k": "raise top_k or lower recall",
+    "max_depth": "raise max_depth",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """What an audit, and some related questions, cost at least. Made by `plan`.
+
+    A figure that equals the pool's size means that no sample would do.
+
+    Attributes:
+        terms: The audit that was planned.
+        demands: The least budget for each demand taken alone. "alpha" is for any certified rank error,
+            "tolerance" for one that passes, "top_k" for any depth, and "max_depth" for one that passes.
+        labels: The fewest labels with which one model's rank intervals say anything, at these levels.
+        top_k_calls: The fewest teacher calls that `tcpr.top_k` can take. None without `top_k`.
+        shortlist_labels: The fewest labels with which `shortlist(top_k)` can drop a row. None likewise.
+
+    >>> found = tcpr.plan(50_000, top_k=500)
+    >>> found.budget, found.set_by
+    (3749, 'top_k')
+    """
+
+    terms: AuditTerms
+    demands: dict[str, int]
+    labels: int
+    top_k_calls: int | None = None
+    shortlist_labels: int | None = None
+
+    @property
+    def budget(self) -> int:
+        """The least budget with which a perfect student passes the audit on nearly every seed."""
+        return max(self.demands.values())
+
+    @property
+    def set_by(self) -> str:
+        """The key in `demands` of the one that sets the budget."""
+        return max(self.demands, key=self.demands.__getitem__)
+
+    @property
+    def guarantee(self) -> str:
+        """What the budget means, in words."""
+        size, cause = self.terms.size, f"{self._demand(self.set_by)}; to need less, {_CURES[self.set_by]}"
+        if self.budget > MAX_CALIBRATION:
+            return (
+                f"No audit can do this with the {MAX_CALIBRATION:,} teacher calls that are its limit. The "
+                f"obstacle is {cause}."
+            )
+        if self.budget >= size:
+            return f"No audit can do this for less than scoring all {size:,} rows. The obstacle is {cause}."
+        return (
+            f"An audit needs at least {self.budget:,} teacher calls for a pool of {size:,} rows: with that "
+            "budget a perfect student passes on nearly every seed, and a real one may need more. That "
+            f"number is set by the demand for {cause}."
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the question and the answers as plain data, ready for JSON."""
+        terms, options = self.terms, self.terms.options
+        answers = ("budget", "set_by", "guarantee", "demands", "labels", "top_k_calls", "shortlist_labels")
+        return {name: getattr(self, name) for name in answers} | {
+            "pool": terms.size,
+            "students": terms.students,
+            "alpha": options.alpha,
+            "confidence": options.confidence,
+            "tolerance": terms.tolerance,
+            "top_k": terms.top_k,
+            "recall": terms.recall if terms.top_k else None,
+            "max_depth": terms.max_depth,
+        }
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a pandas frame with a row for each demand and each related question."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rows(), columns=["name", "rows", "question"]).set_index("name")
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        width = max(len(f"{count:,}") for _, count, _ in rows)
+        lines = [f"  {count:>{width},}  {question}" for _, count, question in rows]
+        return "\n".join([textwrap.fill(self.guarantee, TEXT_WIDTH), "", "Rows to score, at least:", *lines])
+
+    def _repr_html_(self) -> str:
+        return f"<div><p>{html.escape(self.guarantee)}</p>{self.to_frame().to_html()}</div>"
+
+    def _demand(self, name: str) -> str:
+        terms = self.terms
+        if name == "alpha":
+            return (
+                f"a rank error, however large, that holds for {percent(1 - terms.options.alpha)} of the rows"
+            )
+        if name == "tolerance":
+            return f"a rank error within {amount(terms.tolerance, terms)}"
+        limit = ", however large," if name == "top_k" else f" within {terms.max_depth:,}"
+        return f"a depth{limit} that holds {top(terms)}"
+
+    def _rows(self) -> list[tuple[str, int, str]]:
+        rows = [(name, count, f"audit: {self._demand(name)}") for name, count in self.demands.items()]
+        rows.append(("labels", self.labels, "rank intervals: any that are narrower than the whole list"))
+        if self.shortlist_labels is not None:
+            question = f"shortlist: one that keeps {top(self.terms)} on average"
+            rows.append(("shortlist_labels", self.shortlist_labels, question))
+        if self.top_k_calls is not None:
+            question = f"top_k: finding and scoring {top(self.terms)}, with no audit"
+            rows.append(("top_k_calls", self.top_k_calls, question))
+        return rows
+
+
+@shows_options(AuditTerms.parse)
+def plan(
+    pool: int,
+    *,
+    top_k: int | None = None,
+    recall: float = 0.9,
+    max_depth: int | None = None,
+    tolerance: float = 0.02,
+    alpha: float = 0.1,
+    confidence: float | None = 0.95,
+    students: int = 1,
+    method: str = "adaptive",
+    delta: float | None = None,
+) -> Plan:
+    """Say how many rows a teacher must score at least, and which demand sets that number. It needs no data.
+
+    The options and their defaults are an audit's. The figures are for a student that ranks exactly as the
+    teacher does, with no ties. After an audit, `budget_needed` estimates what a real one needs.
+
+    Args:
+        pool: The number of rows in the pool.
+        alpha: The share of the unsampled rows that may be further off than the certified error.
+        confidence: The chance that all the audit's certificates hold together.
+        students: How many students the audit has.
+
+    Returns:
+        The budget for the audit, and the least cost of rank intervals, a shortlist and `tcpr.top_k`.
+
+    >>> tcpr.plan(50_000, tolerance=0.01).set_by
+    'tolerance'
+    """
+    keywords = keywords_for(AuditTerms.parse, locals())
+    size = check_integer("pool", pool, minimum=2)
+    names: Any = range(check_integer("students", students))
+    terms = AuditTerms.parse(names, size, 1, tolerance, **keywords)
+    demands = {"alpha": budgets.budget_for_alpha(terms), "tolerance": budgets.budget_for_tolerance(terms)}
+    with collected_warnings():  # Any advice on the levels was given above.
+        alone = AuditTerms.parse([""], size, 1, 0, alpha=alpha, confidence=confidence, delta=delta)
+    labels = budgets.budget_for_alpha(alone)
+    if terms.top_k is None or terms.options.confidence is None:
+        return Plan(terms, demands, labels)
+
+    demands |= {"top_k": budgets.budget_for_recall(terms), "max_depth": budgets.budget_for_max_depth(terms)}
+    calls = least_calls(size, terms.top_k, terms.recall, terms.options.confidence)
+    return Plan(
+        terms, demands, labels, calls, smallest_shortlist_sample(size, terms.top_k, terms.recall) or size
+    )

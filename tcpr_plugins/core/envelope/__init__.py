@@ -1,0 +1,1 @@
+"""Bounds on where the calibration items truly rank."""

@@ -1,0 +1,1 @@
+"""From an envelope to the error that intervals must allow."""

@@ -1,0 +1,1 @@
+"""The mathematics of a pool's best rows."""

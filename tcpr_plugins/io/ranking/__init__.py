@@ -1,0 +1,1 @@
+"""The files of search and learning to rank: runs, qrels and SVMlight."""

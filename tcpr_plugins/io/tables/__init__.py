@@ -1,0 +1,1 @@
+"""Tables, in each of the formats that people keep them in."""

@@ -1,0 +1,1 @@
+"""The teacher's scores on disk, and whose they are."""
