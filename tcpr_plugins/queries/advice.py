@@ -8,6 +8,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.base.errors import warn
+from tcpr_plugins.base.messages import option, worded
 from tcpr_plugins.core.queries.ranks import RankedQueries
 from tcpr_plugins.core.queries.thresholds import smallest_query_count
 from tcpr_plugins.core.ranks import in_ranks, slice_of
@@ -34,7 +35,8 @@ def advise_on_labels(
     if queries.sizes.max() == 1:
         warn(
             "Every calibration query has one item, so none says how well the model ranks. Check that qid "
-            "holds the query's id and not the item's."
+            "holds the query's id and not the item's.",
+            "one_item_queries",
         )
         return
     middle = (queries.size_at + 1) / 2
@@ -44,12 +46,14 @@ def advise_on_labels(
     if not score_spread.any():
         warn(
             "The scores are constant within every query, so the model ranks nothing. Check that it was "
-            "trained on enough rows, and is given the right columns."
+            "trained on enough rows, and is given the right columns.",
+            "constant_scores",
         )
     if not label_spread.any():
         warn(
             "The calibration labels are constant (all equal) within every query, so the result describes "
-            "only the rule for ties. Check the label column."
+            "only the rule for ties. Check the label column.",
+            "constant_labels",
         )
     variance = (label_spread * score_spread / np.maximum(queries.sizes - 1, 1)).sum()
     warn_if_reversed(float((by_label * by_score).sum()), float(variance), options)
@@ -63,9 +67,12 @@ def advise_on_equal_labels(queries: RankedQueries, labels: FloatArray, options: 
         effect = "count as ranked perfectly, and the other queries may miss more than alpha"
         if options.ties != "model":
             effect = "are ranked at random, which widens every interval"
+        cure, fields = _pass_relevant(is_flat, labels, options)
         warn(
             f"In {is_flat.sum():,} of {queries.sizes.size:,} {EQUAL_LABELS}. Under "
-            f"ties={options.ties!r} they {effect}. {_pass_relevant(labels, options)}"
+            f"{option('ties', options.ties)} they {effect}. {cure}",
+            "equal_labels",
+            **fields,
         )
 
 
@@ -76,10 +83,13 @@ def advise_on_top(
     is_lowest = labels == np.minimum.reduceat(labels, queries.starts)[queries.query_at]
     is_padded = np.logical_or.reduceat(is_lowest & is_target, queries.starts) & (queries.sizes > k)
     if _are_many(is_padded) and not is_lowest.all():
+        cure, fields = _pass_relevant(is_padded, labels, options)
         warn(
             f"In {is_padded.sum():,} of {queries.sizes.size:,} calibration queries the true top {k:,} is "
             "filled up with items whose labels are all equal, and the query's lowest, so the rule for ties "
-            f"picks those targets. {_pass_relevant(labels, options)}"
+            f"picks those targets. {cure}",
+            "tied_targets",
+            **fields,
         )
 
 
@@ -87,16 +97,15 @@ def _are_many(marked: BoolArray) -> bool:
     return bool(marked.sum() >= max(_MANY_QUERIES, _MANY_SHARE * marked.size))
 
 
-def _pass_relevant(labels: FloatArray, options: Options) -> str:
+def _pass_relevant(marked: BoolArray, labels: FloatArray, options: Options) -> tuple[str, dict[str, Any]]:
     """Suggest the least label that leaves out the worst, and 0 with it."""
     better = labels[labels > labels.min()]
     if (better > 0).any():
         better = better[better > 0]
-    least = -better.min() if options.y_is_rank else better.min()
-    return (
-        f"For a promise about the relevant items alone, pass relevant={least:.12g} to calibrate_queries or "
-        "rerank_depth."
-    )
+    least = float(-better.min() if options.y_is_rank else better.min())
+    how = worded(f"relevant={least:.12g} to calibrate_queries or rerank_depth", f"--relevant {least:.12g}")
+    fields = {"queries": int(marked.sum()), "relevant": least}
+    return f"For a promise about the relevant items alone, pass {how}.", fields
 
 
 def advise_on_counts(
@@ -112,7 +121,10 @@ def advise_on_counts(
         having = "" if relevant is None else f" that have {items}"
         warn(
             f"{TOO_FEW_QUERIES}: with {counts[0]:,}{having}, every interval is the full range of "
-            f"its query. These levels need at least {needed:,} queries; or {cure}."
+            f"its query. These levels need at least {needed:,} queries; or {cure}.",
+            "too_few_queries",
+            needed=needed,
+            counts=counts[:1],
         )
         return
     cuts = band_cuts(options)
@@ -132,7 +144,11 @@ def advise_on_counts(
     found = "; ".join(f"{names[band]} has {counts[band]:,}" for band in short)
     warn(
         f"{TOO_FEW_QUERIES} have {items} in some bands, whose intervals are the full range: "
-        f"{found}, and these levels need at least {needed:,}. {reason}{cure} or label more queries."
+        f"{found}, and these levels need at least {needed:,}. {reason}{cure} or label more queries.",
+        "too_few_queries",
+        needed=needed,
+        counts=tuple(counts[band] for band in short),
+        bands=tuple(names[band] for band in short),
     )
 
 
@@ -154,5 +170,6 @@ def advise_on_model(algorithm: ValueAlgorithm, calibrated: Mapping[str, Any]) ->
         warn(
             f"This is not the model that was calibrated: {'; '.join(changes)}. The guarantee holds only for "
             "the same scores. Pass that model, through value_algorithm with the same options, or calibrate "
-            "again."
+            "again.",
+            "other_model",
         )

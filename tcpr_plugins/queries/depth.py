@@ -10,6 +10,7 @@ from tcpr_plugins.base.aliases import GroupSizes, Ids, Labels, Model, Rows, Scor
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.base.checks import check_level
 from tcpr_plugins.base.errors import warn
+from tcpr_plugins.base.messages import option
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import CALIBRATION, NEW, random_stream
 from tcpr_plugins.core.queries.depth import TargetRanks, certified_depth, queries_needed
@@ -231,12 +232,15 @@ def _certify(
         advise_on_top(ranked, labels, is_target, k, options)
     warn_if_unjudged("y", labels, options)
     if depth is None:
-        warn(found.guarantee)
+        warn(found.guarantee, "no_depth", queries=count, needed=found.queries_needed)
     elif options.confidence is None and found.missing and certified_depth(targets, recall, _SURE) is None:
         warn(
             f"The lists lack {found.missing:.1%} of the targets at any depth, and {count:,} queries cannot "
             f"show that whole lists hold over {percent(recall)}. If they do not, no depth is enough, and "
-            f"finding one may be luck. Label more queries or lower the recall, until confidence={_SURE} "
-            "finds a depth too."
+            f"finding one may be luck. Label more queries or lower the recall, until "
+            f"{option('confidence', _SURE)} finds a depth too.",
+            "lucky_depth",
+            missing=found.missing,
+            queries=count,
         )
     return found
