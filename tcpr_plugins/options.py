@@ -162,13 +162,19 @@ def warn_if_loose(*, alpha: float | None = None, confidence: float | None = None
         meant = float(1 - exact(alpha))
         warn(
             f"{_LOOSE_ALPHA}, so alpha={alpha:.10g} promises a coverage of only {100 * meant:.10g}%. "
-            f"For {100 * alpha:.10g}% coverage, pass alpha={meant:.10g}."
+            f"For {100 * alpha:.10g}% coverage, pass alpha={meant:.10g}.",
+            "loose_levels",
+            level="alpha",
+            meant=meant,
         )
     if confidence is not None and confidence <= 0.2:  # The range of the usual significance levels.
         meant = float(1 - exact(confidence))
         warn(
             f"{_LOW_CONFIDENCE}, so confidence={confidence:.10g} lets it fail {100 * meant:.10g}% of the "
-            f"time. For a risk of {100 * confidence:.10g}%, pass confidence={meant:.10g}."
+            f"time. For a risk of {100 * confidence:.10g}%, pass confidence={meant:.10g}.",
+            "loose_levels",
+            level="confidence",
+            meant=meant,
         )
 
 

@@ -200,7 +200,9 @@ def _bracketed(
         if pool.cells.counts.size >= MAX_CELLS:
             warn(
                 f"The intervals may be up to {excess:.1%} longer than the in-memory call's, because the pool "
-                f"is not counted in more than about {MAX_CELLS:,} cells. The guarantee holds."
+                f"is not counted in more than about {MAX_CELLS:,} cells. The guarantee holds.",
+                "coarse_counts",
+                excess=excess,
             )
             return pool, outer
         blur = pool.cells.blur * max(0.7 * _EXCESS / excess, 1 / 16)

@@ -7,6 +7,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import warn
+from tcpr_plugins.base.messages import worded
 from tcpr_plugins.core.hypergeometric import lower_quantiles
 from tcpr_plugins.core.levels import SMALLEST_DELTA, smallest_calibration_size
 from tcpr_plugins.options import Options, band_cuts
@@ -39,7 +40,9 @@ def advise_on_pool(sample: Sample, thresholds: FloatArray, counts: IntArray, opt
         if needed > sample.size:  # Otherwise it is the error measure that is infinite.
             warn(
                 f"{TOO_FEW_ITEMS}: with n = {sample.size:,}, every interval is the full range "
-                f"1..{size:,}. These levels need n of at least {needed:,}; or ask for looser ones."
+                f"1..{size:,}. These levels need n of at least {needed:,}; or ask for looser ones.",
+                "too_few_items",
+                needed=needed,
             )
         return
     _advise_on_bands(sample, counts, options)
@@ -48,24 +51,28 @@ def advise_on_pool(sample: Sample, thresholds: FloatArray, counts: IntArray, opt
 def _advise_on_bands(sample: Sample, counts: IntArray, options: Options) -> None:
     size = sample.size + int(counts.sum())
     edges = slice_edges(band_cuts(options), size)
-    short, enough = [], 0.0
+    short, enough = {}, 0.0
     for band, (rows, k) in enumerate(sample.bands(size, counts, options)):
         if k <= rows.size or not (m := int(counts[band])):
             continue
         needed = smallest_calibration_size(m, options.alpha, options.confidence, sample.delta)
-        name = slice_name(edges[band], edges[band + 1])
-        short.append(f"{name} has {rows.size:,} and needs at least {needed:,}")
+        short[slice_name(edges[band], edges[band + 1])] = rows.size, needed
         enough = max(enough, count_with_margin(needed) * size / (rows.size + m))
     if not short:
         return
-    more = (
-        f"A random sample of n = {max(math.ceil(enough), sample.size + 1):,} would almost surely fill them"
-        if enough < size
-        else "No random sample is sure to fill so narrow a band"
+    n = max(math.ceil(enough), sample.size + 1) if enough < size else None
+    more = "No random sample is sure to fill so narrow a band"
+    if n:
+        more = f"A random sample of n = {n:,} would almost surely fill them"
+    found = "; ".join(
+        f"{name} has {has:,} and needs at least {needs:,}" for name, (has, needs) in short.items()
     )
     warn(
         f"{TOO_FEW_ITEMS} in some bands, whose intervals are the full range: "
-        f'{"; ".join(short)}. {more}. Widen those bands, or pass bands="auto".'
+        f'{found}. {more}. Widen those bands, or pass bands="auto".',
+        "too_few_items",
+        needed=n,
+        bands=short,
     )
 
 
@@ -80,13 +87,17 @@ def advise_on_queries(pools: Sequence[SolvedPool], options: Options) -> None:
         smallest_calibration_size(m, options.alpha, options.confidence, options.delta)
         for m in {pool.m for pool in short}
     )
-    cure = "For queries with no labels of their own, use calibrate_queries."
-    if not any(pool.n for pool in asked):
+    cure = f"For queries with no labels of their own, use {worded('calibrate_queries', '`tcpr queries`')}."
+    if unmatched := not any(pool.n for pool in asked):
         cure = f"No id in qid_test occurs in qid_cal: check that both have the same type. {cure}"
     where, unit = ("", "query") if options.bands is None else (" in some bands", "band of a query")
     warn(
         f"{TOO_FEW_ITEMS} in {len(short):,} of {len(asked):,} queries, whose intervals are the "
-        f"full range{where}. These levels need at least {needed:,} judged items in a {unit}. {cure}"
+        f"full range{where}. These levels need at least {needed:,} judged items in a {unit}. {cure}",
+        "too_few_items",
+        needed=needed,
+        queries=len(short),
+        unmatched=unmatched,
     )
 
 
@@ -98,7 +109,9 @@ def advise_on_candidates(options: Options, bands: int) -> None:
     holds = f"holds only with probability at least {percent(joint)}" if joint else "has no guarantee"
     warn(
         f"With bands, confidence={options.confidence:.10g} is for each of the {bands} bands on its own, so "
-        f"the promise of top_k_candidates {holds}. Use shortlist, or calibrate without bands."
+        f"the promise of top_k_candidates {holds}. Use shortlist, or calibrate without bands.",
+        "confidence_per_band",
+        joint=joint,
     )
 
 
@@ -121,7 +134,8 @@ def warn_if_repeated(pool: SolvedPool) -> None:
     if paired > 0.5 and paired - np.mean(pool.test.predicted_ranks % 1 > 0) > 0.5:
         warn(
             "The calibration scores are repeated among the test scores, so the calibration rows seem to be "
-            "in the test set too and are ranked twice. Pass only the other rows as the test set."
+            "in the test set too and are ranked twice. Pass only the other rows as the test set.",
+            "repeated_rows",
         )
 
 
@@ -134,13 +148,15 @@ def _advise_on_samples(samples: Sequence[tuple[Sample, int]], options: Options) 
     ):
         warn(
             "The scores are constant, so the model ranks nothing and the intervals say nothing. Check that "
-            "it was trained on enough rows, and is given the right columns."
+            "it was trained on enough rows, and is given the right columns.",
+            "constant_scores",
         )
     several = [sample for sample, _ in samples if sample.size > 1]
     if several and all(np.ptp(sample.labels) == 0 for sample in several):
         warn(
             "The calibration labels are constant (all equal), so the intervals describe only the rule for "
-            "ties. Check the label column."
+            "ties. Check the label column.",
+            "constant_labels",
         )
     warn_if_unjudged("y_cal", np.concatenate([sample.labels for sample, _ in samples]), options)
     covariance, variance = np.sum([rank_covariance(each.labels, each.scores) for each, _ in samples], axis=0)
@@ -152,7 +168,9 @@ def _advise_on_samples(samples: Sequence[tuple[Sample, int]], options: Options) 
         warn(
             f"{NOT_RANDOM}{where}: their predicted ranks are "
             "spread too unevenly. The guarantee does not hold. Draw them uniformly from the same items as "
-            "the test rows."
+            "the test rows.",
+            "not_random",
+            pools=suspect,
         )
 
 

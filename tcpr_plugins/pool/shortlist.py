@@ -27,7 +27,8 @@ def shortlisted(pools: Sequence[SolvedPool], k: int, recall: float) -> list[Bool
         warn(
             "The shortlist saves nothing: every row is kept, because calibration items that may be in the "
             f"true top {k:,} score as low as any test row. Lower recall, or use a model that ranks the best "
-            "items higher."
+            "items higher.",
+            "shortlist_keeps_all",
         )
     return kept
 
@@ -43,7 +44,10 @@ def _warn_of_short_sample(pool: SolvedPool, k: int, recall: float) -> None:
     )
     warn(
         f"A sample of n = {pool.n:,} has too few items in the top {k:,} to certify a recall of {recall:g}, "
-        f"so every row is kept. {more} in this pool of {pool.size:,}. {other}. A lower recall needs fewer."
+        f"so every row is kept. {more} in this pool of {pool.size:,}. {other}. A lower recall needs fewer.",
+        "too_few_in_top",
+        needed=n,
+        smallest_k=larger_k,
     )
 
 
@@ -58,5 +62,8 @@ def _warn_of_short_queries(short: Sequence[SolvedPool], k: int, recall: float) -
     warn(
         f"Too few calibration items are in the top {k:,} of {len(short):,} queries to certify a recall of "
         f"{recall:g}, so all their rows are kept. {more}. Raise k or lower recall, or use rerank_depth on "
-        "fully judged queries."
+        "fully judged queries.",
+        "too_few_in_top",
+        needed=n,
+        queries=len(short),
     )

@@ -58,7 +58,8 @@ def warn_if_reordered(pools: Sequence[SolvedPool], ranks: Sequence[IntArray]) ->
         if not np.array_equal(np.argsort(found[: pool.n]), np.argsort(pool.sample.places)):
             warn(
                 "y_cal has other ties than the labels used for calibration, so this measures an order that "
-                "the guarantee does not cover. Calibrate on these labels to cover it."
+                "the guarantee does not cover. Calibrate on these labels to cover it.",
+                "other_ties",
             )
             return
 
@@ -73,7 +74,8 @@ def warn_if_flipped(pool: SolvedPool, test_ranks: IntArray) -> None:
     if against and runs_with(pool.sample.labels, pool.sample.scores) > 0:
         warn(
             "y_test runs against the scores, unlike the calibration labels. Put it on their scale, or pass "
-            "y_cal on the scale of y_test."
+            "y_cal on the scale of y_test.",
+            "reversed_test_labels",
         )
 
 

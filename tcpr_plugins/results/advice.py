@@ -6,6 +6,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.errors import warn
+from tcpr_plugins.base.messages import option, worded
 from tcpr_plugins.core.ranks import mid_ranks
 from tcpr_plugins.options import Options
 
@@ -39,11 +40,18 @@ def warn_if_unjudged(name: str, labels: FloatArray, options: Options) -> None:
     written = -labels if options.y_is_rank else labels
     if (code := unjudged_code(written)) is None:
         return
+    label, count = int(code), int((written == code).sum())
+    cure = worded("leave those items out of the labelled ones", f"pass --blank-label {label}")
     warn(
-        f"{name} is {code:.0f} in {(written == code).sum():,} of {labels.size:,} rows, and otherwise never "
+        f"{name} is {label} in {count:,} of {labels.size:,} rows, and otherwise never "
         f"negative. It counts as the {'best rank' if options.y_is_rank else 'worst grade'}. {IF_UNJUDGED}, "
-        "the result does not hold for the real labels: leave those items out of the labelled ones. "
-        f"If it is a real label, add {-code:.0f} to every label."
+        f"the result does not hold for the real labels: {cure}. "
+        f"If it is a real label, add {-label} to every label.",
+        "unjudged_label",
+        name=name,
+        label=label,
+        count=count,
+        total=labels.size,
     )
 
 
@@ -55,12 +63,11 @@ def runs_with(first: FloatArray, second: FloatArray) -> int:
 def warn_if_reversed(covariance: float, variance: float, options: Options) -> None:
     """Warn if the summed rank covariance of labels and scores is far below 0, given its null variance."""
     if _direction(covariance, variance) < 0:
-        cure = (
-            "y_is_rank=True reads 1 as the best: drop it if a higher label is better"
-            if options.y_is_rank
-            else "If the labels are ranks with 1 the best, pass y_is_rank=True"
-        )
-        warn(f"The labels run against the scores. {cure}. If a lower score is better, negate the scores.")
+        cure = f"If the labels are ranks with 1 the best, pass {option('y_is_rank', True)}"
+        if options.y_is_rank:
+            cure = f"{option('y_is_rank', True)} reads 1 as the best: drop it if a higher label is better"
+        text = f"The labels run against the scores. {cure}. If a lower score is better, negate the scores."
+        warn(text, "reversed_labels")
 
 
 def _direction(covariance: float, variance: float) -> int:
