@@ -9,7 +9,7 @@ import numpy as np
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.base.errors import warn
 from tcpr_plugins.base.messages import option, worded
-from tcpr_plugins.core.queries.ranks import RankedQueries
+from tcpr_plugins.core.queries.ranks import RankedQueries, order_within
 from tcpr_plugins.core.queries.thresholds import smallest_query_count
 from tcpr_plugins.core.ranks import in_ranks, slice_of
 from tcpr_plugins.options import Options, band_cuts
@@ -28,10 +28,14 @@ _MANY_QUERIES, _MANY_SHARE = 5, 0.2
 _FEW_ITEMS = 0.05
 
 
-def advise_on_labels(
-    queries: RankedQueries, labels: FloatArray, true_order: IntArray, options: Options
-) -> None:
+def advise_on_labels(queries: RankedQueries, labels: FloatArray, order: IntArray, options: Options) -> None:
     """Warn if labels, by position, or scores rank nothing, or if they run against each other."""
+    if not (listed := queries.scores > -np.inf).any():
+        return
+    if not listed.all():  # Good items that a list lacks sit at its very end, and would look like a reversal.
+        sizes, labels = np.bincount(queries.query_at[listed]), labels[listed]
+        queries = RankedQueries(sizes[sizes > 0], queries.rows[listed], queries.scores[listed])
+        order = order_within(-labels, queries.sizes)
     if queries.sizes.max() == 1:
         warn(
             "Every calibration query has one item, so none says how well the model ranks. Check that qid "
@@ -40,8 +44,8 @@ def advise_on_labels(
         )
         return
     middle = (queries.size_at + 1) / 2
-    by_label = queries.mid_ranks(labels[true_order]) - middle
-    by_score = queries.predicted_ranks[true_order] - middle
+    by_label = queries.mid_ranks(labels[order]) - middle
+    by_score = queries.predicted_ranks[order] - middle
     label_spread, score_spread = (np.add.reduceat(x * x, queries.starts) for x in (by_label, by_score))
     if not score_spread.any():
         warn(
@@ -63,17 +67,12 @@ def advise_on_equal_labels(queries: RankedQueries, labels: FloatArray, options: 
     """Warn if many queries have one label for all their items. `advise_on_labels` speaks if all do."""
     lowest, highest = (each.reduceat(labels, queries.starts) for each in (np.minimum, np.maximum))
     is_flat = (lowest == highest)[queries.sizes > 1]
-    if _are_many(is_flat) and not is_flat.all():
-        effect = "count as ranked perfectly, and the other queries may miss more than alpha"
-        if options.ties != "model":
-            effect = "are ranked at random, which widens every interval"
-        cure, fields = _pass_relevant(is_flat, labels, options)
-        warn(
-            f"In {is_flat.sum():,} of {queries.sizes.size:,} {EQUAL_LABELS}. Under "
-            f"{option('ties', options.ties)} they {effect}. {cure}",
-            "equal_labels",
-            **fields,
-        )
+    effect = "count as ranked perfectly, and the other queries may miss more than alpha"
+    if options.ties != "model":
+        effect = "are ranked at random, which widens every interval"
+    cause = f"all labels are equal. Under {option('ties', options.ties)} they {effect}"
+    if not is_flat.all():
+        _warn_of_ties("equal_labels", cause, is_flat, queries.sizes.size, labels, options)
 
 
 def advise_on_top(
@@ -82,30 +81,27 @@ def advise_on_top(
     """Warn if the top k of many queries is filled up with items that tie for their lowest label."""
     is_lowest = labels == np.minimum.reduceat(labels, queries.starts)[queries.query_at]
     is_padded = np.logical_or.reduceat(is_lowest & is_target, queries.starts) & (queries.sizes > k)
-    if _are_many(is_padded) and not is_lowest.all():
-        cure, fields = _pass_relevant(is_padded, labels, options)
-        warn(
-            f"In {is_padded.sum():,} of {queries.sizes.size:,} calibration queries the true top {k:,} is "
-            "filled up with items whose labels are all equal, and the query's lowest, so the rule for ties "
-            f"picks those targets. {cure}",
-            "tied_targets",
-            **fields,
-        )
+    cause = (
+        f"the true top {k:,} is filled up with items whose labels are all equal, and the query's lowest, so "
+        "the rule for ties picks those targets"
+    )
+    if not is_lowest.all():
+        _warn_of_ties("tied_targets", cause, is_padded, queries.sizes.size, labels, options)
 
 
-def _are_many(marked: BoolArray) -> bool:
-    return bool(marked.sum() >= max(_MANY_QUERIES, _MANY_SHARE * marked.size))
-
-
-def _pass_relevant(marked: BoolArray, labels: FloatArray, options: Options) -> tuple[str, dict[str, Any]]:
-    """Suggest the least label that leaves out the worst, and 0 with it."""
+def _warn_of_ties(
+    code: str, cause: str, marked: BoolArray, total: int, labels: FloatArray, options: Options
+) -> None:
+    """If many queries are marked, suggest the least label that leaves out the worst, and 0 with it."""
+    if (count := int(marked.sum())) < max(_MANY_QUERIES, _MANY_SHARE * marked.size):
+        return
     better = labels[labels > labels.min()]
-    if (better > 0).any():
-        better = better[better > 0]
-    least = float(-better.min() if options.y_is_rank else better.min())
+    least = float((better[better > 0] if better.max() > 0 else better).min()) * (
+        -1 if options.y_is_rank else 1
+    )
     how = worded(f"relevant={least:.12g} to calibrate_queries or rerank_depth", f"--relevant {least:.12g}")
-    fields = {"queries": int(marked.sum()), "relevant": least}
-    return f"For a promise about the relevant items alone, pass {how}.", fields
+    cure = f"For a promise about the relevant items alone, pass {how}."
+    warn(f"In {count:,} of {total:,} calibration queries {cause}. {cure}", code, count=count, relevant=least)
 
 
 def advise_on_counts(
@@ -119,13 +115,11 @@ def advise_on_counts(
     if options.bands is None or max(counts) == 0:
         cure = "raise alpha" if options.confidence is None else "lower confidence"
         having = "" if relevant is None else f" that have {items}"
-        warn(
-            f"{TOO_FEW_QUERIES}: with {counts[0]:,}{having}, every interval is the full range of "
-            f"its query. These levels need at least {needed:,} queries; or {cure}.",
-            "too_few_queries",
-            needed=needed,
-            counts=counts[:1],
+        text = (
+            f"Too few calibration queries: with {counts[0]:,}{having}, every interval is the full range of "
+            f"its query. These levels need at least {needed:,} queries; or {cure}."
         )
+        warn(text, "too_few_queries", needed=needed, count=counts[0])
         return
     cuts = band_cuts(options)
     short = [band for band, count in enumerate(counts) if count < needed]
@@ -135,21 +129,18 @@ def advise_on_counts(
         short = [band for band in short if sizes[band] > 0]
         if not short or (options.bands == "auto" and sizes[short].sum() < _FEW_ITEMS * sizes.sum()):
             return
-        edges = slice_edges(cuts, int(queries.sizes.max()))
-        names, reason = [slice_name(*pair) for pair in pairwise(edges)], ""
+        names = [slice_name(*pair) for pair in pairwise(slice_edges(cuts, int(queries.sizes.max())))]
         cure = "Give bands fewer cuts"
     else:
         names = [f"{start:g}-{stop:g}" for start, stop in pairwise((0.0, *cuts, 1.0))]
-        reason, cure = "A query of s items has none in a band that ends below 1/s. ", "Widen those bands"
-    found = "; ".join(f"{names[band]} has {counts[band]:,}" for band in short)
-    warn(
-        f"{TOO_FEW_QUERIES} have {items} in some bands, whose intervals are the full range: "
-        f"{found}, and these levels need at least {needed:,}. {reason}{cure} or label more queries.",
-        "too_few_queries",
-        needed=needed,
-        counts=tuple(counts[band] for band in short),
-        bands=tuple(names[band] for band in short),
+        cure = "A query of s items has none in a band that ends below 1/s. Widen those bands"
+    bands = {names[band]: counts[band] for band in short}
+    found = "; ".join(f"{name} has {count:,}" for name, count in bands.items())
+    text = (
+        f"Too few calibration queries have {items} in some bands, whose intervals are the full range: "
+        f"{found}, and these levels need at least {needed:,}. {cure} or label more queries."
     )
+    warn(text, "too_few_queries", needed=needed, bands=bands)
 
 
 def model_facts(algorithm: ValueAlgorithm) -> dict[str, Any]:
@@ -161,15 +152,12 @@ def model_facts(algorithm: ValueAlgorithm) -> dict[str, Any]:
 
 def advise_on_model(algorithm: ValueAlgorithm, calibrated: Mapping[str, Any]) -> None:
     """Warn if a model given again differs from the facts recorded at calibration."""
-    changes = [
-        f"{name} is {fact!r} but was {calibrated[name]!r}"
-        for name, fact in model_facts(algorithm).items()
-        if calibrated.get(name, fact) != fact
-    ]
-    if changes:
+    changed = {name: now for name, now in model_facts(algorithm).items() if calibrated.get(name, now) != now}
+    if changes := [f"{name} is {now!r} but was {calibrated[name]!r}" for name, now in changed.items()]:
         warn(
             f"This is not the model that was calibrated: {'; '.join(changes)}. The guarantee holds only for "
             "the same scores. Pass that model, through value_algorithm with the same options, or calibrate "
             "again.",
             "other_model",
+            **changed,
         )

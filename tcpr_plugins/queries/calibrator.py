@@ -17,7 +17,6 @@ from tcpr_plugins.core.queries.ranks import RankedQueries
 from tcpr_plugins.inputs.columns import column_names, in_column_order
 from tcpr_plugins.inputs.query_ids import QueryIds, as_queries
 from tcpr_plugins.inputs.rows import row_index, warn_if_any_misaligned
-from tcpr_plugins.io.saved.stored import Stored
 from tcpr_plugins.options import Options, band_cuts, check_options, idle_for_queries
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm
@@ -31,7 +30,7 @@ from tcpr_plugins.queries.advice import (
 )
 from tcpr_plugins.queries.cutoffs import Cutoff, band_bounds, band_cutoffs
 from tcpr_plugins.queries.labelled import LabelledQueries, given_scores, scored_by
-from tcpr_plugins.queries.promise import calibration_content, query_guarantee
+from tcpr_plugins.queries.promise import QueryPromise
 from tcpr_plugins.queries.result import QueryIntervals
 from tcpr_plugins.queries.targets import are_relevant, check_relevant
 from tcpr_plugins.results.advice import warn_if_unjudged
@@ -43,7 +42,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class QueryCalibrator(Stored):
+class QueryCalibrator(QueryPromise):
     """Gives rank intervals within new queries. Made by `calibrate_queries`, `from_scores` or `load`.
 
     It is immutable, and keeps none of the calibration rows.
@@ -112,11 +111,6 @@ class QueryCalibrator(Stored):
         """
         return tuple(cutoff.threshold for cutoff in self._cutoffs)
 
-    @property
-    def guarantee(self) -> str:
-        """What the intervals promise, in one sentence."""
-        return query_guarantee(self.options, self.relevant)
-
     def predict(
         self, X: Rows, *, qid: Ids | None = None, group: GroupSizes | None = None, model: Model | None = None
     ) -> QueryIntervals:
@@ -174,7 +168,7 @@ class QueryCalibrator(Stored):
 
     def _content(self) -> dict[str, Any]:
         own = {"cutoffs": [cutoff._asdict() for cutoff in self._cutoffs], "model": self._model_facts}
-        return calibration_content(self.options, self.calibration_queries, self.relevant) | own
+        return super()._content() | own
 
     @classmethod
     def _from_content(cls, content: dict[str, Any], version: int) -> Self:
@@ -205,18 +199,8 @@ class QueryCalibrator(Stored):
     def _predict(self, scores: FloatArray, queries: QueryIds, index: Any) -> QueryIntervals:
         ranked = RankedQueries.sort(scores, queries.codes)
         lower, upper = map(ranked.by_row, band_bounds(ranked, self._cutoffs, self.options))
-        predicted = ranked.by_row(ranked.predicted_ranks)
-        return QueryIntervals(
-            self.options,
-            self.calibration_queries,
-            lower,
-            upper,
-            predicted,
-            scores,
-            queries,
-            index,
-            self.relevant,
-        )
+        columns = lower, upper, ranked.by_row(ranked.predicted_ranks), scores
+        return QueryIntervals(self.options, self.calibration_queries, *columns, queries, index, self.relevant)
 
 
 @shows_options(Options, tolerates=idle_for_queries)

@@ -7,19 +7,19 @@ import math
 import numpy as np
 
 from tcpr_plugins.base.aliases import GroupSizes, Ids, Labels, Model, Rows, Scores
-from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
+from tcpr_plugins.base.arrays import BoolArray, IntArray
 from tcpr_plugins.base.checks import check_level
 from tcpr_plugins.base.errors import warn
 from tcpr_plugins.base.messages import option
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import CALIBRATION, NEW, random_stream
 from tcpr_plugins.core.queries.depth import TargetRanks, certified_depth, queries_needed
-from tcpr_plugins.core.queries.ranks import RankedQueries, order_within
+from tcpr_plugins.core.queries.ranks import RankedQueries
 from tcpr_plugins.inputs.query_ids import QueryIds, as_queries
 from tcpr_plugins.inputs.rows import warn_if_any_misaligned
 from tcpr_plugins.options import Options, warn_if_loose
 from tcpr_plugins.queries.advice import advise_on_labels, advise_on_top
-from tcpr_plugins.queries.depth_evaluation import DepthEvaluation, evaluate_depth
+from tcpr_plugins.queries.depth_evaluation import DepthEvaluation
 from tcpr_plugins.queries.depth_report import DepthReport
 from tcpr_plugins.queries.labelled import LabelledQueries, given_scores, query_scores, scored_by
 from tcpr_plugins.queries.targets import are_relevant, check_targets
@@ -163,7 +163,10 @@ class RerankDepth(DepthReport):
         rows = given_scores(scores, y, qid, group, self.options, unlisted=True)
         is_target, _ = _targets(rows, self.k, self.relevant, self.options, NEW)
         warn_if_unjudged("y", rows.labels, self.options)
-        return evaluate_depth(rows.ranked, rows.queries, is_target, self._kept(rows.ranked))
+        is_kept = self._kept(rows.ranked)
+        recalls, lacking = (rows.means(each, is_target) for each in (is_kept, rows.ranked.scores == -np.inf))
+        recall, missing = (float(np.mean([*each.values()] or math.nan)) for each in (recalls, lacking))
+        return DepthEvaluation(recall, float(is_kept.sum() / rows.queries.ids.size), missing, recalls)
 
     def _kept(self, ranked: RankedQueries) -> BoolArray:
         return (ranked.tied_ranks()[0] <= (self.depth or math.inf)) & (ranked.scores > -np.inf)
@@ -187,17 +190,6 @@ def _targets(
     return are_relevant(labels, relevant, options) & (ranked.ranks_in(order) <= (k or math.inf)), order
 
 
-def _advise_on_listed(ranked: RankedQueries, labels: FloatArray, order: IntArray, options: Options) -> None:
-    """Leave out what the lists lack: good items at the very end would look like a reversed ranking."""
-    is_listed = ranked.scores > -np.inf
-    if is_listed.all():
-        advise_on_labels(ranked, labels, order, options)
-    elif is_listed.any():
-        sizes = np.bincount(ranked.query_at[is_listed])
-        listed = RankedQueries(sizes[sizes > 0], ranked.rows[is_listed], ranked.scores[is_listed])
-        advise_on_labels(listed, labels[is_listed], order_within(-labels[is_listed], listed.sizes), options)
-
-
 def _turns(queries: QueryIds, seed: int) -> IntArray:
     """Shuffle the queries, since files are often sorted; from their ids, so that row order has no say."""
     by_id = np.argsort(np.fromiter(map(str, queries.names), object, queries.ids.size), kind="stable")
@@ -213,6 +205,7 @@ def _certify(
     is_target, order = _targets(rows, k, relevant, options, CALIBRATION)
     targets = TargetRanks.of(ranked, is_target, _turns(queries, options.seed))
     depth, count = certified_depth(targets, recall, options.confidence), targets.sizes.size
+    needed = None if depth else queries_needed(targets.missing, targets.sizes, recall, options.confidence)
     found = RerankDepth(
         depth,
         k,
@@ -221,18 +214,18 @@ def _certify(
         options,
         calibration_queries=count,
         queries_left_out=queries.ids.size - count,
-        queries_needed=None if depth else queries_needed(targets, recall, options.confidence),
+        queries_needed=needed,
         list_size=float(np.isfinite(ranked.scores).sum() / queries.ids.size),
         missing=float((targets.missing / targets.sizes).sum() / max(count, 1)),
         missing_targets=int(targets.missing.sum()),
         _curve=targets.recall_curve(),
     )
-    _advise_on_listed(ranked, labels, order, options)
+    advise_on_labels(ranked, labels, order, options)
     if k and relevant is None:
         advise_on_top(ranked, labels, is_target, k, options)
     warn_if_unjudged("y", labels, options)
     if depth is None:
-        warn(found.guarantee, "no_depth", queries=count, needed=found.queries_needed)
+        warn(found.guarantee, "no_depth", queries=count, needed=needed)
     elif options.confidence is None and found.missing and certified_depth(targets, recall, _SURE) is None:
         warn(
             f"The lists lack {found.missing:.1%} of the targets at any depth, and {count:,} queries cannot "

@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tcpr_plugins.base.arrays import BoolArray
-from tcpr_plugins.core.queries.ranks import RankedQueries
-from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.results.evaluation import query_means
 from tcpr_plugins.results.wording import Columns, html_summary
 
 if TYPE_CHECKING:
@@ -64,17 +59,3 @@ class DepthEvaluation:
     def _columns(self) -> Columns:
         ids = np.fromiter(self.query_recall, object, len(self.query_recall))
         return {"qid": ids, "recall": np.array([*self.query_recall.values()])}
-
-
-def evaluate_depth(
-    ranked: RankedQueries, queries: QueryIds, is_target: BoolArray, is_kept: BoolArray
-) -> DepthEvaluation:
-    """Measure the kept items against the targets, both by position."""
-    codes, kept = ranked.query_at[is_target], float(is_kept.sum() / ranked.sizes.size)
-    if codes.size == 0:
-        return DepthEvaluation(math.nan, kept, math.nan, {})
-    recalls = query_means(is_kept[is_target], codes)
-    missing = query_means(ranked.scores[is_target] == -np.inf, codes)
-    names = queries.ids[np.unique(codes)].tolist()
-    by_id = dict(zip(names, recalls.tolist(), strict=True))
-    return DepthEvaluation(float(recalls.mean()), kept, float(missing.mean()), by_id)

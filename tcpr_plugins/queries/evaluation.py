@@ -12,7 +12,7 @@ from tcpr_plugins.options import Options
 from tcpr_plugins.queries.cutoffs import band_bounds, band_cutoffs
 from tcpr_plugins.queries.labelled import LabelledQueries
 from tcpr_plugins.queries.targets import are_relevant
-from tcpr_plugins.results.evaluation import Evaluation, query_means
+from tcpr_plugins.results.evaluation import Evaluation
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +54,7 @@ def evaluate_queries(
     cuts: Cuts,
 ) -> QueryEvaluation:
     """Measure intervals against true ranks, both by position."""
-    ranked, labels, queries = rows
+    ranked, labels, _ = rows
     counted = are_relevant(labels, relevant, options)
     hindsight, _ = band_cutoffs(ranked, true_ranks, counted, options, unseen=0)
     best_lower, best_upper = band_bounds(ranked, hindsight, options)
@@ -73,13 +73,8 @@ def evaluate_queries(
         unknown = dict.fromkeys(("fcp", "oracle_ratio", "within_alpha", "pooled_fcp"), math.nan)
         return QueryEvaluation(**{**measured, **unknown, "slices": ()}, query_fcp={})
     lower, upper = bounds
-    missed, codes = ((true_ranks < lower) | (true_ranks > upper))[counted], ranked.query_at[counted]
-    fcps = query_means(missed, codes)
-    return QueryEvaluation(
-        **measured,
-        query_fcp=dict(
-            zip(queries.ids[np.flatnonzero(np.bincount(codes))].tolist(), fcps.tolist(), strict=True)
-        ),
-        within_alpha=float((fcps <= options.alpha).mean()),
-        pooled_fcp=float(missed.mean()),
-    )
+    missed = (true_ranks < lower) | (true_ranks > upper)
+    fcps = rows.means(missed, counted)
+    within = float(np.mean([fcp <= options.alpha for fcp in fcps.values()]))
+    pooled = float(missed[counted].mean())
+    return QueryEvaluation(**measured, query_fcp=fcps, within_alpha=within, pooled_fcp=pooled)

@@ -1,11 +1,12 @@
 """Fully labelled queries, from a caller's scores or model, checked and laid out in predicted order."""
 
+from collections.abc import Hashable
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from tcpr_plugins.base.aliases import GroupSizes, Ids, Labels, Model, Rows, Scores
-from tcpr_plugins.base.arrays import FloatArray
+from tcpr_plugins.base.arrays import BoolArray, FloatArray
 from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.streams import CALIBRATION
@@ -16,6 +17,7 @@ from tcpr_plugins.options import Options, as_labels
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.scoring import score_queries
+from tcpr_plugins.results.evaluation import query_means
 
 
 class LabelledQueries(NamedTuple):
@@ -30,6 +32,12 @@ class LabelledQueries(NamedTuple):
         """Lay out checked rows."""
         ranked = RankedQueries.sort(scores, queries.codes)
         return cls(ranked, labels[ranked.rows], queries)
+
+    def means(self, values: BoolArray, counted: BoolArray) -> dict[Hashable, float]:
+        """Return the mean of the `counted` values, both by position, for each query that has any, by id."""
+        codes = self.ranked.query_at[counted]
+        ids = self.queries.ids[np.flatnonzero(np.bincount(codes))].tolist()
+        return dict(zip(ids, query_means(values[counted], codes).tolist(), strict=True))
 
 
 def query_scores(scores: Scores, *, unlisted: bool = False) -> FloatArray:

@@ -19,7 +19,7 @@ from tcpr_plugins.inputs.rows import warn_if_misaligned
 from tcpr_plugins.options import Options, as_labels
 from tcpr_plugins.queries.evaluation import QueryEvaluation, evaluate_queries
 from tcpr_plugins.queries.labelled import LabelledQueries
-from tcpr_plugins.queries.promise import calibration_content, query_guarantee
+from tcpr_plugins.queries.promise import QueryPromise
 from tcpr_plugins.queries.targets import check_relevant
 from tcpr_plugins.results.advice import warn_if_unjudged
 from tcpr_plugins.results.intervals import Intervals
@@ -32,7 +32,7 @@ _COLUMNS = ("lower", "upper", "predicted_rank", "scores")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class QueryIntervals(Intervals):
+class QueryIntervals(QueryPromise, Intervals):
     """Where each item could really rank within its query. Rank 1 is the best; intervals include both ends.
 
     Arrays are read-only and in the order of the input rows.
@@ -64,8 +64,8 @@ class QueryIntervals(Intervals):
     _KIND, _VERSION = "query_intervals", 2
 
     def __post_init__(self) -> None:
-        for array in (self.lower, self.upper, self.predicted_rank, self.scores):
-            frozen(array)
+        for name in _COLUMNS:
+            frozen(getattr(self, name))
 
     @cached_property
     def pool_size(self) -> IntArray:
@@ -81,11 +81,6 @@ class QueryIntervals(Intervals):
     def relative_length(self) -> float:
         """The mean number of ranks in an interval over the size of its query, each query counting once."""
         return float(((self.upper - self.lower + 1) / self.pool_size**2).sum() / len(self._queries.ids))
-
-    @property
-    def guarantee(self) -> str:
-        """What the intervals promise, in one sentence."""
-        return query_guarantee(self.options, self.relevant)
 
     def true_ranks(self, y: Labels) -> IntArray:
         """Return the ranks that `evaluate` takes for the truth, with ties ordered as in calibration."""
@@ -123,7 +118,7 @@ class QueryIntervals(Intervals):
     def _content(self) -> dict[str, Any]:
         columns = {name: getattr(self, name) for name in _COLUMNS}
         rows = {"ids": self._queries.names, "codes": self._queries.codes, "index": self._index}
-        return calibration_content(self.options, self.calibration_queries, self.relevant) | columns | rows
+        return super()._content() | columns | rows
 
     @classmethod
     def _from_content(cls, content: dict[str, Any], version: int) -> Self:

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 
 import tcpr_plugins as tcpr
+from tests.messages import warns
 from tests.queries.data import Data, ScorePlugin, calibrate, generate, predict
 
 CAL, NEW = generate(0, 60, decimals=1), generate(1, 20, decimals=1)
@@ -174,30 +175,31 @@ def test_a_broken_plugin_score_is_refused(register, answer):
 @pytest.mark.parametrize("score", ["rank", "value"])
 @pytest.mark.parametrize(("confidence", "needed"), [(None, 9), (0.95, 19)])
 def test_too_few_queries_give_the_full_range(score, confidence, needed):
-    with pytest.warns(tcpr.CalibrationWarning, match=f"at least {needed} queries") as caught:
+    with pytest.warns(tcpr.CalibrationWarning) as caught:
         result = predict(calibrate(CAL.rows(CAL.qid < needed - 1), score=score, confidence=confidence), NEW)
+    assert (caught[0].message.code, caught[0].message.fields["needed"]) == ("too_few_queries", needed)
     assert [warning.filename.endswith("data.py") for warning in caught] == [True]
     assert bounds(result) == ([1] * NEW.y.size, result.pool_size.tolist())
 
 
 @pytest.mark.parametrize("score", ["rank", "value"])
 def test_a_band_that_no_query_reaches_gives_the_full_range_there_alone(score):
-    with pytest.warns(tcpr.CalibrationWarning, match="0-0.02 has 0, and these levels need at least 9"):
+    with warns("too_few_queries", bands={"0-0.02": 0}, needed=9):
         calibrator = calibrate(CAL, bands=[0.02], score=score)
     result = calibrator.predict_from_scores(-np.arange(100), group=[100])
     assert (result.upper - result.lower == 99).tolist() == [True] * 2 + [False] * 98
 
 
 @pytest.mark.parametrize(
-    ("data", "message"),
+    ("data", "code"),
     [
-        (CAL._replace(y=-CAL.y), "run against the scores"),
-        (CAL._replace(y=CAL.qid), "labels are constant"),
-        (CAL._replace(scores=CAL.qid), "scores are constant"),
-        (CAL._replace(qid=np.arange(CAL.y.size)), "has one item"),
+        (CAL._replace(y=-CAL.y), "reversed_labels"),
+        (CAL._replace(y=CAL.qid), "constant_labels"),
+        (CAL._replace(scores=CAL.qid), "constant_scores"),
+        (CAL._replace(qid=np.arange(CAL.y.size)), "one_item_queries"),
     ],
 )
-def test_advice(data, message):
-    with pytest.warns(tcpr.CalibrationWarning, match=message) as caught:
+def test_advice(data, code):
+    with warns(code) as caught:
         calibrate(data)
     assert len(caught) == 1

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.io.saved.archive import read_archive, write_archive
+from tests.messages import warns
 from tests.queries.data import generate
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "rerank_depth_v1.tcpr"
@@ -60,7 +61,7 @@ def test_the_table_the_words_and_the_plot():
 
 
 def test_too_few_queries_keep_everything_and_say_how_many_would_do():
-    with pytest.warns(tcpr.CalibrationWarning, match="5 calibration queries are too few .* 9 would do"):
+    with warns("no_depth", queries=5, needed=9):
         found = certify(DATA.rows(DATA.qid < 5))
     assert found.depth is None
     assert found.keep(DATA.scores, qid=DATA.qid).all()
@@ -80,7 +81,7 @@ def test_queries_with_nothing_relevant_are_left_out():
     assert found.queries_left_out == 60 - found.calibration_queries > 5
     assert "items labelled 2 or more (where it has any)" in found.guarantee
     assert np.isnan(found.evaluate([2, 1], [1, 0], group=[2]).recall)
-    with pytest.warns(tcpr.CalibrationWarning, match="no calibration query has any items labelled 3 or more"):
+    with warns("no_depth", queries=0):
         assert "none" in repr(certify(GRADED, relevant=3))
 
 
@@ -97,7 +98,7 @@ def test_targets_that_the_lists_lack_are_reported_apart():
 
 def test_a_mean_that_rests_on_few_missing_targets_is_warned_of():
     data = DATA._replace(scores=np.where(DATA.y > 2.55, -np.inf, DATA.scores))
-    with pytest.warns(tcpr.CalibrationWarning, match="may be luck.*confidence=0.9"):
+    with warns("lucky_depth"):
         assert certify(data).depth is not None
 
 
@@ -107,7 +108,7 @@ def test_the_warning_of_luck_goes_by_what_the_queries_can_show():
         scores[:affected, 0] = -np.inf
         return tcpr.RerankDepth.from_scores(scores.ravel(), np.tile(range(10), count), group=[10] * count)
 
-    with pytest.warns(tcpr.CalibrationWarning, match="lack 0.7% .* 15 queries cannot show"):
+    with warns("lucky_depth", missing=pytest.approx(1 / 150), queries=15):
         assert one_lacking_in_ten(1, 15).depth == 10
     lacks_more = one_lacking_in_ten(240, 400)
     assert (lacks_more.depth, lacks_more.missing) == (10, pytest.approx(0.06))
@@ -116,21 +117,27 @@ def test_the_warning_of_luck_goes_by_what_the_queries_can_show():
 def test_the_queries_that_would_do_are_those_with_a_target():
     y = np.zeros((100, 2))
     y[:7, 0] = 1
-    with pytest.warns(tcpr.CalibrationWarning, match=r"9 would do, not counting .* or more \(93 here\)"):
-        tcpr.RerankDepth.from_scores([2, 1] * 100, y.ravel(), group=[2] * 100, relevant=1)
+    with warns("no_depth", queries=7, needed=9):
+        found = tcpr.RerankDepth.from_scores([2, 1] * 100, y.ravel(), group=[2] * 100, relevant=1)
+    assert "(93 here)" in found.guarantee
 
 
 @pytest.mark.parametrize(
-    ("data", "options", "message"),
+    ("data", "options", "code", "fields"),
     [
-        (DATA._replace(y=-DATA.y), {}, "run against the scores"),
-        (generate(0, 60, (8, 12)), {"k": 7}, "true top 7 is filled up .* relevant=1 "),
-        (GRADED._replace(y=np.where(GRADED.y == 0, -1, GRADED.y)), {"relevant": 1}, "not judged"),
-        (DATA, {"confidence": 0.05}, "pass confidence=0.95"),
+        (DATA._replace(y=-DATA.y), {}, "reversed_labels", {}),
+        (generate(0, 60, (8, 12)), {"k": 7}, "tied_targets", {"relevant": 1}),
+        (
+            GRADED._replace(y=np.where(GRADED.y == 0, -1, GRADED.y)),
+            {"relevant": 1},
+            "unjudged_label",
+            {"label": -1},
+        ),
+        (DATA, {"confidence": 0.05}, "loose_levels", {"meant": 0.95}),
     ],
 )
-def test_advice(data, options, message):
-    with pytest.warns(tcpr.CalibrationWarning, match=message):
+def test_advice(data, options, code, fields):
+    with warns(code, **fields):
         certify(data, **options)
 
 
@@ -181,7 +188,7 @@ def test_evaluations_warn_of_a_code_for_unjudged_rows():
     partly = np.where(np.arange(300) % 3, scores, -1)
     found = tcpr.RerankDepth.from_scores(scores, scores, group=group, k=3)
     calibrator = tcpr.QueryCalibrator.from_scores(scores, scores, group=group)
-    with pytest.warns(tcpr.CalibrationWarning, match="y is -1 in 100 of 300 rows"):
+    with warns("unjudged_label", label=-1, count=100, total=300):
         found.evaluate(scores, partly, group=group)
-    with pytest.warns(tcpr.CalibrationWarning, match="y is -1 in 100 of 300 rows"):
+    with warns("unjudged_label", label=-1, count=100, total=300):
         calibrator.predict_from_scores(scores, group=group).evaluate(partly)

@@ -37,7 +37,7 @@ def swapped_pairs(count):
     return Data(np.column_stack([gaps, 0 * gaps]).ravel(), np.tile([0, 1], count), np.arange(2 * count) // 2)
 
 
-@pytest.mark.filterwarnings("ignore:The labels run against", "ignore:Too few calibration queries")
+@pytest.mark.filterwarnings("ignore::tcpr_plugins.CalibrationWarning")
 @pytest.mark.parametrize("count", [4, 5, 6, 9, 10, 11, 15])
 def test_both_guarantees_are_attained_so_no_index_can_be_off_by_one(count):
     data = swapped_pairs(count)
@@ -48,7 +48,7 @@ def test_both_guarantees_are_attained_so_no_index_can_be_off_by_one(count):
         assert sum(exact_fcps(by_mean, data.qid)) == sum(exact_fcps(by_chance, data.qid)) == allowed
 
 
-@pytest.mark.filterwarnings("ignore:The labels run against")
+@pytest.mark.filterwarnings("ignore::tcpr_plugins.CalibrationWarning")
 @pytest.mark.parametrize("levels", [{"alpha": 0.35}, {"alpha": 0.25, "confidence": 0.6}])
 def test_every_set_of_four_queries_of_three_items(levels):
     for orders in combinations_with_replacement(permutations(range(3)), 4):
@@ -69,7 +69,7 @@ def test_leave_one_out(register, score, graded, decimals):
         assert sum(fcp <= Fraction(1, 5) for fcp in fcps) >= 7
 
 
-@pytest.mark.filterwarnings("ignore:Too few calibration queries")
+@pytest.mark.filterwarnings("ignore::tcpr_plugins.CalibrationWarning")
 @pytest.mark.parametrize("score", ["rank", "value"])
 @pytest.mark.parametrize("confidence", [None, 0.7])
 def test_leave_one_out_in_each_band(score, confidence):

@@ -12,12 +12,15 @@ import pytest
 from matplotlib.figure import Figure
 
 import tcpr_plugins as tcpr
+from tests.messages import warns
 from tests.queries import data as slow
 from tests.queries.data import Data, calibrate, generate, predict
 from tests.queries.test_guarantees import exact_fcps, leave_one_out
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 CAL, NEW = generate(0, 80, (5, 25)), generate(1, 20, (5, 25))
+SOME_EQUAL = CAL._replace(y=CAL.y * (CAL.qid % 3 > 0))
+FIVE_QUERIES = {"top 3": 5, "ranks 4-10": 5, "ranks 11-22": 4}
 quiet = pytest.mark.filterwarnings("ignore::tcpr_plugins.CalibrationWarning")
 
 
@@ -139,22 +142,18 @@ def test_auto_gives_the_full_range_beyond_the_calibration_lists():
 
 
 @pytest.mark.parametrize(
-    ("data", "options", "message"),
+    ("data", "options", "code", "fields"),
     [
-        (CAL, {"bands": (24,)}, r"an item in some bands.*rank 25 has \d, and these levels need at least 9"),
-        (CAL.rows(CAL.qid < 5), {"bands": "auto"}, "top 3 has 5; ranks 4-10 has 5"),
-        (CAL, {"relevant": 3}, "with 0 that have items labelled 3 or more, every interval"),
-        (
-            CAL._replace(y=CAL.y * (CAL.qid % 3 > 0)),
-            {},
-            r"In 2\d of 80 .* all labels are equal.* relevant=1 ",
-        ),
-        (CAL._replace(y=1 + CAL.y * (CAL.qid % 3 > 0)), {"ties": "random"}, "at random.* relevant=2 "),
-        (CAL._replace(y=CAL.y - 1), {}, "not judged"),
+        (CAL, {"bands": (24,)}, "too_few_queries", {"bands": {"rank 25": 3}, "needed": 9}),
+        (CAL.rows(CAL.qid < 5), {"bands": "auto"}, "too_few_queries", {"bands": FIVE_QUERIES}),
+        (CAL, {"relevant": 3}, "too_few_queries", {"count": 0}),
+        (SOME_EQUAL, {}, "equal_labels", {"count": 27, "relevant": 1}),
+        (SOME_EQUAL._replace(y=1 + SOME_EQUAL.y), {"ties": "random"}, "equal_labels", {"relevant": 2}),
+        (CAL._replace(y=CAL.y - 1), {}, "unjudged_label", {"label": -1}),
     ],
 )
-def test_advice(data, options, message):
-    with pytest.warns(tcpr.CalibrationWarning, match=message) as caught:
+def test_advice(data, options, code, fields):
+    with warns(code, **fields) as caught:
         calibrate(data, **options)
     assert len(caught) == 1
 

@@ -14,6 +14,7 @@ from benchmarks.query_coverage import (
     report,
     split,
 )
+from tests.messages import warns
 from tests.queries.data import generate
 
 
@@ -30,12 +31,12 @@ def test_a_calibrator_ships_beside_its_model_file(tmp_path, library):
     result = loaded.predict(test.X, qid=test.qid, model=file)
     assert np.array_equal(result.scores, model.predict(test.X))
     assert result.to_frame().equals(calibrator.predict(test.X, qid=test.qid).to_frame())
-    with pytest.warns(tcpr.CalibrationWarning, match="not the model .* rounds is 3 but was 8"):
+    with warns("other_model", rounds=3):
         loaded.with_model(tcpr.value_algorithm(file, iterations=3))
 
 
 @pytest.mark.parametrize("name", DATA_SETS)
-@pytest.mark.filterwarnings("ignore:In .* calibration queries all labels are equal")
+@pytest.mark.filterwarnings("ignore::tcpr_plugins.CalibrationWarning")
 def test_guarantees_over_100_splits_of_real_queries(data_folder, name):
     """Each ranker is trained once, on the first 60% of the queries, which is MQ2008's own training part."""
     queries = read_queries(data_folder, name)

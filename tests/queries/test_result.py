@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.io.saved.archive import read_archive, write_archive
+from tests.messages import warns
 from tests.queries.data import calibrate, generate, predict
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -91,7 +92,7 @@ def test_a_saved_calibrator_serves_with_the_model_given_again_or_with_scores(tmp
 
 
 def test_an_infinite_threshold_survives_saving(tmp_path):
-    with pytest.warns(tcpr.CalibrationWarning, match="Too few"):
+    with warns("too_few_queries"):
         calibrate(CAL.rows(CAL.qid < 3)).save(tmp_path / "few")
     assert tcpr.load(tmp_path / "few").thresholds == (np.inf,)
 
@@ -114,7 +115,7 @@ def test_the_version_1_calibrator_opens():
     assert (loaded.thresholds, loaded.calibration_queries) == ((0.125, 0.25), 12)
     result = loaded.predict(np.arange(8.0, 0, -1), group=[8], model=np.sqrt)
     assert result.upper.tolist() == [2, 3, 5, 6, 6, 7, 8, 8]
-    with pytest.warns(tcpr.CalibrationWarning, match="returns_ranks is True but was False"):
+    with warns("other_model", returns_ranks=True):
         loaded.with_model(tcpr.value_algorithm(np.sqrt, returns_ranks=True))
 
 

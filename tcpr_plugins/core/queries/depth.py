@@ -70,28 +70,19 @@ def certified_depth(targets: TargetRanks, recall: float, confidence: float | Non
     return None if depth == math.inf else int(depth)
 
 
-def queries_needed(targets: TargetRanks, recall: float, confidence: float | None) -> int | None:
-    """Return how many queries would certify a depth, if they lacked as many targets as these do.
+def fewest_queries(recall: float, confidence: float | None) -> int | None:
+    """Return the least number of queries with a target that certifies a depth, if the lists lack none."""
+    return queries_needed(np.zeros(1, np.int64), np.ones(1, np.int64), recall, confidence)
+
+
+def queries_needed(missing: IntArray, sizes: IntArray, recall: float, confidence: float | None) -> int | None:
+    """Return how many queries would certify a depth, if each lacked `missing` of `sizes` targets as these do.
 
     None if no number up to `MOST_QUERIES` would.
     """
-    if not targets.missing.any():
-        return fewest_queries(recall, confidence)
-    return _queries_needed(targets.missing, targets.sizes, recall, confidence)
-
-
-def fewest_queries(recall: float, confidence: float | None) -> int | None:
-    """Return the least number of queries with a target that certifies a depth, if the lists lack none."""
-    return _queries_needed(np.zeros(1, np.int64), np.ones(1, np.int64), recall, confidence)
-
-
-def _queries_needed(
-    missing: IntArray, sizes: IntArray, recall: float, confidence: float | None
-) -> int | None:
-    """Return how many queries, repeating these, would let the greatest depth pass."""
     allowed = 1 - exact(recall)
     lost = sum(map(Fraction, missing[missing > 0].tolist(), sizes[missing > 0].tolist()), Fraction(0))
-    room = allowed - lost / sizes.size
+    room = allowed - lost / max(sizes.size, 1)
     if room <= 0:
         return None
     if confidence is None:
@@ -99,9 +90,9 @@ def _queries_needed(
     else:
 
         def enough(count: int) -> bool:
-            return _bet_wins(np.resize(missing, count), np.resize(sizes, count), float(allowed), goal)
+            repeated = np.resize(missing, count), np.resize(sizes if lost else 1, count)
+            return _bet_wins(*repeated, float(allowed), _goal(confidence))
 
-        goal = _goal(confidence)
         low = sizes.size if lost else 0
         high = low + 1
         while high <= MOST_QUERIES and not enough(high):
