@@ -123,7 +123,7 @@ class Run:
     pool: Partitions
     keep: Sequence[str]
     persist: bool
-    notes: list[str] = field(default_factory=list)
+    notes: list[tcpr.Message] = field(default_factory=list)
     receipts: list[tasks.Receipt] = field(default_factory=list)
     _scored: list[Any] = field(default_factory=list)
 

@@ -50,7 +50,8 @@ def warn_if_anonymous(pool: Partitions, keep: Sequence[str]) -> None:
         tcpr.warn(
             "X_test comes from a shuffle, such as a merge, so its rows may be in another order and under "
             "other numbers each time that it is computed, and the intervals cannot be matched to them. Pass "
-            "a frame with an id column, and name that column in keep."
+            "a frame with an id column, and name that column in keep.",
+            "shuffled_pool",
         )
 
 

@@ -22,7 +22,7 @@ class Receipt(NamedTuple):
     rows: int
     checksum: int
     seconds: float
-    advice: tuple[str, ...]
+    advice: tuple[tcpr.Message, ...]
 
 
 @dataclass(frozen=True, eq=False)

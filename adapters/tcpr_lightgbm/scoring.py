@@ -164,7 +164,8 @@ def _rounds(booster: Any, iterations: Any) -> int:
             f"iterations must be 'best', 'all' or a count from 1 to the model's {total}, not {iterations!r}."
         )
     if iterations < total and _saved_parameter(booster, "boosting") == "dart":
-        tcpr.warn(f"Dart rescales earlier trees, so the first {iterations} are not the model of that round.")
+        text = f"Dart rescales earlier trees, so the first {iterations} are not the model of that round."
+        tcpr.warn(text, "dart_cut_short", rounds=int(iterations))
     return int(iterations)
 
 
@@ -239,7 +240,10 @@ def _with_categories(booster: Any, frame: Any) -> Any:
         if len(unseen := column[recoded.isna() & column.notna()]):
             tcpr.warn(
                 f"X: column {column.name!r} has {len(unseen):,} label(s) that the model never saw, such as "
-                f"{unseen.iloc[0]!r}. LightGBM scores them as missing values."
+                f"{unseen.iloc[0]!r}. LightGBM scores them as missing values.",
+                "unseen_labels",
+                column=column.name,
+                count=len(unseen),
             )
         frame.isetitem(position, recoded)
     return frame

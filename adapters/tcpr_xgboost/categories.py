@@ -58,7 +58,9 @@ def encode_frame(booster: Any, frame: Any) -> NDArray[np.float64]:
         elif dtype.kind in "biuf" and trained_types[position] == "c":
             tcpr.warn(
                 f"The model takes column {name!r} as categorical but records no labels for it, so its "
-                "numbers are read as the codes of training. The scores are wrong if they are labels."
+                "numbers are read as the codes of training. The scores are wrong if they are labels.",
+                "numbers_as_codes",
+                column=name,
             )
         elif dtype.kind not in "biuf":
             raise tcpr.InputError(
@@ -87,7 +89,7 @@ def check_dmatrix_labels(booster: Any, matrix: Any) -> None:
 def _check_pieces(position: int, labels: Labels, given: Labels) -> None:
     """A DMatrix garbles its own labels too, and XGBoost then matches pieces with pieces."""
     if given == labels:
-        _warn_if_order_is_unknown(str(position), labels, used=len(labels))
+        _warn_if_order_is_unknown(position, labels, used=len(labels))
     elif are_garbled(labels) or are_garbled(given):
         raise tcpr.InputError(
             f"X: XGBoost stored the non-ASCII labels of column {position} garbled. {_SAME_CATEGORIES}"
@@ -95,14 +97,17 @@ def _check_pieces(position: int, labels: Labels, given: Labels) -> None:
     else:
         tcpr.warn(
             f"XGBoost garbles non-ASCII labels from pandas, so it may mismatch those of column {position}. "
-            "Pass the frame in place of the DMatrix."
+            "Pass the frame in place of the DMatrix.",
+            "garbled_labels",
+            column=position,
         )
 
 
 def _warn_of_raw_codes() -> None:
     tcpr.warn(
         "The model does not record the labels of its categories, as XGBoost does from 3.1 on, so its scores "
-        "are right only if X has the training frame's categories, in the same order."
+        "are right only if X has the training frame's categories, in the same order.",
+        "unrecorded_labels",
     )
 
 
@@ -116,11 +121,8 @@ def _recoded(column: Any, labels: Labels) -> NDArray[np.float64]:
     own = [label.encode() if isinstance(label, str) else label for label in column.cat.categories]
     if as_stored_from_pandas(own) == labels:
         if own != labels:
-            used, inferred = (
-                int(column.cat.codes.max()) + 1,
-                own == sorted(own),
-            )  # pandas sorts what it finds.
-            _warn_if_order_is_unknown(repr(column.name), labels, used, inferred=inferred)
+            used, inferred = int(column.cat.codes.max()) + 1, own == sorted(own)  # pandas sorts labels.
+            _warn_if_order_is_unknown(column.name, labels, used, inferred=inferred)
         return _own_codes(column)
     garbled = are_garbled(labels, own)
     if not garbled and (label := two_faced(labels, own)) is not None:
@@ -146,7 +148,7 @@ def _recoded(column: Any, labels: Labels) -> NDArray[np.float64]:
     )
 
 
-def _warn_if_order_is_unknown(column: str, labels: Labels, used: int, *, inferred: bool = False) -> None:
+def _warn_if_order_is_unknown(column: Any, labels: Labels, used: int, *, inferred: bool = False) -> None:
     """The first `used` categories occur in the rows.
 
     A single lost label has no other to swap with. But in categories that were `inferred` from the rows, any
@@ -156,8 +158,10 @@ def _warn_if_order_is_unknown(column: str, labels: Labels, used: int, *, inferre
     if used > known and (inferred or len(labels) - known > 1):
         tcpr.warn(
             f"XGBoost garbles non-ASCII labels from pandas, so {len(labels) - known:,} of those in column "
-            f"{column} cannot be verified. The scores are right only if X has the training frame's "
-            "categories, in the same order. Labels in ASCII, or training on a polars frame, avoid this."
+            f"{column!r} cannot be verified. The scores are right only if X has the training frame's "
+            "categories, in the same order. Labels in ASCII, or training on a polars frame, avoid this.",
+            "garbled_labels",
+            column=column,
         )
 
 

@@ -39,7 +39,8 @@ def check_dmatrix(booster: Any, matrix: Any, missing: float) -> None:
     if tcpr.is_instance(matrix, "xgboost", "QuantileDMatrix"):
         tcpr.warn(
             "X is a QuantileDMatrix, which keeps bins in place of values: its scores are right only if it "
-            "was built with ref= the training matrix. A DMatrix or the rows themselves are safer."
+            "was built with ref= the training matrix. A DMatrix or the rows themselves are safer.",
+            "binned_rows",
         )
     elif not np.isnan(missing) and (matrix.get_data().data == np.float32(missing)).any():
         raise tcpr.InputError(

@@ -249,5 +249,6 @@ def _rounds(booster: Any, iterations: Any) -> int:
             "iterations: a gblinear model keeps only its last weights. Leave the option out."
         )
     if rounds < total and is_dart(booster):
-        tcpr.warn(f"Dart rescales earlier trees, so the first {rounds} are not the model of that round.")
+        text = f"Dart rescales earlier trees, so the first {rounds} are not the model of that round."
+        tcpr.warn(text, "dart_cut_short", rounds=rounds)
     return rounds

@@ -79,14 +79,16 @@ def warn_if_misaligned(rows_name: str, rows: Any, name: str, labels: Any) -> Non
     >>> scores = pd.Series([0.2, 0.7])
     >>> with tcpr.collected_warnings() as advice:
     ...     tcpr.warn_if_misaligned("scores", scores, "y", scores[::-1])
-    >>> advice[0].startswith("y has the index of scores in another order")
-    True
+    >>> advice[0].code
+    'misaligned_index'
     """
     ours = rows if is_instance(rows, "pandas", "Index") else row_index(rows)
     if _is_reordering(ours, row_index(labels)):
         warn(
             f"{name} has the index of {rows_name} in another order, but rows are paired by position. Pass "
-            f"{name}.loc[{rows_name}.index], or {name}.to_numpy() if the positions are right."
+            f"{name}.loc[{rows_name}.index], or {name}.to_numpy() if the positions are right.",
+            "misaligned_index",
+            names=(rows_name, name),
         )
 
 
@@ -109,7 +111,8 @@ def in_row_order(X: Rows, name: str, output: Any) -> Any:
     if theirs.dtype.kind == "i" and np.array_equal(theirs, np.arange(len(theirs))):
         warn(
             f"{name} has the index 0, 1, 2 and so on, which X has in another order. Scores are paired with "
-            "rows by position, which is wrong if the function sorts by index. Return an array in row order."
+            "rows by position, which is wrong if the function sorts by index. Return an array in row order.",
+            "ambiguous_index",
         )
         return output
     if not ours.is_unique:

@@ -22,8 +22,6 @@ SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zip")
 DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 _STEP = 2**22
-_ON_TRUST = 2**27
-"""What is held of a file before its whole size is known. A larger one is measured, and then read again."""
 
 
 def expanded(stored: bytes | Path, source: str, *, lines: bool = False) -> bytes:
@@ -35,21 +33,15 @@ def expanded(stored: bytes | Path, source: str, *, lines: bool = False) -> bytes
         if not compressed:
             return stored if isinstance(stored, bytes) else stream.read()
         stored_size = len(stored) if isinstance(stored, bytes) else stored.stat().st_size
-        size, unbroken, pieces = 0, 0, list[bytes]()
+        content, unbroken, is_text = io.BytesIO(), 0, lines
         while piece := stream.read(_STEP):
-            size += len(piece)
-            check_size(source, size, stored_size)
-            if size <= _ON_TRUST:
-                pieces.append(piece)
+            is_text &= content.tell() > 0 or not piece.startswith((ZIP, PARQUET))
+            check_size(source, content.tell() + len(piece), stored_size)
+            content.write(piece)
             unbroken = 0 if b"\n" in piece or b"\r" in piece else unbroken + len(piece)
-            # UTF-32 takes four bytes for a letter.
-            if lines and unbroken > 4 * LONGEST_LINE and not pieces[0].startswith((ZIP, PARQUET)):
+            if is_text and unbroken > 4 * LONGEST_LINE:  # UTF-32 takes four bytes for a letter.
                 raise too_long(source)
-    if size <= _ON_TRUST:
-        return b"".join(pieces)
-    del pieces
-    with opened(stored, source) as (stream, _):
-        return stream.read(size)
+        return content.getvalue()
 
 
 @contextmanager

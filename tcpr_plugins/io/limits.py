@@ -10,7 +10,6 @@ from tcpr_plugins.base.errors import InputError
 
 MOST_COLUMNS = 100_000
 LONGEST_LINE = 32_000_000
-MOST_NESTING = 100
 
 _USUAL_SIZE = 10**9
 _USUAL_RATIO = 50

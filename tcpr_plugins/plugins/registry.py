@@ -32,7 +32,8 @@ def plugin_manager() -> pluggy.PluginManager:
             # Last, so that its catch-all for callables runs after every other `trylast` adapter.
             _manager.register(builtin, "builtin")
             for name, cause in _failures.items():
-                warn(f"The tcpr plugin {name!r} failed to load and was skipped: {cause}")
+                text = f"The tcpr plugin {name!r} failed to load and was skipped: {cause}"
+                warn(text, "broken_plugin", name=name, cause=cause)
         return _manager
 
 

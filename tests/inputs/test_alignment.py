@@ -6,6 +6,7 @@ import pytest
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.inputs.rows import warn_if_any_misaligned
+from tests.messages import has, warns
 
 FRAME = pd.DataFrame({"x": [3.0, 1.0, 4.0, 2.0], "qid": ["b", "a", "b", "a"]})
 INDEXES = [
@@ -28,7 +29,7 @@ def advice(rows, labels):
 def test_only_the_same_items_in_another_order_get_a_warning(index):
     rows = FRAME.set_axis(index)
     for first in (rows, index):
-        assert "y has the index of X in another order" in advice(first, rows["x"].iloc[::-1])[0]
+        assert has(advice(first, rows["x"].iloc[::-1])[0], "misaligned_index", names=("X", "y"))
         for labels in (rows["x"], rows["x"].iloc[:0:-1], rows["x"].to_numpy(), FRAME.set_axis(range(7, 11))):
             assert advice(first, labels) == []
 
@@ -39,7 +40,7 @@ def test_the_type_of_an_index_is_not_its_order(dtype):
 
 
 def test_several_arguments_are_checked_against_the_first_with_an_index():
-    with pytest.warns(tcpr.CalibrationWarning, match="qid has the index of y"):
+    with warns("misaligned_index", names=("y", "qid")):
         warn_if_any_misaligned(X=FRAME.to_numpy(), y=FRAME["x"], group=None, qid=FRAME["qid"][::-1])
 
 
@@ -60,7 +61,7 @@ def test_a_function_that_reorders_a_frame_still_scores_each_row(model, index):
 
 def test_an_index_that_may_be_mere_positions_is_read_so_with_a_warning():
     numbered = tcpr.value_algorithm(lambda rows: pd.Series(rows["x"].to_numpy(), np.arange(len(rows))))
-    with pytest.warns(tcpr.CalibrationWarning, match="paired with rows by position"):
+    with warns("ambiguous_index"):
         np.testing.assert_array_equal(numbered(FRAME.set_axis([2, 0, 3, 1])), FRAME["x"])
 
 

@@ -137,7 +137,7 @@ ARRAY = json.dumps({"$": "array", "value": "a"})
         (ARRAY, ((10**12,), "|S0", 0), "limit of 1 MB"),
         (ARRAY, ((200_000,), "<f8", 1_600_000), "limit of 1 MB"),
         (f"[{','.join([ARRAY] * 200)}]", ((1000,), "<f8", 8000), "limit of 1 MB"),
-        ("[" * 200 + "]" * 200, ((1,), "<f8", 8), "damaged.*limit of 100"),
+        ("[" * 1200 + "]" * 1200, ((1,), "<f8", 8), "damaged.*RecursionError"),
         ("[" * 10**5 + "]" * 10**5, ((1,), "<f8", 8), "damaged"),
     ],
     ids=range(8),

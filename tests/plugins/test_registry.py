@@ -1,3 +1,4 @@
+import re
 import sys
 import textwrap
 
@@ -7,6 +8,7 @@ import pytest
 import tcpr_plugins as tcpr
 from tcpr_plugins.plugins import registry
 from tests.adapters.models import ARRAY, Y, lightgbm_model, saved
+from tests.messages import warns
 from tests.processes import run_code
 
 GOOD = """
@@ -56,8 +58,9 @@ def test_the_built_in_adapters_come_through_their_entry_points():
 def test_a_broken_plugin_is_reported_by_name_and_the_rest_load(install, source, cause):
     install("a_broken", source)
     install("z_good", GOOD)
-    with pytest.warns(tcpr.CalibrationWarning, match=f"(?s)'a_broken' failed to load.*{cause}"):
+    with warns("broken_plugin", name="a_broken") as heard:
         manager = tcpr.plugin_manager()
+    assert re.search(cause, heard[0].fields["cause"])
     assert not manager.has_plugin("a_broken")
     assert tcpr.value_algorithm(42)([1, 2]).tolist() == [1, 2]
     with pytest.raises(tcpr.InputError, match="Plugin 'a_broken' failed to load"):
@@ -68,8 +71,9 @@ def test_an_entry_point_must_name_an_instance_not_its_class(install):
     source = "class Plugin: ...\nplugin = Plugin()"
     install("kind", source, ":Plugin")
     install("instance", source, ":plugin")
-    with pytest.warns(tcpr.CalibrationWarning, match="'kind'.*is a class"):
+    with warns("broken_plugin", name="kind") as heard:
         assert tcpr.plugin_manager().has_plugin("instance")
+    assert "is a class" in heard[0].fields["cause"]
 
 
 def test_a_plugin_may_ask_for_the_manager_while_it_loads(install):

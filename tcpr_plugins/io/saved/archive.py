@@ -22,7 +22,7 @@ from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.version import __version__
 from tcpr_plugins.inputs.rows import is_instance
 from tcpr_plugins.io.atomic import atomic_path
-from tcpr_plugins.io.limits import MOST_NESTING, check_size
+from tcpr_plugins.io.limits import check_size
 from tcpr_plugins.io.saved.pandas_index import index_from_parts, index_parts
 
 # Subclasses come before their bases.
@@ -142,15 +142,13 @@ def _tagged(value: Any, arrays: dict[str, Any]) -> tuple[str, Any]:
     )
 
 
-def _decode(value: Any, array: Callable[[str], Any], depth: int = 0) -> Any:
-    if depth > MOST_NESTING:
-        raise ValueError(f"its values nest deeper than the limit of {MOST_NESTING}")
+def _decode(value: Any, array: Callable[[str], Any]) -> Any:
     if isinstance(value, list):
-        return [_decode(item, array, depth + 1) for item in value]
+        return [_decode(item, array) for item in value]
     if not isinstance(value, dict):
         return value
     if "$" not in value:
-        return {key: _decode(item, array, depth + 1) for key, item in value.items()}
+        return {key: _decode(item, array) for key, item in value.items()}
     builders: dict[str, Callable[[Any], Any]] = {
         "array": array,
         "scalar": lambda held: held[()],
@@ -161,7 +159,7 @@ def _decode(value: Any, array: Callable[[str], Any], depth: int = 0) -> Any:
         "timestamp": _timestamp,
     }
     build = builders.get(value["$"]) or _AS_TEXT[value["$"]][2]
-    return build(_decode(value["value"], array, depth + 1))
+    return build(_decode(value["value"], array))
 
 
 def _timestamp(text: str) -> Any:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
@@ -110,13 +111,12 @@ class Table:
         if pa.types.is_dictionary(cells.type):
             cells = self.labels(column)
         if is_text(cells):
-            stored = self.fractions.get(column)
+            refuse, stored = partial(self.refuse, column), self.fractions.get(column)
             if stored is None:
-                return parse_numbers(cells, lambda row, cause: self.refuse(column, row, cause), self.style)
+                return parse_numbers(cells, refuse, self.style)
             is_stored = ~np.isnan(stored) & cells.is_valid().to_numpy()
-            typed = pc.if_else(is_stored, None, cells)
-            values = parse_numbers(typed, lambda row, cause: self.refuse(column, row, cause), self.style)
-            return np.where(is_stored, stored, values)
+            typed = parse_numbers(pc.if_else(is_stored, None, cells), refuse, self.style)
+            return np.where(is_stored, stored, typed)
         try:
             return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(), dtype=np.float64)
         except pa.ArrowException as error:
@@ -144,9 +144,7 @@ class Table:
 
     def grades(self, column: int, scale: LabelScale, *, blanks: bool = False) -> FloatArray:
         """Return a column of labels as `scale` reads them. With `blanks`, an unjudged row gives NaN."""
-
-        def refuse(row: int, cause: str) -> NoReturn:
-            self.refuse(column, row, cause)
+        refuse = partial(self.refuse, column)
 
         def numbers(cells: pa.ChunkedArray) -> FloatArray:
             columns = [*self.columns[:column], cells, *self.columns[column + 1 :]]

@@ -5,7 +5,6 @@ import gzip
 import io
 import sys
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pyarrow as pa
@@ -91,28 +90,18 @@ def _delimited(table: pa.Table, separator: str, escape_formulas: bool) -> Iterat
     csv.writer(header, delimiter=separator, lineterminator="\n").writerow(names.to_pylist())
     yield header.getvalue().encode()
     # Arrow quotes all text or none, and none is easier on the eye and on `cut`.
-    special = any(is_text(cells) and _may_contain(cells, f'{separator}"\r\n') for cells in columns)
+    pattern = f'[{separator}"\r\n]'
+    special = any(is_text(c) and pc.any(pc.match_substring_regex(c, pattern)).as_py() for c in columns)
     options = pyarrow.csv.WriteOptions(
         include_header=False,
         delimiter=separator,
         quoting_style="needed" if special else "none",
         batch_size=2**13,
     )
-    yield from _formatted(pa.table(columns, names=table.column_names).to_batches(2**16), options)
-
-
-def _formatted(batches: list[pa.RecordBatch], options: pyarrow.csv.WriteOptions) -> Iterator[pa.Buffer]:
-    """Format a few batches at a time, side by side: Arrow's writer has one thread, but releases the GIL."""
-
-    def format_batch(batch: pa.RecordBatch) -> pa.Buffer:
+    for batch in pa.table(columns, names=table.column_names).to_batches(2**16):
         block = pa.BufferOutputStream()
         pyarrow.csv.write_csv(batch, block, options)
-        return block.getvalue()
-
-    threads = min(pa.cpu_count(), 8)
-    with ThreadPoolExecutor(threads) as pool:
-        for start in range(0, len(batches), 4 * threads):
-            yield from pool.map(format_batch, batches[start : start + 4 * threads])
+        yield block.getvalue()
 
 
 def _writable(name: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -124,18 +113,9 @@ def _writable(name: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
         raise InputError(f"Column {name!r} holds {cells.type}, which CSV cannot. Write Parquet.") from error
 
 
-def _may_contain(cells: pa.ChunkedArray, characters: str) -> bool:
-    """Search the bytes behind a text column, which is far quicker than going cell by cell."""
-    for chunk in cells.chunks:
-        content = bytes(chunk.buffers()[2] or b"")
-        if any(character.encode() in content for character in characters):
-            return True
-    return False
-
-
 def _escaped(where: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
     """Put an apostrophe before the text that a spreadsheet would run as a formula."""
-    if not (is_text(cells) and _may_contain(cells, "".join(_FORMULA_STARTS))):
+    if not is_text(cells):
         return cells
     first = pc.utf8_slice_codeunits(pc.utf8_ltrim_whitespace(cells), 0, 1)
     formula = pc.is_in(first, pa.array(_FORMULA_STARTS, cells.type))
@@ -145,6 +125,9 @@ def _escaped(where: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
         return cells
     warn(
         f"{count:,} value(s) in {where}, such as {cells.filter(formula)[0].as_py()[:40]!r}, were "
-        "given an apostrophe in front, so that a spreadsheet does not run them. --bare-formulas omits it."
+        "given an apostrophe in front, so that a spreadsheet does not run them. --bare-formulas omits it.",
+        "escaped_formulas",
+        where=where,
+        count=count,
     )
     return pc.if_else(formula, pc.utf8_replace_slice(cells, 0, 0, "'"), cells)

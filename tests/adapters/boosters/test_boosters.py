@@ -39,6 +39,7 @@ from tests.adapters.models import (
     xgboost_model,
 )
 from tests.adapters.pickles import private_names
+from tests.messages import warns
 
 FRAMES = {
     "pandas": lambda frame: frame,
@@ -379,7 +380,7 @@ def test_dart_is_predicted_in_full(make, tmp_path):
     path = saved(model, tmp_path)
     tcpr.check_adapter(model, ARRAY, model.predict(ARRAY), path=path)
     for form in (model, path):
-        with pytest.warns(tcpr.CalibrationWarning, match="rescales"):
+        with warns("dart_cut_short"):
             tcpr.value_algorithm(form, iterations=3)
 
 
@@ -398,5 +399,5 @@ def test_tied_scores_get_equal_intervals_and_constant_ones_a_warning(make):
     scores = stump.predict(ARRAY[200:])
     assert len(set(zip(scores, result.lower, result.upper, strict=True))) == len(set(scores)) <= 8
     constant = make(min_child_weight=1e9).fit(ARRAY, Y)
-    with pytest.warns(tcpr.CalibrationWarning, match="same|constant|equal"):
+    with warns("constant_scores"):
         tcpr.rank_intervals(constant, ARRAY[:200], Y[:200], ARRAY[200:])

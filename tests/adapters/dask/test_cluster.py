@@ -19,6 +19,7 @@ import tcpr_plugins as tcpr
 from benchmarks import dask_scale
 from tests.adapters.dask.models import Logged, Stalling, by_process
 from tests.counts.pools import ScorePlugin, counter
+from tests.messages import has
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(43_000, 4))
@@ -120,9 +121,10 @@ def test_advice_from_the_workers_reaches_the_caller(client):
     known = table.assign(colour=table["colour"].cat.remove_categories("new"))
     model = lightgbm.LGBMRegressor(n_estimators=5, n_jobs=1, verbose=-1).fit(known.iloc[TRAIN], Y[TRAIN])
     table.iloc[[25_000, 42_000, 42_001], -1] = "new"
-    with pytest.warns(tcpr.CalibrationWarning, match="partition 2: .*never saw.* 1 more partition") as caught:
+    with pytest.warns(tcpr.CalibrationWarning, match="^X_test, partition 2: ") as caught:
         tcpr_dask.rank_intervals(model, table.iloc[CAL], Y[CAL], dd.from_pandas(table.iloc[TEST], 4))
     assert [warning.filename for warning in caught] == [__file__]
+    assert has(caught[0].message, "unseen_labels", column="colour", places=2)
 
 
 def test_sampling_and_auditing(client):

@@ -13,6 +13,7 @@ import pytest
 
 import tcpr_dask
 import tcpr_plugins as tcpr
+from tests.messages import warns
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 
@@ -99,14 +100,14 @@ def test_one_collection_may_be_both_rows_and_labels():
 @pytest.mark.parametrize("lazy", [False, True])
 def test_labels_under_the_rows_index_in_another_order_get_a_warning(lazy):
     labels = LABELS["y"].sample(frac=1, random_state=1)
-    with pytest.warns(tcpr.CalibrationWarning, match="y_cal has the index of X_cal in another order"):
+    with warns("misaligned_index", names=("X_cal", "y_cal")):
         length(LABELS[["y"]], dd.from_pandas(labels, 2, sort=False) if lazy else labels)
 
 
 def test_intervals_of_a_merged_pool_need_an_id():
     cal, pool = (POOL[:500], POOL["a"][:500]), merged()[["a", "id"]]
     for anonymous in (pool, pool.to_dask_array()):
-        with pytest.warns(tcpr.CalibrationWarning, match="name that column in keep"):
+        with warns("shuffled_pool"):
             tcpr_dask.rank_intervals(first, *cal, anonymous)
     expected = LABELS.set_index("id")["y"].sort_index().tolist()
     for persist in (True, False):

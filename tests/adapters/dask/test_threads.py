@@ -15,6 +15,7 @@ import scipy.sparse
 import tcpr_dask
 import tcpr_plugins as tcpr
 from tests.counts.pools import ScorePlugin, counter
+from tests.messages import warns
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 
@@ -111,9 +112,9 @@ def test_the_guarantee_and_the_advice_reach_the_caller():
     frame = tcpr_dask.rank_intervals(first, X_CAL, Y_CAL, pool)
     assert frame.guarantee == frame.compute().attrs["guarantee"] == exact.guarantee
     assert frame.relative_length == pytest.approx(exact.relative_length, rel=0.01)
-    with pytest.warns(tcpr.CalibrationWarning, match="labels run against") as caught:
+    with pytest.warns(tcpr.CalibrationWarning) as caught:
         tcpr_dask.rank_intervals(first, X_CAL, -Y_CAL, pool)
-    assert caught[0].filename == __file__
+    assert (caught[0].message.code, caught[0].filename) == ("reversed_labels", __file__)
 
 
 def test_each_row_is_scored_once_and_the_model_need_not_pickle():
@@ -132,7 +133,7 @@ def test_a_model_that_looks_at_its_batch_is_reported():
     def standardised(rows):
         return (rows[:, 0] - rows[:, 0].mean()) / rows[:, 0].std()
 
-    with pytest.warns(tcpr.CalibrationWarning, match="scores the same rows differently"):
+    with warns("scores_depend_on_batch"):
         tcpr_dask.rank_intervals(standardised, X_CAL, Y_CAL, da.from_array(X_TEST, 2000))
 
 
@@ -248,7 +249,7 @@ def test_an_audit_gives_the_in_memory_verdicts(tmp_path):
 
 def test_an_audit_names_the_student_in_errors_and_notes():
     pool = da.from_array(X_TEST, 2500)
-    with pytest.warns(tcpr.CalibrationWarning, match="For 'flat': The scores are constant"):
+    with pytest.warns(tcpr.CalibrationWarning, match="'flat'"):
         found = tcpr_dask.audit({"flat": lambda rows: 0 * rows[:, 0]}, X_CAL, Y_CAL, pool)
     assert "constant" in found.notes[0]
     with pytest.raises(tcpr.InputError, match="Student 'broken': X_cal"):

@@ -22,6 +22,7 @@ from tests.adapters.models import (
     lightgbm_model,
     saved,
 )
+from tests.messages import warns
 
 
 def stopped_early(**options):
@@ -78,7 +79,7 @@ def test_large_integers_are_rounded_if_they_were_in_training(convert, tmp_path):
 def test_an_unseen_label_is_missing_with_a_warning():
     model = lightgbm_model().fit(LABELLED, LABELLED_Y)
     X = LABELLED.assign(shop=LABELLED["shop"].cat.rename_categories({"east": "East"}))
-    with pytest.warns(tcpr.CalibrationWarning, match="'shop'.*never saw.*'East'"):
+    with warns("unseen_labels", column="shop"):
         scores = tcpr.value_algorithm(model)(X)
     assert_array_equal(
         scores, model.predict(LABELLED.assign(shop=LABELLED["shop"].cat.remove_categories("east")))

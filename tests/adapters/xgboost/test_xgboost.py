@@ -29,6 +29,7 @@ from tests.adapters.models import (
     saved,
     xgboost_model,
 )
+from tests.messages import warns
 
 
 @pytest.fixture(scope="module")
@@ -117,7 +118,7 @@ def test_a_dmatrix_is_checked(named):
         algorithm(xgboost.DMatrix(FRAME.iloc[:, ::-1]))
     with pytest.raises(tcpr.InputError, match="leave out the options"):
         tcpr.value_algorithm(named, absent="zero")(xgboost.DMatrix(FRAME))
-    with pytest.warns(tcpr.CalibrationWarning, match="bins"):
+    with warns("binned_rows"):
         algorithm(xgboost.QuantileDMatrix(FRAME))
 
 
@@ -238,7 +239,7 @@ def test_a_model_without_recorded_labels_warns(tmp_path):
     document["learner"]["gradient_booster"]["model"].pop("cats", None)
     path.write_text(json.dumps(document))
     for X in (LABELLED, xgboost.DMatrix(LABELLED, enable_categorical=True)):
-        with pytest.warns(tcpr.CalibrationWarning, match="same order"):
+        with warns("unrecorded_labels"):
             assert_array_equal(tcpr.value_algorithm(path)(X), model.predict(LABELLED))
     with pytest.raises(tcpr.InputError, match="records no labels"):
         tcpr.value_algorithm(path)(LABELLED.astype({"shop": str, "floor": int}))
@@ -342,5 +343,5 @@ def test_numbers_in_a_categorical_column_with_no_recorded_labels_get_a_warning()
     booster = xgboost.train(
         {}, xgboost.DMatrix(codes, codes[:, 0], feature_types=["c"], enable_categorical=True), 2
     )
-    with pytest.warns(tcpr.CalibrationWarning, match="read as the codes of training"):
+    with warns("numbers_as_codes"):
         tcpr.value_algorithm(booster)(pd.DataFrame(codes))

@@ -10,6 +10,7 @@ import pytest
 import tcpr_plugins as tcpr
 from tcpr_plugins.io.tables.read import read_table
 from tests.io.tables.samples import CLEAN, ROWS, WANTED, assert_clean, saved, workbook
+from tests.messages import warns
 
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
@@ -64,7 +65,7 @@ def test_a_file_as_people_save_it_reads_as_the_clean_one(read, variant, wanted):
 
 
 def test_windows_1252_is_read_and_said_so(read):
-    with pytest.warns(tcpr.CalibrationWarning, match=r"line 3.*Windows-1252"):
+    with warns("guessed_encoding", line=3):
         assert_clean(read(GERMAN.encode("cp1252")))
 
 
@@ -167,7 +168,7 @@ def test_an_error_or_an_uncomputed_formula_is_not_a_blank(read, cell):
 
 def test_a_choice_among_sheets_is_said_and_can_be_changed(read):
     content = saved(workbook(ROWS[:2], ROWS))
-    with pytest.warns(tcpr.CalibrationWarning, match="--sheet"):
+    with warns("several_sheets"):
         assert len(read(content)) == 1
     assert_clean(read(content, sheet="s1"))
     with pytest.raises(tcpr.InputError, match="s0, s1"):

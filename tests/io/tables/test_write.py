@@ -8,6 +8,7 @@ import pytest
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.io.tables.write import write_table
+from tests.messages import warns
 
 IDS = ["00123", "=1+1", "@SUM(A1)", "-5", "-a", "a-b", None]
 TABLE = pa.table({"id": IDS, "lower": range(7)})
@@ -19,7 +20,7 @@ def ids_in(path):
 
 
 def test_csv_disarms_formulas_and_leaves_other_ids_alone(tmp_path):
-    with pytest.warns(tcpr.CalibrationWarning, match="3 value.*--bare-formulas"):
+    with warns("escaped_formulas", count=3):
         write_table(TABLE, tmp_path / "out.csv")
     assert ids_in(tmp_path / "out.csv") == ["00123", "'=1+1", "'@SUM(A1)", "-5", "'-a", "a-b", ""]
 
@@ -35,7 +36,7 @@ def test_escaping_can_be_turned_off(tmp_path):
 
 
 def test_a_column_name_is_disarmed_too(tmp_path):
-    with pytest.warns(tcpr.CalibrationWarning, match="header"):
+    with warns("escaped_formulas", where="the header"):
         write_table(pa.table({"=A1": [1]}), tmp_path / "out.csv")
     assert (tmp_path / "out.csv").read_text() == "'=A1\n1\n"
 

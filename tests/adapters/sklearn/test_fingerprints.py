@@ -1,6 +1,5 @@
-"""A fingerprint changes with all that decides the scores, and with nothing else."""
+"""An estimator's fingerprint follows its fit, and is None where it holds the user's code."""
 
-import pickle
 from operator import itemgetter
 
 import numpy as np
@@ -27,64 +26,18 @@ from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, SplineTran
 from sklearn.svm import SVR
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.inputs.fingerprint import fingerprint
+from tests.adapters.fingerprints import digest, reloaded
 from tests.adapters.models import (
     ARRAY,
     FRAME,
     GRADES,
     LABELLED,
-    LABELLED_Y,
     Y,
-    booster_of,
-    fit_labelled,
     lightgbm_model,
-    saved,
     xgboost_model,
 )
 
 TEXTS = np.array([f"the {'good ' * grade} item {row % 7}x" for row, grade in enumerate(GRADES)], object)
-both = pytest.mark.parametrize("make", [lightgbm_model, xgboost_model])
-
-
-def digest(model, **options):
-    read = tcpr.value_algorithm(model, **options).fingerprint
-    content = read() if read else None
-    return None if content is None else fingerprint(content)
-
-
-def reloaded(value):
-    return pickle.loads(pickle.dumps(value))
-
-
-@both
-def test_a_booster_has_one_fingerprint_in_every_form(make, tmp_path):
-    model = fit_labelled(make)
-    first = digest(model)
-    model.predict(LABELLED)
-    forms = (model, booster_of(model), saved(model, tmp_path), reloaded(model), make_pipeline(model))
-    assert {*map(digest, forms), digest(reloaded(tcpr.value_algorithm(model)))} == {first} != {None}
-
-
-@both
-def test_the_trees_the_labels_and_each_option_count(make):
-    model = fit_labelled(make)
-    renamed = LABELLED.assign(shop=LABELLED["shop"].cat.rename_categories(["east", "west", "north"]))
-    options = [{}, {"iterations": 4}, {"output": "prediction"}]
-    if make is lightgbm_model:
-        options += [{"absent": "missing"}, {"pred_early_stop": True}]
-    else:
-        options += [{"absent": "zero"}, {"missing": 0}]
-    digests = [digest(model, **each) for each in options]
-    digests += [digest(fit_labelled(make, renamed)), digest(make().fit(LABELLED, -LABELLED_Y))]
-    assert len(set(digests) - {None}) == len(digests)
-
-
-@both
-def test_a_classifier_s_probabilities_are_read_too(make):
-    first, second = (make("Classifier").fit(ARRAY, grade < GRADES) for grade in (0, 1))
-    assert len({digest(first), digest(first.predict_proba), digest(second.predict_proba)} - {None}) == 3
-
-
 ENCODE = make_column_transformer((OneHotEncoder(), ["shop"]), remainder="passthrough")
 
 
