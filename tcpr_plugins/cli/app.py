@@ -1,12 +1,13 @@
 """The `tcpr` command, put together from its subcommands."""
 
+import sys
 from typing import Annotated
 
 import typer
 
 from tcpr_plugins.base.version import __version__
 from tcpr_plugins.cli.commands import audit, depth, intervals, plan, plugins, queries, sample, top_k
-from tcpr_plugins.cli.running import guarded, run_app
+from tcpr_plugins.cli.messages import CLOSED_PIPE, FAILED, NOT_CERTIFIED, NotCertified, guarded, say
 
 app = typer.Typer(
     name="tcpr",
@@ -49,6 +50,19 @@ for subcommand in (intervals, sample, queries, depth, plan, audit, top_k, plugin
     app.command(epilog=_examples(*subcommand.EXAMPLES))(work)
 
 
-def main(arguments: list[str] | None = None) -> None:
-    """Run the command line, and exit with its status."""
-    run_app(app, arguments)
+def run(arguments: list[str] | None) -> None:
+    """Run the app, and exit with a status that is 1 only for a verdict."""
+    try:
+        with guarded():
+            app(arguments, prog_name="tcpr")
+    except typer.Exit as stop:
+        sys.exit(stop.exit_code)
+    except NotCertified:
+        raise
+    except SystemExit as stop:
+        # Typer and Rich exit with 1 when the help meets a closed pipe, and a plugin may do as it likes.
+        if isinstance(stop.code, str):
+            say(f"Error: {stop.code}")
+        elif stop.code != NOT_CERTIFIED:
+            raise
+        sys.exit(CLOSED_PIPE if isinstance(stop.__context__, BrokenPipeError) else FAILED)

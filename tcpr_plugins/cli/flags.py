@@ -2,20 +2,20 @@
 
 import functools
 import inspect
+import json
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.cli.running import guarded
+from tcpr_plugins.cli.messages import guarded
 from tcpr_plugins.io.limits import size_limit
-
-if TYPE_CHECKING:
-    from tcpr_plugins.io.tables.labels import LabelScale
+from tcpr_plugins.io.tables.labels import LabelScale
 
 
 def flag(help: str, metavar: str | None = None, *names: str, panel: str | None = None) -> Any:
@@ -23,12 +23,12 @@ def flag(help: str, metavar: str | None = None, *names: str, panel: str | None =
     return typer.Option(*names, help=help, metavar=metavar, rich_help_panel=panel)
 
 
-_guarantee = functools.partial(flag, panel="Guarantee")
-_reading = functools.partial(flag, panel="Reading files")
-_model = functools.partial(flag, panel="Models")
-_output = functools.partial(flag, panel="Output")
+guarantee_flag = functools.partial(flag, panel="Guarantee")
+reading_flag = functools.partial(flag, panel="Reading files")
+model_flag = functools.partial(flag, panel="Models")
+output_flag = functools.partial(flag, panel="Output")
 
-Pool = Annotated[
+PoolFile = Annotated[
     Path,
     typer.Argument(
         metavar="POOL",
@@ -37,16 +37,14 @@ Pool = Annotated[
 ]
 Id = Annotated[str | None, flag("The items' names, copied as typed. Default: a column called id.", "COL")]
 Qid = Annotated[str | None, flag("The column of query ids, if the pool holds several queries.", "COL")]
-Seed = Annotated[int, _guarantee("For sampling, tie-breaking and simulation.", "N")]
-Json = Annotated[bool, _output("Print a JSON summary on stdout, in place of the table.", None, "--json")]
+Seed = Annotated[int, guarantee_flag("For sampling, tie-breaking and simulation.", "N")]
+YIsRank = Annotated[bool, guarantee_flag("The labels are ranks, 1 the best.", None, "--y-is-rank")]
+Relevant = Annotated[
+    float | None, guarantee_flag("Make the promise about the items labelled this or better.", "LABEL")
+]
+Json = Annotated[bool, output_flag("Print a JSON summary on stdout, in place of the table.", None, "--json")]
 Tolerance = Annotated[
     str, flag("The largest rank error that passes: a share of the pool, or a number of ranks.", "0.02|50")
-]
-Verify = Annotated[int, _model("Pay for N cached rows again, and stop if their scores differ.", "N")]
-BatchSize = Annotated[int, _model("The most rows in one call to the teacher.", "N")]
-Encoding = Annotated[str | None, _reading("The encoding of unmarked text that is not UTF-8.", "NAME")]
-MaxSize = Annotated[
-    str | None, _reading("What a file may expand to. Default: 1GB, or 50 times its size if more.", "SIZE")
 ]
 
 
@@ -61,90 +59,68 @@ class Quotes(StrEnum):
     NONE = "none"
 
 
-class Absent(StrEnum):
-    ZERO = "zero"
-    MISSING = "missing"
+def given(**flags: Any) -> dict[str, Any]:
+    """Leave out the flags that are None, so that they keep the Python call's default."""
+    return {name: value for name, value in flags.items() if value is not None}
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The pool's columns, other than scores and labels."""
+    """The columns that go from the input to the output."""
 
     id: Id = None
-    qid: Qid = None
     keep: Annotated[
         list[str] | None, flag("Another column to copy, where items are written out. Repeatable.", "COL")
     ] = None
-    features: Annotated[
-        str | None, _model("For a model without feature names: its columns, in order.", "COL,COL,...")
-    ] = None
 
 
 @dataclass(frozen=True)
-class AuditFlags:
-    """Who is audited, against whom, and what is kept."""
+class TeacherFlags:
+    """The expensive model, and how its scores are paid for and kept."""
 
     teacher: Annotated[str, flag("The expensive model: a saved one, or a column of its scores.", "FILE|COL")]
-    student: Annotated[list[str], flag("A cheap model, likewise; NAME=... names it. Repeatable.", "FILE|COL")]
-    tolerance: Tolerance = "0.02"
-    top_k: Annotated[
-        int | None, flag("Also certify how many of a student's first rows hold the teacher's top K.", "K")
+    cache: Annotated[Path | None, model_flag("Keep the teacher's scores here for later runs.", "FILE")] = None
+    verify: Annotated[
+        int, model_flag("Pay for N cached rows again, and stop if their scores differ.", "N")
+    ] = 0
+    batch_size: Annotated[int, model_flag("The most rows in one call to the teacher.", "N")] = 256
+    teacher_name: Annotated[
+        str | None, model_flag("Names the teacher in the result and the cache.", "NAME")
     ] = None
-    recall: Annotated[float | None, flag("The share of that top to hold. Default: 0.9.", "SHARE")] = None
-    max_depth: Annotated[int | None, flag("The most such rows that pass. Default: twice K.", "N")] = None
-    budget: Annotated[
-        int | None, flag("The rows for the teacher to score. Default: 2000, or those filled in.", "N")
-    ] = None
-    labels: Annotated[
-        Path | None, flag("The output of `tcpr sample`, with the teacher's column filled in.", "FILE")
-    ] = None
-    cost: Annotated[
-        list[str] | None, flag("A student's cost, in place of its scoring time. Repeatable.", "NAME=NUMBER")
-    ] = None
-    cache: Annotated[Path | None, _model("Keep the teacher's scores here for later runs.", "FILE")] = None
-    verify: Verify = 0
-    batch_size: BatchSize = 256
-    teacher_name: Annotated[str | None, _model("Names the teacher in the report and the cache.", "NAME")] = (
-        None
-    )
-    report: Annotated[Path | None, _output("Write the report, one HTML page.", "FILE")] = None
-    intervals: Annotated[Path | None, _output("Write each student's intervals as a table.", "FILE")] = None
 
+    def files(self, *students: str) -> list[Path | None]:
+        """Return the paths that no output may replace."""
+        return [self.cache, *(Path(text) for text in (self.teacher, *students) if not os.path.isdir(text))]
 
-@dataclass(frozen=True)
-class Extras:
-    """Further columns of a table of intervals."""
-
-    shortlist: Annotated[
-        int | None, _output("Mark the new items to keep so as not to lose the true top K.", "K")
-    ] = None
-    recall: Annotated[
-        float | None, _output("The share of that top K to keep, on average. Default: 0.9.", "SHARE")
-    ] = None
-    among_test: Annotated[
-        bool, _output("Add bounds on the rank among the new items alone.", None, "--among-test")
-    ] = False
+    def keywords(self, *, column: bool) -> dict[str, Any]:
+        """Return the Python call's options. A teacher that is a `column` goes by that column's name."""
+        name = self.teacher_name or (" ".join(self.teacher.split()) if column else None)
+        return given(cache=self.cache, verify=self.verify, batch_size=self.batch_size, teacher_name=name)
 
 
 @dataclass(frozen=True)
 class Levels:
-    """The options that every calibration has. Those left as None keep the Python call's default."""
+    """The options that every calibration has."""
 
     alpha: Annotated[
-        float | None, _guarantee("The share of intervals that may miss. Default: 0.1.", "SHARE")
+        float | None, guarantee_flag("The share of intervals that may miss. Default: 0.1.", "SHARE")
     ] = None
     confidence: Annotated[
         float | None,
-        _guarantee("Keep to alpha with this probability. Default: on average; 0.95 in an audit.", "LEVEL"),
+        guarantee_flag(
+            "Keep to alpha with this probability. Default: on average; 0.95 in an audit.", "LEVEL"
+        ),
     ] = None
     conformity: Annotated[
-        str | None, _guarantee("The error measure: rank (default), value, or a plugin's.", "NAME")
+        str | None, guarantee_flag("The error measure: rank (default), value, or a plugin's.", "NAME")
     ] = None
-    ties: Annotated[str | None, _guarantee("Tied labels: model (default), random or raise.", "RULE")] = None
-    y_is_rank: Annotated[bool, _guarantee("The labels are ranks, 1 the best.", None, "--y-is-rank")] = False
+    ties: Annotated[str | None, guarantee_flag("Tied labels: model (default), random or raise.", "RULE")] = (
+        None
+    )
+    y_is_rank: YIsRank = False
     bands: Annotated[
         str | None,
-        _guarantee(
+        guarantee_flag(
             "Cut the predicted list at these ranks or shares, with a guarantee for each band.",
             "10,100|0.02,0.1|auto",
         ),
@@ -157,7 +133,7 @@ class Levels:
         options["score"] = options.pop("conformity")
         if self.bands is not None:
             options["bands"] = _bands(self.bands)
-        return {name: value for name, value in options.items() if value is not None}
+        return given(**options)
 
 
 def _bands(text: str) -> str | tuple[float, ...]:
@@ -193,29 +169,39 @@ def parse_tolerance(text: str) -> int | float:
 class PoolLevels(Levels):
     """Those, and the options of a calibration within one pool."""
 
-    method: Annotated[str | None, _guarantee("adaptive (default) or paper.", "NAME")] = None
+    method: Annotated[str | None, guarantee_flag("adaptive (default) or paper.", "NAME")] = None
     envelope: Annotated[
-        str | None, _guarantee("exact (default), quantile, linear, theoretical, or a plugin's.", "NAME")
+        str | None, guarantee_flag("exact (default), quantile, linear, theoretical, or a plugin's.", "NAME")
     ] = None
     delta: Annotated[
-        float | None, _guarantee("The envelope's failure probability. Default: chosen for you.", "LEVEL")
+        float | None, guarantee_flag("The envelope's failure probability. Default: chosen for you.", "LEVEL")
     ] = None
-    simulations: Annotated[int | None, _guarantee("The paths behind a simulated envelope.", "N")] = None
+    simulations: Annotated[int | None, guarantee_flag("The paths behind a simulated envelope.", "N")] = None
 
 
 @dataclass(frozen=True)
 class Reading:
     """How to read a table, where the file itself leaves doubt."""
 
-    separator: Annotated[str | None, _reading("The field separator: one character, or tab.", "CHAR")] = None
-    decimal: Annotated[Decimal | None, _reading("The decimal mark.")] = None
-    encoding: Encoding = None
-    sheet: Annotated[str | None, _reading("The sheet of a workbook.", "NAME")] = None
-    header_line: Annotated[int | None, _reading("The line that has the column names, from 1.", "N")] = None
-    quotes: Annotated[
-        Quotes | None, _reading("How a quote within a quoted field is written; none if no field is quoted.")
+    separator: Annotated[str | None, reading_flag("The field separator: one character, or tab.", "CHAR")] = (
+        None
+    )
+    decimal: Annotated[Decimal | None, reading_flag("The decimal mark.")] = None
+    encoding: Annotated[
+        str | None, reading_flag("The encoding of unmarked text that is not UTF-8.", "NAME")
     ] = None
-    max_size: MaxSize = None
+    sheet: Annotated[str | None, reading_flag("The sheet of a workbook.", "NAME")] = None
+    header_line: Annotated[int | None, reading_flag("The line that has the column names, from 1.", "N")] = (
+        None
+    )
+    quotes: Annotated[
+        Quotes | None,
+        reading_flag("How a quote within a quoted field is written; none if no field is quoted."),
+    ] = None
+    max_size: Annotated[
+        str | None,
+        reading_flag("What a file may expand to. Default: 1GB, or 50 times its size if more.", "SIZE"),
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -223,16 +209,14 @@ class Labelling:
     """How to read labels that are not plain numbers."""
 
     label_order: Annotated[
-        str | None, _reading("Labels that are words, from worst to best.", "Bad,Fair,Good")
+        str | None, reading_flag("Labels that are words, from worst to best.", "Bad,Fair,Good")
     ] = None
     blank_label: Annotated[
-        list[str] | None, _reading('A label that means "not judged", such as -1. Repeatable.', "LABEL")
+        list[str] | None, reading_flag('A label that means "not judged", such as -1. Repeatable.', "LABEL")
     ] = None
 
-    def scale(self, y_is_rank: bool = False) -> "LabelScale":
+    def scale(self, y_is_rank: bool = False) -> LabelScale:
         """Return what was given, as the readers take it."""
-        from tcpr_plugins.io.tables.labels import LabelScale
-
         if self.label_order is not None and y_is_rank:
             raise InputError("--label-order runs from worst to best, and --y-is-rank reverses it. Give one.")
         order = () if self.label_order is None else self.label_order.split(",")
@@ -241,17 +225,39 @@ class Labelling:
 
 @dataclass(frozen=True)
 class Scoring:
-    """Options for a model's adapter."""
+    """How a saved model reads and scores the rows."""
 
+    features: Annotated[
+        str | None, model_flag("For a model without feature names: its columns, in order.", "COL,COL,...")
+    ] = None
     iterations: Annotated[
-        str | None, _model("The boosting rounds to use: best (default), all, or a count.", "N")
+        str | None, model_flag("The boosting rounds to use: best (default), all, or a count.", "N")
     ] = None
     missing: Annotated[
-        float | None, _model("The value that stood for a gap when an XGBoost model was trained.", "VALUE")
+        float | None, model_flag("The value that stood for a gap when an XGBoost model was trained.", "VALUE")
     ] = None
     model_option: Annotated[
-        list[str] | None, _model("Any other option of the model's adapter. Repeatable.", "NAME=VALUE")
+        list[str] | None, model_flag("Any other option of the model's adapter. Repeatable.", "NAME=VALUE")
     ] = None
+
+    def keywords(self) -> dict[str, Any]:
+        """Return the options for the model's adapter."""
+        options: dict[str, Any] = {}
+        for pair in self.model_option or []:
+            name, equals, value = pair.partition("=")
+            if not equals:
+                raise InputError(
+                    f"--model-option must be NAME=VALUE, such as output=prediction, not {pair!r}."
+                )
+            options[name] = _typed(value)
+        return options | given(iterations=self.iterations and _typed(self.iterations), missing=self.missing)
+
+
+def _typed(value: str) -> Any:
+    try:
+        return json.loads(value)
+    except ValueError:
+        return value
 
 
 @dataclass(frozen=True)
@@ -260,13 +266,13 @@ class Output:
 
     output: Annotated[
         Path | None,
-        _output(
+        output_flag(
             "A .csv, .tsv, .csv.gz, .parquet or .xlsx file. Default: CSV on stdout.", "FILE", "--output", "-o"
         ),
     ] = None
     json: Json = False
     bare_formulas: Annotated[
-        bool, _output("In CSV, put no apostrophe before text such as =1+1.", None, "--bare-formulas")
+        bool, output_flag("In CSV, put no apostrophe before text such as =1+1.", None, "--bare-formulas")
     ] = False
 
 

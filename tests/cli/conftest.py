@@ -7,13 +7,15 @@ import pandas as pd
 import pyarrow.csv
 import pytest
 
-from tcpr_plugins.cli import main
+from tcpr_plugins.cli import main, messages
 
 
 class Run(NamedTuple):
     status: int
     out: str
     err: str
+    warned: list[str]
+    """The codes of the warnings."""
 
     @property
     def table(self):
@@ -38,11 +40,17 @@ def tcpr_run(tmp_path, monkeypatch, capsys):
     """Run a command line in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
 
+    warned, listening = [], messages.listening
+    monkeypatch.setattr(
+        messages, "listening", lambda show: listening(lambda m: (warned.append(m.code), show(m)))
+    )
+
     def run(line, *more):
+        warned.clear()
         capsys.readouterr()
         with pytest.raises(SystemExit) as stop:
             main([*line.split(), *map(str, more)])
-        return Run(stop.value.code, *capsys.readouterr())
+        return Run(stop.value.code, *capsys.readouterr(), warned.copy())
 
     return run
 

@@ -1,1 +1,1 @@
-"""Each subcommand's flags and help. Its work is imported only when it runs, so that `--help` is quick."""
+"""A file for each subcommand: its flags, its help and its work."""

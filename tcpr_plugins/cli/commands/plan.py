@@ -1,9 +1,11 @@
-"""The flags and help of `tcpr plan`."""
+"""`tcpr plan`: the least cost of a question."""
 
 from dataclasses import dataclass
 from typing import Annotated
 
-from tcpr_plugins.cli.flags import Json, Tolerance, command, flag, parse_tolerance
+from tcpr_plugins.audit import plan as planning
+from tcpr_plugins.cli.flags import Json, Tolerance, command, flag, given, parse_tolerance
+from tcpr_plugins.cli.messages import print_summary
 
 EXAMPLES = ("tcpr plan --pool 50000 --top-k 500", "tcpr plan --pool 50000 --tolerance 1% --students 4 --json")
 
@@ -31,11 +33,7 @@ class Question:
 @command
 def plan(question: Question, json: Json = False) -> None:
     """Say how many teacher calls or labels a question needs at least. It reads no data."""
-    from tcpr_plugins.audit.plan import plan
-    from tcpr_plugins.cli.running import print_summary
-
-    given = {name: value for name, value in vars(question).items() if value is not None}
-    found = plan(**given | {"tolerance": parse_tolerance(question.tolerance)})
+    found = planning.plan(**given(**vars(question)) | {"tolerance": parse_tolerance(question.tolerance)})
     if json:
         print_summary("plan", found.to_dict())
     else:

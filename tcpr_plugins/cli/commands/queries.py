@@ -1,7 +1,50 @@
-"""The flags and help of `tcpr queries`."""
+"""`tcpr queries`: rank intervals within new queries, or their lists cut at a depth."""
 
-from tcpr_plugins.cli.flags import Columns, Labelling, Levels, Output, Reading, Scoring, command
-from tcpr_plugins.cli.query_flags import QueryJob, Sources
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tcpr_plugins.base.arrays import BoolArray
+from tcpr_plugins.base.checks import check_integer
+from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.cli.commands.depth import depth_summary
+from tcpr_plugins.cli.flags import (
+    Labelling,
+    Levels,
+    Output,
+    Reading,
+    Relevant,
+    Scoring,
+    command,
+    flag,
+    output_flag,
+    reading_flag,
+)
+from tcpr_plugins.cli.inputs.pool import codes
+from tcpr_plugins.cli.inputs.queries import (
+    RUNS,
+    CalibrationGroups,
+    Labelled,
+    QueryFile,
+    QueryReader,
+    ScoredQueries,
+    Sources,
+    unjudged_last,
+)
+from tcpr_plugins.cli.messages import NotCertified, print_summary, say
+from tcpr_plugins.cli.output import check_outputs, deliver, interval_columns
+from tcpr_plugins.io.ranking.trec import is_run_name, run_lines
+from tcpr_plugins.io.tables.write import write_text
+from tcpr_plugins.loading import load
+from tcpr_plugins.options import QUERY_OPTIONS, check_query_options
+from tcpr_plugins.queries.calibrator import QueryCalibrator
+from tcpr_plugins.queries.depth import RerankDepth
+from tcpr_plugins.queries.targets import USUAL_K, check_relevant
+from tcpr_plugins.results.wording import shares_by_label
 
 EXAMPLES = (
     "tcpr queries --model ranker.json --calibration vali.txt --test test.txt -o out.csv",
@@ -10,13 +53,44 @@ EXAMPLES = (
     "tcpr queries --load depth.tcpr --test new.run -o kept.run",
 )
 
+_Answer = tuple[dict[str, Any], BoolArray | None, dict[str, Any]]
+"""The columns of results, the rows to keep unless it is all of them, and what goes in the summary."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class QueryJob:
+    """What `tcpr queries` calibrates, and what it does with the new queries."""
+
+    calibration: Annotated[
+        Path | None, flag("Fully labelled queries that the model did not train on.", "FILE")
+    ] = None
+    load: Annotated[
+        Path | None, flag("In their place, what --save wrote here or in `tcpr depth`.", "FILE")
+    ] = None
+    test: Annotated[Path | None, flag("The new queries.", "FILE")] = None
+    evaluate: Annotated[bool, flag("Measure the result against the test labels.", None, "--evaluate")] = False
+    save: Annotated[Path | None, flag("Save the calibration, for --load or tcpr_plugins.load.", "FILE")] = (
+        None
+    )
+    top_k: Annotated[
+        int | None,
+        output_flag(
+            "Write only the rows whose interval reaches rank K. Default: all, or 10 with -o kept.run.",
+            "K",
+            "--top-k",
+            "--k",
+        ),
+    ] = None
+    relevant: Relevant = None
+    calibration_groups: CalibrationGroups = None
+    test_groups: Annotated[Path | None, reading_flag("The new queries' sizes, likewise.", "FILE")] = None
+
 
 @command
 def queries(
     *,
     job: QueryJob,
     sources: Sources,
-    columns: Columns,
     levels: Levels,
     output: Output,
     scoring: Scoring,
@@ -27,8 +101,161 @@ def queries(
 
     With a depth from `tcpr depth --save`, cut the new lists at it. -o kept.run writes a TREC run.
     """
-    from tcpr_plugins.cli.queries import run
-    from tcpr_plugins.cli.query_files import QueryReader
+    reader = QueryReader(sources, scoring, reading, labelling.scale(levels.y_is_rank), levels.seed)
+    _check_flags(job, levels, output)
+    run_path = output.output if output.output and is_run_name(output.output) else None
+    files = [QueryFile(job.calibration, True, job.calibration_groups)] if job.calibration else []
+    files += [QueryFile(job.test, job.evaluate, job.test_groups)] if job.test else []
+    inputs, others = [job.load, *reader.checked_inputs(files)], {"--save": job.save}
+    if run_path is None:
+        check_outputs(output, inputs, others)
+    else:
+        check_outputs(replace(output, output=None), inputs, others | {"-o": run_path})
+    found = None if job.load is None else _loaded(job.load, job.top_k)
+    read = reader.read(files)
+    if len(read) == 2:
+        _warn_if_not_new(*read, ids_are_global=reader.kind == RUNS)
+    if found is None:
+        rows = _listed_and_judged(read[0].judged(), "calibration")
+        found = QueryCalibrator.from_scores(
+            rows.scores, rows.labels, qid=rows.qid, relevant=job.relevant, **levels.keywords()
+        )
+    summary = _summary(found, read[-1] if job.test else None) | reader.facts
+    if job.save is not None:
+        found.save(job.save)
+        say(f"Saved the calibration to {job.save}.")
+    if job.test is None:
+        if output.json:
+            print_summary("queries", summary)
+        return
 
-    reader = QueryReader(sources, columns, scoring, reading, labelling.scale(levels.y_is_rank), levels.seed)
-    run(job, reader, levels, output)
+    new = read[-1]
+    if isinstance(found, RerankDepth):
+        results, kept, figures = _cut_at_depth(found, new)
+    else:
+        results, kept, figures = _intervals(found, new, job.top_k or (USUAL_K if run_path else None))
+    if kept is not None:
+        figures["kept_items"] = int(kept.sum())
+    if run_path is None:
+        table = pa.table(dict(zip(new.columns.column_names, new.columns.columns, strict=True)) | results)
+        deliver("queries", table if kept is None else table.filter(kept), summary | figures, output)
+    else:
+        _write_run(new, kept, run_path)
+        if output.json:
+            print_summary("queries", summary | figures | {"output": run_path})
+    if isinstance(found, RerankDepth) and found.depth is None:
+        raise NotCertified
+
+
+def _check_flags(job: QueryJob, levels: Levels, output: Output) -> None:
+    if (job.calibration is None) == (job.load is None):
+        raise InputError("Give either --calibration, some labelled queries, or --load, a saved calibration.")
+    for_new_queries = job.load or job.evaluate or job.top_k or job.test_groups or output.output
+    if job.test is None and (for_new_queries or not job.save):
+        raise InputError(
+            "Give --test, the new queries. To calibrate only, give --save and no -o or --evaluate."
+        )
+    if job.load is not None and (levels != Levels() or job.relevant is not None or job.calibration_groups):
+        raise InputError(
+            f"The levels and options were settled when {job.load} was saved. With --load, leave out --alpha, "
+            "--relevant and the like; to change them, calibrate again."
+        )
+    if job.top_k is not None:
+        check_integer("--top-k", job.top_k)
+    check_relevant(job.relevant)
+    check_query_options(**levels.keywords())
+
+
+def _loaded(path: Path, top_k: int | None) -> QueryCalibrator | RerankDepth:
+    found = load(path)
+    if not isinstance(found, QueryCalibrator | RerankDepth):
+        raise InputError(
+            f"--load: {path} holds {type(found).__name__}, not a calibration. Give a file that `tcpr queries "
+            "--save` or `tcpr depth --save` wrote."
+        )
+    if isinstance(found, RerankDepth) and top_k not in (None, found.k):
+        raise InputError(f"{path} holds a depth, which settles the rows that are kept. Leave out --top-k.")
+    return found
+
+
+def _warn_if_not_new(known: ScoredQueries, new: ScoredQueries, *, ids_are_global: bool) -> None:
+    if np.array_equal(known.scores, new.scores) and np.ptp(new.scores) > 0 and not ids_are_global:
+        warn(
+            "--calibration and --test hold the same items, but the guarantee is for new queries.",
+            "not_new_queries",
+        )
+    if ids_are_global and (shared := set(known.judged().qid) & set(pc.unique(new.qid).to_pylist())):
+        warn(
+            f"{len(shared):,} of the queries of --test calibrate too, but the guarantee is for new queries.",
+            "not_new_queries",
+        )
+
+
+def _listed_and_judged(rows: Labelled, role: str) -> Labelled:
+    """Keep the rows that have a rank in the list and a true one."""
+    if (is_unjudged := np.isnan(rows.labels)).any():
+        warn(
+            f"{is_unjudged.sum():,} of {is_unjudged.size:,} {role} rows are not judged, and were left out. "
+            "The guarantee is then about lists that are drawn like these judged parts, not whole ones.",
+            "unjudged_rows",
+        )
+    return rows.rows(~is_unjudged & np.isfinite(rows.scores))
+
+
+def _summary(found: QueryCalibrator | RerankDepth, new: ScoredQueries | None) -> dict[str, Any]:
+    sizes = {} if new is None else {"new_queries": len(pc.unique(new.qid)), "new_items": new.scores.size}
+    new_ones = f" and {sizes['new_queries']:,} new ones" if sizes else ""
+    say(f"{found.calibration_queries:,} calibration queries{new_ones}. {found.guarantee}")
+    if isinstance(found, RerankDepth):
+        return depth_summary(found) | sizes
+    options = {name: value for name, value in asdict(found.options).items() if name in QUERY_OPTIONS}
+    own = {name: getattr(found, name) for name in ("calibration_queries", "guarantee", "relevant")}
+    return own | sizes | {"options": options}
+
+
+def _cut_at_depth(found: RerankDepth, new: ScoredQueries) -> _Answer:
+    kept, figures = found.keep(new.scores, qid=codes(new.qid)), {}
+    say(f"Kept {kept.sum():,} of {kept.size:,} rows.")
+    if new.labelled is not None:
+        rows = unjudged_last(new.judged(), found.options, found.relevant)
+        measured = found.evaluate(rows.scores, rows.labels, qid=rows.qid)
+        say(f"Mean recall in {len(measured.query_recall):,} test queries: {measured.recall:.3f}.")
+        figures["evaluation"] = {name: getattr(measured, name) for name in ("recall", "kept", "missing")}
+    return {"score": new.scores}, kept, figures
+
+
+def _intervals(calibrator: QueryCalibrator, new: ScoredQueries, top_k: int | None) -> _Answer:
+    result = calibrator.predict_from_scores(new.scores, qid=codes(new.qid))
+    say(f"Mean relative length: {result.relative_length:.3f}.")
+    figures: dict[str, Any] = {"relative_length": result.relative_length}
+    if new.labelled is not None:
+        figures["evaluation"] = _evaluation(calibrator, _listed_and_judged(new.judged(), "test"))
+    kept = None if top_k is None else result.lower <= top_k
+    if kept is not None:
+        say(
+            f"Kept the {kept.sum():,} of {kept.size:,} rows whose interval reaches rank {top_k:,}. That "
+            f"promises no share of the true top {top_k:,}; `tcpr depth` does."
+        )
+    return interval_columns(result), kept, figures
+
+
+def _evaluation(calibrator: QueryCalibrator, rows: Labelled) -> dict[str, Any]:
+    measured = calibrator.predict_from_scores(rows.scores, qid=rows.qid).evaluate(rows.labels)
+    slices = ", ".join(f"{part.name}: {part.fcp:.3f}" for part in measured.slices)
+    whose = "a test query's intervals" if calibrator.relevant is None else "the relevant items' intervals"
+    say(f"Mean share of {whose} that miss: {measured.fcp:.3f} ({slices}).")
+    if measured.by_label:
+        say(f"Missed, by label: {shares_by_label(measured.by_label)}.")
+    names = ("fcp", "oracle_ratio", "rank_error", "within_alpha", "by_label")
+    return {name: measured[name] for name in names} | {"slices": [part._asdict() for part in measured.slices]}
+
+
+def _write_run(new: ScoredQueries, kept: BoolArray | None, path: Path) -> None:
+    if new.docno is None:
+        raise InputError(
+            f"A run names its documents, but --test does not, so {path} was not written. Name their "
+            "column with --id, or in an SVMlight file put each one's name in its comment."
+        )
+    rows = pa.table({"qid": new.qid, "docno": new.docno, "score": new.scores}).filter(kept)
+    write_text(run_lines(rows, "tcpr"), path)
+    say(f"Wrote {len(rows):,} row(s) to {path}.")

@@ -71,7 +71,7 @@ def labelled_rows(run: TrecFile, truth: TrecFile) -> tuple[pa.Table, Differences
         int((grades != values).sum()),
     )
     if any(differences):
-        warn(_in_words(differences, run, truth))
+        warn(_in_words(differences, run, truth), "files_differ", **differences._asdict())
     return rows.sort_by("qid") if len(lacking) else rows, differences  # Arrow's sort is stable.
 
 

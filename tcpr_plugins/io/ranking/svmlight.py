@@ -89,7 +89,9 @@ def _warn_of_repeats(file: RankingFile) -> None:
         warn(
             f"{file.source}: {repeats.rows:,} line(s) repeat a docid of their query, such as lines "
             f"{file.lines[repeats.first]} and {file.lines[repeats.second]}. Each line counts as an item "
-            "of its own. Keep one line for each item."
+            "of its own. Keep one line for each item.",
+            "repeated_ids",
+            count=repeats.rows,
         )
 
 
@@ -179,7 +181,7 @@ def _features(tokens: pa.Array, at: IntArray, items: IntArray, count: int, refus
         )
         raise
     if indices.max(initial=0) > _LARGEST_INDEX:
-        refuse(at[indices.argmax()], "has an index that no model can have. Mend the line")
+        refuse(at[indices.argmax()], "has an index that no model can have. Fix the line")
     rows = items[at]
     keys = rows * (_LARGEST_INDEX + 1) + indices
     if not (keys[1:] > keys[:-1]).all():

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import tcpr_plugins as tcpr
 from tcpr_plugins import read_trec
 from tcpr_plugins.io.ranking.trec import parse_trec, run_lines
+from tests.messages import warns
 
 RUN = """\
 10 Q0 a 1 0.1 tag
@@ -57,21 +58,15 @@ def test_the_order_is_by_score_then_by_docno_and_ids_stay_text(read, text):
 
 def test_labels_from_qrels(read):
     qrels = "10 0 a 2\n10 0 a 2\n10 0 b -2\n10 0 x 1\n10 0 y 0\n11 0 a 1\n12 0 a 1\n"
-    with pytest.warns(tcpr.CalibrationWarning) as caught:
+    counts = {"queries_only_in_run": 1, "queries_only_in_truth": 2, "negative_grades": 1}
+    with warns("files_differ", documents_only_in_run=1, documents_only_in_truth=1, **counts):
         frame = read(RUN, qrels)
     assert frame.to_numpy().tolist() == [[*ROWS[1], 0], [*ROWS[2], 0], [*ROWS[3], 2], ["10", "x", -np.inf, 1]]
-    assert [sentence[:42] for sentence in str(caught[0].message).split(". ")] == [
-        "1 query id(s) are only in run, and were le",
-        "2 query id(s) are only in truth, and were ",
-        "1 document(s) of run are not judged, and c",
-        "1 document(s) graded above 0 are only in t",
-        "1 negative grade(s), which mark a document",
-    ]
 
 
 def test_labels_from_a_run(read):
     assert read(RUN, RUN).label.tolist() == [-2, 0.9, 0.1, 0.1]
-    with pytest.warns(tcpr.CalibrationWarning, match="2 document.* rank below all .* 1 document.* no depth"):
+    with warns("files_differ", documents_only_in_run=2, documents_only_in_truth=1):
         frame = read(RUN, "10 Q0 a 1 -30 big\n007 Q0 x 1 -5 big\n007 Q0 d#1 2 -7 big\n")
     assert frame.docno.tolist() == ["d#1", "x", "b", "c", "a"]
     assert frame.label.tolist() == [-7, -5, -60, -60, -30]
@@ -178,7 +173,7 @@ def test_real_files_give_the_figures_of_ir_measures(data_folder, run, qrels, rel
     run, qrels = str(data_folder / run), str(data_folder / qrels)
     theirs = list(ir.read_trec_run(run))
     assert set(read_trec(run).itertuples(index=False, name=None)) == set(map(tuple, theirs))
-    with pytest.warns(tcpr.CalibrationWarning, match="not judged"):
+    with warns("files_differ"):
         frame = read_trec(run, qrels)
     rank, is_relevant = frame.groupby("qid").cumcount() + 1, frame.label >= relevant
     for depth in (1, 10, 1000):

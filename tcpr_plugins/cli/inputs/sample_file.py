@@ -1,4 +1,4 @@
-"""Whether the rows of a sample are still the rows of its pool that their numbers name.
+"""The way back for a teacher's scores: from a filled-in sample to the rows of its pool.
 
 The sample may have been through a spreadsheet, which drops leading zeros, respells dates, and saves only the
 digits that it shows. Those changes must pass, and a pool that was sorted since must not.
@@ -6,7 +6,10 @@ digits that it shows. Those changes must pass, and a pool that was sorted since 
 
 from collections import Counter
 from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal, InvalidOperation
+from pathlib import Path
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -15,9 +18,14 @@ import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.cli.flags import Reading
+from tcpr_plugins.cli.inputs.pool import read_pool
 from tcpr_plugins.io.tables.header import name_key
+from tcpr_plugins.io.tables.labels import LabelScale
 from tcpr_plugins.io.tables.table import Table
+from tcpr_plugins.teacher.sampling import sample_positions
 
+_COINCIDENCE = 1e-6
 _COARSEST = 0.01
 _FLOAT32 = 2e-7
 
@@ -28,7 +36,96 @@ class _Comparison(NamedTuple):
     """The rows in which the column agrees with the pool's, and would not with another row of it."""
 
 
-def check_same_rows(
+def read_labels(path: Path, teacher: str, reading: Reading) -> Table:
+    """Read a filled-in sample. The pool's flags need not fit it: we wrote it, and others saved it."""
+    hints = Reading(decimal=reading.decimal, encoding=reading.encoding, quotes=reading.quotes)
+    if reading.quotes is not None:
+        with suppress(InputError):
+            return read_pool(path, [teacher, "row"], replace(hints, quotes=None), borrowed=True)
+    return read_pool(path, [teacher, "row"], hints, borrowed=True)
+
+
+def labelled_column(
+    pool: Table, labels: Table, teacher: str, id_column: int | None, scale: LabelScale
+) -> FloatArray:
+    """Spread the scores of a filled-in sample over the pool's rows, with NaN for the others."""
+    score_column = labels.require(teacher, "--teacher")
+    scores = labels.grades(score_column, scale)
+    column = np.full(len(pool), np.nan)
+    column[sampled_rows(pool, labels, score_column, id_column)] = scores
+    return column
+
+
+def sampled_rows(pool: Table, labels: Table, score_column: int, id_column: int | None) -> IntArray:
+    """Return the pool's row for each row of a sample."""
+    their_id = None if id_column is None else labels.find(pool.names[id_column])
+    if (key := labels.find("row")) is not None:
+        rows = _rows_by_number(pool, labels, key)
+        _check_same_rows(pool, labels, rows, id_column, {key, score_column})
+    elif id_column is not None and their_id is not None:
+        key, rows = their_id, _rows_by_id(pool, id_column, labels, their_id)
+    else:
+        raise InputError(
+            f"{labels.source} does not say which rows its scores belong to. Keep the column 'row' that "
+            "`tcpr sample` wrote, or name an id column of both files with --id."
+        )
+    _, firsts = np.unique(rows, return_index=True)
+    if firsts.size < rows.size:
+        labels.refuse(key, int(np.setdiff1d(np.arange(rows.size), firsts)[0]), "is there twice. Keep one")
+    return rows
+
+
+def check_drawn(pool: Table, filled: IntArray, seed: int, queries: IntArray | None) -> None:
+    """Compare the rows that have a teacher's score with the draw of `tcpr sample`."""
+    size = len(pool)
+    order = np.empty(0, np.int64)
+    with suppress(InputError):
+        order = sample_positions(
+            size, min(size - 1, 4 * filled.size) if queries is None else size - 1, seed, qid=queries
+        )
+    scored = np.isin(order, filled)
+    if scored.sum() == filled.size:
+        reach = int(np.flatnonzero(scored)[-1]) + 1
+        if reach == filled.size:
+            return
+        draws = filled.size if queries is None else np.unique(queries[filled]).size
+        if (reach / size) ** draws < _COINCIDENCE:
+            raise InputError(
+                f"The teacher has no score for {reach - filled.size:,} of the rows that `tcpr sample` "
+                f"drew, such as {pool.source}, {pool.place(int(order[scored.argmin()]))}. Score them all: "
+                "leaving out the rows on which a teacher fails would bias the sample."
+            )
+    warn(
+        f"The {filled.size:,} rows that have a teacher's score are not those that `tcpr sample` draws with "
+        f"--seed {seed}. The verdict holds only if they are a uniform random sample of the pool.",
+        "other_sample",
+    )
+
+
+def _rows_by_number(pool: Table, labels: Table, column: int) -> IntArray:
+    numbers = labels.scores(column)
+    if (bad := (numbers < 1) | (numbers > len(pool)) | (numbers % 1 != 0)).any():
+        labels.refuse(
+            column, int(bad.argmax()), f"is not a row of {pool.source}. Use the pool that was sampled"
+        )
+    return numbers.astype(np.int64) - 1
+
+
+def _rows_by_id(pool: Table, ours: int, labels: Table, theirs: int) -> IntArray:
+    wanted = _as_texts(labels.labels(theirs))
+    found: dict[str, list[int]] = {name: [] for name in wanted}
+    for row, name in enumerate(_as_texts(pool.labels(ours))):
+        if name in found:
+            found[name].append(row)
+    for row, name in enumerate(wanted):
+        if len(found[name]) != 1:
+            labels.refuse(
+                theirs, row, f"names {len(found[name])} rows of {pool.source}. Keep the column 'row'"
+            )
+    return np.array([found[name][0] for name in wanted])
+
+
+def _check_same_rows(
     pool: Table, sample: Table, rows: IntArray, id_column: int | None, skipped: Collection[int]
 ) -> None:
     """Refuse a sample whose cells are not those of the pool's `rows`. The `skipped` columns are its own."""
@@ -43,7 +140,7 @@ def check_same_rows(
     renumbered = False
     if id_column is not None and their_id is not None:
         ids = pool.labels(id_column)
-        if (bad := _unlike(as_texts(ids.take(rows)), as_texts(sample.labels(their_id)))).any():
+        if (bad := _unlike(_as_texts(ids.take(rows)), _as_texts(sample.labels(their_id)))).any():
             _refuse(pool, id_column, sample, their_id, rows, bad)
         renumbered = _are_row_numbers(pool, id_column)
         if not renumbered and pc.count_distinct(ids).as_py() == len(ids):
@@ -57,11 +154,12 @@ def check_same_rows(
     if rows.size > 1 and not renumbered and confirmed.mean() < 0.25:
         warn(
             f"{sample.source} has no column that shows whether {pool.source} is still in the order in which "
-            "it was sampled. The scores are right only if it is. Keep an id column in both files."
+            "it was sampled. The scores are right only if it is. Keep an id column in both files.",
+            "unchecked_order",
         )
 
 
-def as_texts(cells: pa.ChunkedArray) -> list[str]:
+def _as_texts(cells: pa.ChunkedArray) -> list[str]:
     """Return cells as text, without the apostrophe that keeps one from being a formula."""
     return ["" if cell is None else str(cell).removeprefix("'") for cell in cells.to_pylist()]
 
@@ -73,7 +171,7 @@ def _compare(
     cells = pool.labels(ours)
     if pa.types.is_nested(cells.type):
         return _Comparison(np.zeros(rows.size, dtype=bool), np.zeros(rows.size, dtype=bool))
-    expected, found = as_texts(cells.take(rows)), as_texts(sample.labels(theirs))
+    expected, found = _as_texts(cells.take(rows)), _as_texts(sample.labels(theirs))
     unlike = _unlike(expected, found)
     if not unlike.any():
         return _Comparison(unlike, _unlike(expected[1:] + expected[:1], found))
@@ -81,7 +179,7 @@ def _compare(
         exact, shown = pool.numbers(ours), sample.numbers(theirs)
     except InputError:
         # Text that the pool has nowhere was respelled. Text that it has in another row has moved.
-        elsewhere = Counter(as_texts(cells))
+        elsewhere = Counter(_as_texts(cells))
         counts = np.array([elsewhere[text] if text else 0 for text in found])
         moved = unlike & ((counts == 1) if only_moves else (counts > 0))
         return _Comparison(moved, ~unlike & _unlike(expected[1:] + expected[:1], found))
@@ -137,7 +235,7 @@ def _are_row_numbers(pool: Table, column: int) -> bool:
 
 def _refuse(pool: Table, ours: int, sample: Table, theirs: int, rows: IntArray, bad: BoolArray) -> NoReturn:
     first = int(bad.argmax())
-    expected = as_texts(pool.labels(ours).slice(rows[first], 1))[0]
+    expected = _as_texts(pool.labels(ours).slice(rows[first], 1))[0]
     sample.refuse(
         theirs,
         first,

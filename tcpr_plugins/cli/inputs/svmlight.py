@@ -12,7 +12,7 @@ import scipy.sparse
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError, warn
-from tcpr_plugins.cli.running import say
+from tcpr_plugins.cli.messages import say
 from tcpr_plugins.io.ranking.svmlight import RankingFile
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm
@@ -83,7 +83,8 @@ def _check_range(files: Sequence[RankingFile], base: int, width: int) -> None:
         if (beyond := indices >= base + width).any():
             warn(
                 f"{_first_line(file, beyond)}: indices above {base + width - 1} are beyond the model's "
-                f"{width:,} features, and were left out ({beyond.sum():,} values)."
+                f"{width:,} features, and were left out ({beyond.sum():,} values).",
+                "extra_features",
             )
 
 
@@ -169,7 +170,8 @@ def _settle_absent(
         if saw_gaps and any(writes_zeros) and not writes_gaps:
             warn(
                 "The model was trained on data with gaps, but these files write their zeros out. If its "
-                "training file left zeros out, pass --missing 0; if not, --absent missing silences this."
+                "training file left zeros out, pass --missing 0; if not, --absent missing silences this.",
+                "written_zeros",
             )
         return missing, "missing"
     if saw_gaps is False:

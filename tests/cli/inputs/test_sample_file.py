@@ -59,7 +59,7 @@ def test_nor_by_another_command(tcpr_run, filled):
     line = "audit pool.csv --teacher ctr --student ctr --budget 50"
     for flag in ("-o", "--intervals", "--report"):
         assert "60 teacher's score(s)" in tcpr_run(f"{line} {flag} old.csv").refusal
-    Path("cache").write_bytes((Path(__file__).parents[1] / "samples/teacher_cache_v1.sqlite").read_bytes())
+    Path("cache").write_bytes((Path(__file__).parents[2] / "samples/teacher_cache_v1.sqlite").read_bytes())
     assert "teacher's cache" in tcpr_run(f"{line} -o cache").refusal
     assert "teacher's cache" in tcpr_run("sample pool.csv --budget 9 -o cache").refusal
 
@@ -136,7 +136,7 @@ def test_with_ids_a_student_s_scores_may_have_been_updated(tcpr_run, pool, fille
 
 def test_a_sample_that_cannot_show_the_order_gets_a_warning(tcpr_run, filled):
     save(filled()[["row", "teacher"]], "done.csv")
-    assert "still in the order" in tcpr_run(f"{AUDIT} done.csv").err
+    assert "unchecked_order" in tcpr_run(f"{AUDIT} done.csv").warned
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,11 @@
 import json
 import math
 import os
-import re
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
@@ -16,6 +15,7 @@ from typing import Any
 import typer
 
 from tcpr_plugins.base.errors import InputError, listening
+from tcpr_plugins.base.messages import for_command_line
 from tcpr_plugins.base.version import __version__
 from tcpr_plugins.io.text import printable
 
@@ -26,19 +26,6 @@ INTERRUPTED = 130
 CLOSED_PIPE = 141
 TERMINATED = 143
 
-# The library's advice is worded for Python.
-_IN_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
-    r"y_is_rank=True": "--y-is-rank",
-    r"use calibrate_queries": "use `tcpr queries`",
-    r" to calibrate_queries or rerank_depth": "",
-    r"(?<=[ (])(relevant|ties|recall|top_k|max_depth)='?([\w.]*\w)'?": lambda found: (
-        f"--{found[1].replace('_', '-')} {found[2]}"
-    ),
-    r"(with|larger|at least)(\s)top_k\b": r"\1\2--top-k",
-    r"^max_depth \(": "--max-depth (",
-    r"( is (-\d+) in .*)leave those items out of the labelled ones": r"\1pass --blank-label \2",
-}
-
 _warned: ContextVar[list[str]] = ContextVar("warned")
 
 
@@ -47,25 +34,6 @@ class NotCertified(SystemExit):
 
     def __init__(self) -> None:
         super().__init__(NOT_CERTIFIED)
-
-
-def run_app(app: typer.Typer, arguments: list[str] | None) -> None:
-    """Run the app, and exit with a status that is 1 only for a verdict."""
-    _spare_address_space()
-    try:
-        with guarded():
-            app(arguments, prog_name="tcpr")
-    except typer.Exit as stop:
-        sys.exit(stop.exit_code)
-    except NotCertified:
-        raise
-    except SystemExit as stop:
-        # Typer and Rich exit with 1 when the help meets a closed pipe, and a plugin may do as it likes.
-        if isinstance(stop.code, str):
-            say(f"Error: {stop.code}")
-        elif stop.code != NOT_CERTIFIED:
-            raise
-        sys.exit(CLOSED_PIPE if isinstance(stop.__context__, BrokenPipeError) else FAILED)
 
 
 def say(message: str) -> None:
@@ -84,7 +52,7 @@ def print_summary(command: str, summary: Mapping[str, Any]) -> None:
 def guarded() -> Iterator[None]:
     """Turn each warning and failure into one message, and keep status 1 for a verdict."""
     try:
-        with _plain_warnings(), _tidy_termination():
+        with for_command_line(), _plain_warnings(), _tidy_termination():
             yield
     except typer.Exit:
         raise
@@ -103,31 +71,14 @@ def guarded() -> Iterator[None]:
         raise typer.Exit(status) from None
 
 
-def _spare_address_space() -> None:
-    """Arrow's own allocator reserves a gigabyte at its first use, which counts in full under `ulimit -v`."""
-    if sys.platform != "win32":
-        import resource
-
-        if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
-            os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-
-
 def _explain(error: Exception) -> tuple[int, str]:
     if isinstance(error, InputError):
-        return BAD_INPUT, in_flags(error)
+        return BAD_INPUT, str(error)
     if isinstance(error, OSError):
         return FAILED, f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}."
     if isinstance(error, MemoryError):
         return FAILED, "out of memory."
     return FAILED, f"unexpected {type(error).__name__}: {error}. Set TCPR_TRACEBACK=1 to see where it arose."
-
-
-def in_flags(message: object) -> str:
-    """Reword the library's advice for the command line."""
-    text = str(message)
-    for python, flags in _IN_FLAGS.items():
-        text = re.sub(python, flags, text)
-    return text
 
 
 def _discard_output() -> None:
@@ -143,7 +94,7 @@ def _plain_warnings() -> Iterator[None]:
     seen: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (text := in_flags(message)) not in seen:
+        if (text := str(message)) not in seen:
             seen.append(text)
             say(f"Warning: {text}")
 

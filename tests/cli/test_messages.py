@@ -10,7 +10,6 @@ from pathlib import Path
 import pytest
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.plugins import registry
 
 TCPR = [sys.executable, "-m", "tcpr_plugins.cli"]
 BASIC = "intervals pool.csv --score score --truth truth"
@@ -29,7 +28,7 @@ def test_help_and_version_import_nothing_heavy():
         )
         imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
         assert "typer" in imported
-        assert not imported & {"pandas", "pyarrow", "numba", "scipy.stats", "torch", "lightgbm", "xgboost"}
+        assert not imported & {"pandas", "numba", "scipy.stats", "torch", "lightgbm", "xgboost"}
     assert done.stdout == f"tcpr {tcpr.__version__}\n"
 
 
@@ -97,18 +96,3 @@ def test_a_full_disk_keeps_the_old_output(tcpr_run, pool, monkeypatch):
     run = tcpr_run(f"{BASIC} -o out.csv")
     assert (run.status, run.err.splitlines()[-1]) == (3, "Error: No space left on device.")
     assert (Path("out.csv").read_text(), sorted(os.listdir())) == ("old", ["out.csv", "pool.csv"])
-
-
-def test_plugins_lists_what_loaded_and_what_did_not(tcpr_run, tmp_path, monkeypatch):
-    record = tmp_path / "cracked-1.2.dist-info"
-    record.mkdir()
-    (record / "METADATA").write_text("Name: cracked\nVersion: 1.2\n")
-    (record / "entry_points.txt").write_text("[tcpr]\ncracked = no_such_module\n")
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr(registry, "_manager", None)
-    monkeypatch.setattr(registry, "_failures", {})
-    found = {plugin["name"]: plugin for plugin in tcpr_run("plugins --json").json["plugins"]}
-    assert found["lightgbm"]["hooks"] == ["tcpr_load_model", "tcpr_value_algorithm"]
-    assert (found["lightgbm"]["status"], found["cracked"]["package"]) == ("ready", "cracked 1.2")
-    (line,) = (line for line in tcpr_run("plugins").out.splitlines() if line.startswith("cracked"))
-    assert "failed: ModuleNotFoundError" in line

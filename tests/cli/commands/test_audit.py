@@ -107,6 +107,14 @@ def test_a_column_may_have_an_equals_sign(tcpr_run, pool):
     assert errors_of(run)[0] == errors_of(run)[1] != errors_of(run)[2]
 
 
+@pytest.mark.parametrize("name", ["bm25 with top_k 100", "a relevant=2 y_is_rank=True"])
+def test_a_student_s_name_prints_as_it_is(tcpr_run, pool, name):
+    pool.rename(columns={"close": name}).to_csv("pool.csv", index=False)
+    line = "audit pool.csv --teacher big --tolerance 0.1 --student"
+    assert name in tcpr_run(line, name).err
+    assert name in tcpr_run(line, name, "--student", name).refusal
+
+
 def test_names_and_costs(tcpr_run, pool):
     line = "audit pool.csv --teacher big --student x=close --student y=a --cost x=2 --cost y=1 --json"
     assert tcpr_run(f"{line} --tolerance 0.1").json["cheapest"] == "y"
@@ -138,7 +146,7 @@ def test_round_trip_through_a_partly_blank_column(tcpr_run, pool, to_label):
         run = tcpr_run(f"{COLUMNS} --json {flag}")
         assert (errors_of(run), run.json["warnings"]) == (errors(in_python(pool, budget)[1]), [])
     assert "no score for 100 of the rows" in tcpr_run(f"{COLUMNS} --budget 600").refusal
-    assert "not those that `tcpr sample` draws" in tcpr_run(f"{COLUMNS} --seed 1").err
+    assert tcpr_run(f"{COLUMNS} --seed 1").warned == ["other_sample"]
 
 
 @pytest.mark.parametrize("kept", [["id", "row", "big"], ["id", "big"], ["row", "a", "big"]])
@@ -198,9 +206,9 @@ def test_the_teacher_s_column_is_not_an_unnamed_student_s_feature(tcpr_run, pool
         (f"{COLUMNS} --tolerance wide", "--tolerance"),
         (f"{COLUMNS} --tolerance 2.5", "tolerance must be"),
         (f"{COLUMNS} --cost close", "--cost"),
-        (f"{COLUMNS} --cache c", "--cache"),
-        (f"{COLUMNS} --verify 5", "Add --cache"),
-        (f"{COLUMNS} --recall 0.9", "Add --top-k"),
+        (f"{COLUMNS} --cache c", "cache"),
+        (f"{COLUMNS} --verify 5", "verify"),
+        (f"{COLUMNS} --recall 0.8", "recall"),
         (f"{COLUMNS} --report x.csv -o x.csv", "also given to -o"),
         (f"{COLUMNS} --budget 2400", "must be below"),
         ("sample pool.csv --budget 0", "at least 1"),

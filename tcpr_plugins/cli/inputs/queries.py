@@ -2,40 +2,71 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import StrEnum
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray
-from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.base.streams import CALIBRATION, NEW
-from tcpr_plugins.cli.files import codes, copied_columns, item_table, named_columns, read_pool
-from tcpr_plugins.cli.flags import Columns, Reading, Scoring
-from tcpr_plugins.cli.models import (
-    adapter_keywords,
+from tcpr_plugins.cli.flags import Columns, Qid, Reading, Scoring, flag, given, reading_flag
+from tcpr_plugins.cli.inputs.models import (
     check_adapter_flags,
     check_score_or_model,
     load_algorithm,
     model_input,
 )
-from tcpr_plugins.cli.query_flags import Sources
-from tcpr_plugins.cli.running import say
+from tcpr_plugins.cli.inputs.pool import Pool, codes, read_pool
+from tcpr_plugins.cli.messages import say
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.io.ranking.qrels import labelled_rows, scored_rows
+from tcpr_plugins.io.ranking.qrels import label_below, labelled_rows, scored_rows
 from tcpr_plugins.io.ranking.svmlight import RankingFile, read_svmlight, side_files
 from tcpr_plugins.io.ranking.trec import read_trec_file
 from tcpr_plugins.io.tables.header import name_key
 from tcpr_plugins.io.tables.labels import LabelScale
 from tcpr_plugins.io.tables.table import Table
 from tcpr_plugins.io.text import STANDARD_STREAM
+from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.models import load_model
 from tcpr_plugins.plugins.scoring import score_rows
 
 RUNS, TABLES, SPARSE = "TREC runs", "tables", "SVMlight files"
 _RESULTS = ("score", "predicted_rank", "lower", "upper")
+
+
+class Absent(StrEnum):
+    ZERO = "zero"
+    MISSING = "missing"
+
+
+@dataclass(frozen=True)
+class Sources(Columns):
+    """With `qid` the files are tables; else, with `model`, SVMlight; else TREC runs."""
+
+    against: Annotated[
+        Path | None, flag("For a TREC run: the truth, as qrels or as an expensive model's run.", "FILE")
+    ] = None
+    qid: Qid = None
+    score: Annotated[str | None, flag("For a table: the model's scores, higher being better.", "COL")] = None
+    truth: Annotated[str | None, flag("For a table: the labels, higher being better.", "COL")] = None
+    model: Annotated[Path | None, flag("A saved ranker, to score SVMlight files or a table.", "FILE")] = None
+    index_base: Annotated[
+        int | None,
+        reading_flag("SVMlight: the index of the model's first feature. Default: from the model.", "0|1"),
+    ] = None
+    absent: Annotated[
+        Absent | None,
+        reading_flag("SVMlight: what a feature that a line leaves out is. Default: from the model."),
+    ] = None
+
+
+CalibrationGroups = Annotated[
+    Path | None, reading_flag("The calibration queries' sizes. Default: FILE.query or FILE.group.", "FILE")
+]
 
 
 class QueryFile(NamedTuple):
@@ -91,7 +122,6 @@ class QueryReader:
     """Reads files as the flags say. `facts` gathers what the JSON summary tells of the reading."""
 
     sources: Sources
-    columns: Columns
     scoring: Scoring
     reading: Reading
     scale: LabelScale
@@ -100,19 +130,19 @@ class QueryReader:
 
     @property
     def kind(self) -> str:
-        if self.columns.qid or self.sources.score or self.sources.truth:
+        if self.sources.qid or self.sources.score or self.sources.truth:
             return TABLES
         return SPARSE if self.sources.model else RUNS
 
     def checked_inputs(self, files: Sequence[QueryFile]) -> list[Path | None]:
         """Refuse flags that are lacking or would be ignored. Return every path that will be read."""
-        sources, columns, labelled = self.sources, self.columns, any(file.labelled for file in files)
+        sources, labelled = self.sources, any(file.labelled for file in files)
         groups = [file.groups for file in files if file.groups]
-        for flag, value, kinds in (
+        for name, value, kinds in (
             ("--against", sources.against, [RUNS]),
-            ("--id", columns.id, [TABLES]),
-            ("--keep", columns.keep, [TABLES]),
-            ("--features", columns.features, [TABLES]),
+            ("--id", sources.id, [TABLES]),
+            ("--keep", sources.keep, [TABLES]),
+            ("--features", self.scoring.features, [TABLES]),
             ("--index-base", sources.index_base, [SPARSE]),
             ("--absent", sources.absent, [SPARSE]),
             ("A file of query sizes", groups or None, [SPARSE]),
@@ -121,7 +151,7 @@ class QueryReader:
         ):
             if value is not None and self.kind not in kinds:
                 raise InputError(
-                    f"{flag} is for {' and '.join(kinds)}, but the other flags are for {self.kind}. "
+                    f"{name} is for {' and '.join(kinds)}, but the other flags are for {self.kind}. "
                     "Leave it out."
                 )
         check_adapter_flags(sources.model, self.scoring)
@@ -134,8 +164,8 @@ class QueryReader:
             )
         if self.kind == TABLES:
             check_score_or_model(sources.score, sources.model)
-            if columns.qid is None or (labelled and sources.truth is None):
-                lacking = "--truth, the labels" if columns.qid else "--qid, the query ids"
+            if sources.qid is None or (labelled and sources.truth is None):
+                lacking = "--truth, the labels" if sources.qid else "--qid, the query ids"
                 raise InputError(f"A table needs {lacking}. Name that column.")
         paths = [sources.against, sources.model, *groups, *(file.path for file in files)]
         if paths.count(STANDARD_STREAM) > 1:
@@ -168,20 +198,19 @@ class QueryReader:
 
     def _tables(self, files: Sequence[QueryFile]) -> list[ScoredQueries]:
         sources, read = self.sources, []
-        algorithm = load_algorithm(sources.model, adapter_keywords(self.scoring)) if sources.model else None
-        features = self.columns.features
+        algorithm = load_algorithm(sources.model, self.scoring) if sources.model else None
         for file in files:
-            flags = {"--qid": self.columns.qid, "--score": sources.score, "--truth": sources.truth}
-            table = read_pool(file.path, [*flags.values(), self.columns.id], self.reading)
+            flags = {"--qid": sources.qid, "--score": sources.score, "--truth": sources.truth}
+            table = read_pool(file.path, [*flags.values(), sources.id], self.reading)
             if not file.labelled and sources.truth and table.find(sources.truth) is None:
                 del flags["--truth"]
-            flags["--id"] = self.columns.id or _trec_id(table, flags)
-            roles = named_columns(table, flags)
-            qid = table.keys(roles["--qid"])
+            flags["--id"] = sources.id or _trec_id(table, flags)
+            pool = Pool(table, flags, sources.keep)
+            roles, qid = pool.roles, table.keys(pool.roles["--qid"])
             if algorithm is None:
                 scores = table.scores(roles["--score"], unlisted=file.unlisted)
             else:
-                X, numbers = model_input(table, algorithm, roles, features), codes(qid)
+                X, numbers = model_input(pool, algorithm, self.scoring.features), codes(qid)
                 queries = QueryIds(np.arange(numbers.max() + 1), numbers)
                 scores = score_rows(algorithm, X, queries, self.seed, CALIBRATION if file.labelled else NEW)
             labelled = None
@@ -189,15 +218,14 @@ class QueryReader:
                 labelled = Labelled(
                     scores, table.grades(roles["--truth"], self.scale, blanks=True), _ids(qid)
                 )
-            copied = copied_columns(table, flags, roles, self.columns.keep)
             # The results' names are given only so that no copied column takes one of them.
-            columns = item_table(table, np.arange(len(table)), copied, dict.fromkeys(_RESULTS, scores))
+            columns = pool.items(np.arange(len(table)), dict.fromkeys(_RESULTS, scores))
             docno = table.labels(roles["--id"]) if "--id" in roles else None
             read.append(ScoredQueries(qid, docno, scores, columns.drop_columns(list(_RESULTS)), labelled))
         return read
 
     def _sparse(self, files: Sequence[QueryFile], model: Path) -> list[ScoredQueries]:
-        from tcpr_plugins.cli.sparse import score_files
+        from tcpr_plugins.cli.inputs.svmlight import score_files
 
         sources = self.sources
         ranker = load_model(model)
@@ -208,13 +236,30 @@ class QueryReader:
                 raise InputError(
                     f"{rows.source}, line {rows.lines[bad.argmax()]}: there is no label. Put one first."
                 )
-        adapter = adapter_keywords(self.scoring) | (
-            {"absent": sources.absent.value} if sources.absent else {}
-        )
+        adapter = self.scoring.keywords() | given(absent=sources.absent and sources.absent.value)
         scored = score_files(ranker, adapter, parsed, sources.index_base)
         say(f"{model}: {scored.description}.")
         self.facts.update(index_base=scored.index_base, absent=scored.absent)
         return [_sparse_queries(*each) for each in zip(files, parsed, scored.scores, strict=True)]
+
+
+def unjudged_last(rows: Labelled, options: Options, relevant: float | None) -> Labelled:
+    """Label unjudged rows below all others. Dropping them would shorten the lists, and the depth too."""
+    is_judged = ~np.isnan(rows.labels)
+    if is_judged.all():
+        return rows
+    sign = -1 if options.y_is_rank else 1
+    lowest = min((sign * rows.labels[is_judged]).min(), np.inf if relevant is None else sign * relevant)
+    judged_queries = set(rows.qid[is_judged])
+    in_judged_query = np.fromiter((qid in judged_queries for qid in rows.qid), np.bool_, rows.qid.size)
+    warn(
+        f"{(~is_judged).sum():,} of {is_judged.size:,} rows are not judged. They keep their places in the "
+        "lists and rank below all judged rows, so the recall is that of the judged items. Queries with no "
+        f"judged row were left out: {len(set(rows.qid[~in_judged_query])):,}.",
+        "unjudged_rows",
+    )
+    labels = np.where(is_judged, rows.labels, sign * label_below(float(lowest)))
+    return rows._replace(labels=labels).rows(in_judged_query)
 
 
 def _trec_id(table: Table, flags: Mapping[str, str | None]) -> str | None:

@@ -79,7 +79,7 @@ def test_a_feature_that_training_lacked_does_not_shift_the_rest(tcpr_run):
     assert "--index-base" in tcpr_run(LINE).refusal
     run = tcpr_run(f"{LINE} --index-base 0")
     np.testing.assert_array_equal(run.table.score, predict(padded(TEST[0][:, :4])))
-    assert "left out" in run.err
+    assert "extra_features" in run.warned
 
 
 def test_files_that_do_not_fit_are_refused(tcpr_run):
@@ -134,7 +134,7 @@ def test_group_files_evaluation_and_saving(tcpr_run):
 def test_calibration_needs_labels_and_other_queries(tcpr_run):
     train("lightgbm", *TRAIN)
     dump()
-    assert "same items" in tcpr_run(LINE.replace("test.txt", "vali.txt")).err
+    assert "not_new_queries" in tcpr_run(LINE.replace("test.txt", "vali.txt")).warned
     Path("vali.txt").write_text("1 qid:1 1:2\nqid:1 1:3\n")
     assert "line 2: there is no label" in tcpr_run(LINE).refusal
 

@@ -1,6 +1,5 @@
 """Saved models, and the columns of a table that they read."""
 
-import json
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -13,7 +12,8 @@ import pyarrow.compute as pc
 
 from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.cli.flags import Scoring
-from tcpr_plugins.cli.running import say
+from tcpr_plugins.cli.inputs.pool import Pool
+from tcpr_plugins.cli.messages import say
 from tcpr_plugins.io.tables.header import name_key
 from tcpr_plugins.io.tables.labels import LabelScale
 from tcpr_plugins.io.tables.numbers import BLANKS
@@ -25,21 +25,6 @@ from tcpr_plugins.plugins.models import value_algorithm
 _INDEX_NAME = re.compile(r"|Unnamed: \d+|__index_level_\d+__")
 
 
-def adapter_keywords(scoring: Scoring) -> dict[str, Any]:
-    """Return the adapter options that were given."""
-    options: dict[str, Any] = {}
-    for pair in scoring.model_option or []:
-        name, equals, value = pair.partition("=")
-        if not equals:
-            raise InputError(f"--model-option must be NAME=VALUE, such as output=prediction, not {pair!r}.")
-        options[name] = _typed(value)
-    if scoring.iterations is not None:
-        options["iterations"] = _typed(scoring.iterations)
-    if scoring.missing is not None:
-        options["missing"] = scoring.missing
-    return options
-
-
 def check_score_or_model(score: str | None, model: Path | None) -> None:
     """Refuse a table that has no source of scores, or two."""
     if (score is None) == (model is None):
@@ -48,49 +33,59 @@ def check_score_or_model(score: str | None, model: Path | None) -> None:
 
 def check_adapter_flags(model: Path | None, scoring: Scoring) -> None:
     """Refuse an adapter's options if there is no model to take them."""
-    if model is None and adapter_keywords(scoring):
+    if model is None and scoring.keywords():
         raise InputError("--iterations, --missing and --model-option are for --model. Leave them out.")
 
 
-def refuse_label_flags(scale: LabelScale) -> None:
-    """Refuse the flags that say how to read a column, for a teacher that is a model."""
+def find_columns(pool: Pool, sources: Mapping[str, str]) -> None:
+    """Add to the pool's roles each source that names a column. The others must name files."""
+    for role, source in sources.items():
+        column, flag = pool.table.find(source), role.split()[0]
+        if column is not None:
+            pool.roles[role] = column
+            if Path(source).is_file():
+                cure = f"For the file of that name, write ./{source}."
+                warn(f"{flag} {source} is read as a column. {cure}", "column_or_file")
+        elif not Path(source).expanduser().exists():
+            pool.table.require(source, f"{flag}: there is no file {source!r}")
+
+
+def read_teacher(pool: Pool, source: str, scoring: Scoring, scale: LabelScale) -> tuple[Any, Any]:
+    """Return the teacher's column and None, or its model and the rows that this reads."""
+    if "--teacher" in pool.roles:
+        return pool.table.grades(pool.roles["--teacher"], scale), None
     if scale != LabelScale():
         raise InputError(
             "--label-order and --blank-label are for a teacher that is a column. Leave them out."
         )
+    return model_and_rows(pool, Path(source), scoring)
 
 
-def column_or_file(table: Table, source: str, flag: str) -> int | None:
-    """Return the column that `source` names, or None if it names a file."""
-    column, is_file = table.find(source), Path(source).expanduser().exists()
-    if column is None and not is_file:
-        table.require(source, f"{flag}: there is no file {source!r}")
-    if column is not None and Path(source).is_file():
-        warn(f"{flag} {source} is read as a column. For the file of that name, write ./{source}.")
-    return column
+def read_student(pool: Pool, role: str, source: str, scoring: Scoring) -> Any:
+    """Return a student's column, or its model and the rows that this reads."""
+    if role in pool.roles:
+        return pool.table.scores(pool.roles[role])
+    return model_and_rows(pool, Path(source), scoring)
 
 
-def load_algorithm(path: Path, options: Mapping[str, Any]) -> ValueAlgorithm:
+def model_and_rows(pool: Pool, path: Path, scoring: Scoring) -> tuple[ValueAlgorithm, Any]:
+    """Return a saved model, and the pool's rows as it reads them."""
+    algorithm = load_algorithm(path, scoring)
+    return algorithm, model_input(pool, algorithm, scoring.features)
+
+
+def load_algorithm(path: Path, scoring: Scoring) -> ValueAlgorithm:
     """Load a saved model, and say what it is."""
-    algorithm = value_algorithm(path, **options)
+    algorithm = value_algorithm(path, **scoring.keywords())
     say(f"{path}: {algorithm.description}.")
     return algorithm
 
 
-def model_input(
-    table: Table, algorithm: ValueAlgorithm, roles: Mapping[str, int], features: str | None
-) -> Any:
-    """Return the table's rows as the model reads them.
-
-    Args:
-        table: The pool.
-        algorithm: The model. If it has names for its features, they choose the columns.
-        roles: The columns that flags have named. Only a query id or a student's score may be a feature too.
-        features: The value of `--features`.
-    """
+def model_input(pool: Pool, algorithm: ValueAlgorithm, features: str | None) -> Any:
+    """Return the columns that the model names, or else `features`, or else those that no flag has named."""
     import pandas as pd
 
-    names = algorithm.feature_names
+    table, roles, names = pool.table, pool.roles, algorithm.feature_names
     if names is not None:
         columns = _by_name(table, names)
         if features is not None:
@@ -116,13 +111,6 @@ def model_input(
         return np.column_stack(values)
     frame = pd.DataFrame(dict(enumerate(values)))
     return frame.set_axis(list(names or (table.names[column] for column in columns)), axis="columns")
-
-
-def _typed(value: str) -> Any:
-    try:
-        return json.loads(value)
-    except ValueError:
-        return value
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -134,7 +134,7 @@ def test_calibration_queries_are_not_new(tcpr_run, files):
         "60 of the queries of --test"
         in tcpr_run("queries --calibration old.run --against big.run --test old.run").err
     )
-    assert "same items" in tcpr_run(f"queries --calibration old.csv --test old.csv {TABLE} big").err
+    assert "not_new_queries" in tcpr_run(f"queries --calibration old.csv --test old.csv {TABLE} big").warned
 
 
 def test_a_model_scores_tables_and_svmlight_files(tcpr_run, files):
@@ -153,7 +153,7 @@ def test_a_model_scores_tables_and_svmlight_files(tcpr_run, files):
     dump_svmlight_file(old[["cheap"]], old.grade.mask(unjudged, -1), "semi.txt", query_id=codes)
     line = "queries --model model.txt --calibration semi.txt --save cal.tcpr"
     assert "pass --blank-label -1" in tcpr_run(line).err
-    assert "calibration rows are not judged, and were left out" in tcpr_run(f"{line} --blank-label -1").err
+    assert "unjudged_rows" in tcpr_run(f"{line} --blank-label -1").warned
     judged = old[~unjudged]
     expected = tcpr.calibrate_queries(booster, judged[["cheap"]], judged.grade, qid=codes[~unjudged])
     assert tcpr.load("cal.tcpr").thresholds == expected.thresholds
