@@ -11,6 +11,7 @@ import numpy as np
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray, chunks
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.jit import kernel
+from tcpr_plugins.base.messages import option
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.core.sorting import descending_within, edges_below, sort_with_order, unsorted
 
@@ -172,8 +173,8 @@ def refuse_ties(repeats: BoolArray) -> None:
     """Enforce ties="raise", given which labels repeat the one before them in sorted order."""
     if repeats.any():
         raise InputError(
-            f"{repeats.sum():,} label(s) are tied with another, and ties='raise'. Pass distinct labels, or "
-            "order tied ones with ties='model' or ties='random'."
+            f"{repeats.sum():,} label(s) are tied with another, and {option('ties', 'raise')}. Pass distinct "
+            f"labels, or order tied ones with {option('ties', 'model')} or {option('ties', 'random')}."
         )
 
 

@@ -96,3 +96,10 @@ def test_a_full_disk_keeps_the_old_output(tcpr_run, pool, monkeypatch):
     run = tcpr_run(f"{BASIC} -o out.csv")
     assert (run.status, run.err.splitlines()[-1]) == (3, "Error: No space left on device.")
     assert (Path("out.csv").read_text(), sorted(os.listdir())) == ("old", ["out.csv", "pool.csv"])
+
+
+def test_the_library_s_advice_names_flags_only_on_the_command_line(tcpr_run, pool):
+    pool.assign(truth=pool.truth.round()).to_csv("pool.csv", index=False)
+    assert "--ties model" in tcpr_run(f"{BASIC} --ties raise").refusal
+    with pytest.raises(tcpr.InputError, match="ties='model'"):
+        tcpr.from_scores(range(30), [0, 1] * 15, [3], ties="raise")
