@@ -24,7 +24,7 @@ from tcpr_plugins.queries import calibrator, cutoffs
 from tcpr_plugins.queries import evaluation as query_evaluation
 from tcpr_plugins.queries import result as query_result
 from tcpr_plugins.results import evaluation
-from tcpr_plugins.teacher import sampling, teachers
+from tcpr_plugins.teacher import sampling
 from tcpr_plugins.teacher.cache import identity, store
 from tcpr_plugins.training import monitor
 
@@ -42,6 +42,7 @@ _REPLACED = {
     ("calibration.query_input", "QueryIds"): _IdsAndCodes,
     ("calibration.result", "QueryLayout"): _Attributes,
     ("calibration.sampling", "PoolQueries"): QueryIds,
+    ("calibration.teacher", "Teacher"): _Attributes,
 }
 _MOVED: dict[str, list[Any]] = {
     "calibration.audit": [audit_result.Audit, findings.StudentAudit],
@@ -61,7 +62,6 @@ _MOVED: dict[str, list[Any]] = {
     "calibration.sample": [calibration_set.Sample],
     "calibration.sampling": [sampling.sample_positions],
     "calibration.solved": [in_memory.SolvedPool],
-    "calibration.teacher": [teachers.Teacher],
     "calibration.terms": [settings.AuditTerms],
     "core.brackets": [cell_pool.CellPool],
     "core.cells": [score_counts.ScoreCounts],

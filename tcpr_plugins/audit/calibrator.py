@@ -22,13 +22,12 @@ from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.inputs.query_ids import QueryIds, optional_queries
 from tcpr_plugins.inputs.rows import row_index, warn_if_misaligned
 from tcpr_plugins.options import Options
-from tcpr_plugins.pool.advice import NOT_RANDOM
 from tcpr_plugins.queries.depth import RerankDepth
-from tcpr_plugins.results.wording import GIVEN
-from tcpr_plugins.teacher.checks import check_cache_use, check_pool, check_teacher_name
+from tcpr_plugins.teacher.checks import check_pool, check_teacher_name
+from tcpr_plugins.teacher.opening import open_teacher, unpickled_teacher
 from tcpr_plugins.teacher.sampling import check_whole_queries, draw
 from tcpr_plugins.teacher.students import Student, is_column, parse_students
-from tcpr_plugins.teacher.teachers import Teacher, partial_scores
+from tcpr_plugins.teacher.teachers import ColumnTeacher, partial_scores
 
 
 @shows_options()
@@ -77,24 +76,12 @@ class DistillationCalibrator:
         progress: bool = True,
         verify: int = 0,
     ) -> None:
-        batch_size = check_integer("batch_size", batch_size)
-        column = partial_scores("teacher", teacher) if is_column(teacher) else None
-        self._set_pool(X, None if column is None else teacher, seed, qid, group, teacher_name, progress)
-        verify = check_cache_use(cache, verify, column=column is not None)
-        drawn = draw(self._size, budget, self._seed, self._queries)
-        self._sampled, self._drew_sample = frozen(np.sort(drawn)), True
-        self._teacher: Teacher | FloatArray
-        if column is None:
-            self._teacher = Teacher(teacher, X, drawn, self._queries, batch_size)
-            if cache is not None:
-                self._teacher.use_cache(cache, X, self._seed, teacher_name, verify)
-            return
-        self._teacher = column[self._sampled]
-        if (blank := self._sampled[np.isnan(self._teacher)]).size:
-            raise InputError(
-                f"teacher has no finite score for {blank.size:,} of the sampled rows, the first being row "
-                f"{blank[0]}. Score them, or pass the budget and seed that the scored rows were drawn with."
-            )
+        self._set_pool(X, teacher if is_column(teacher) else None, seed, qid, group, teacher_name, progress)
+        # Paid for in the order drawn, so that an interrupted run has paid for a smaller budget's sample.
+        self._drawn = draw(self._size, budget, self._seed, self._queries)
+        self._sampled, self._drew_sample = frozen(np.sort(self._drawn)), True
+        options = {"seed": self._seed, "sample": self._sampled, "queries": self._queries}
+        self._teacher = open_teacher(teacher, X, self._size, **keywords_for(open_teacher, locals()) | options)
 
     @classmethod
     def from_scores(
@@ -136,7 +123,7 @@ class DistillationCalibrator:
             )
         if self._queries is not None:
             check_whole_queries("teacher_scores", self._queries, self._sampled)
-        self._teacher = column[self._sampled]
+        self._drawn, self._teacher = self._sampled, ColumnTeacher(column[self._sampled], self._sampled)
         return self
 
     @property
@@ -152,9 +139,8 @@ class DistillationCalibrator:
     @property
     def teacher_scores(self) -> FloatArray:
         """The teacher's scores for `sampled`. Reading this runs the teacher, if no audit has yet."""
-        if isinstance(self._teacher, Teacher):
-            return frozen(self._teacher.scores(self._progress))
-        return frozen(self._teacher)
+        with progress_bar("Teacher", self._drawn.size, show=self._progress) as advance:
+            return frozen(self._teacher.scores(self._drawn, advance)[np.argsort(self._drawn)])
 
     @shows_options(AuditTerms.parse)
     def audit(
@@ -219,16 +205,14 @@ class DistillationCalibrator:
         for message in heard:
             if message != foreseen:
                 warn(message)
-        if not isinstance(teacher := self._teacher, Teacher):
-            return replace(audit, teacher=self._name or GIVEN)
-        recorded = teacher.record([(each.name, each.passed) for each in audit.students])
+        recorded = self._teacher.record(labels.size, [(each.name, each.passed) for each in audit.students])
         for note in recorded:
             warn(note)
         return replace(
             audit,
-            teacher=self._name or teacher.algorithm.description,
-            teacher_seconds_per_row=teacher.seconds_per_row,
-            notes=(*teacher.notes, *audit.notes, *recorded),
+            teacher=self._name or self._teacher.description,
+            teacher_seconds_per_row=self._teacher.seconds_per_row(),
+            notes=(*self._teacher.notes, *audit.notes, *recorded),
         )
 
     @shows_options(RerankDepth.from_scores)
@@ -281,9 +265,8 @@ class DistillationCalibrator:
 
     def __getstate__(self) -> dict[str, Any]:
         # As plain data, so that a pickle names no private class.
-        teacher = self._teacher.plain() if isinstance(self._teacher, Teacher) else self._teacher
         queries = self._queries and (self._queries.ids, self._queries.codes)
-        return {**vars(self), "_teacher": teacher, "_queries": queries}
+        return {**vars(self), "_teacher": self._teacher.plain(), "_queries": queries}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -291,8 +274,10 @@ class DistillationCalibrator:
         frozen(self._sampled)
         if isinstance(state["_queries"], tuple):
             self._queries = QueryIds(*state["_queries"])
-        if isinstance(state["_teacher"], dict):
-            self._teacher = Teacher.from_plain(state["_teacher"], self._queries)
+        teacher = getattr(state["_teacher"], "__dict__", state["_teacher"])  # An object, in release 0.1.0.
+        if "_drawn" not in state:
+            self._drawn = self._sampled[teacher["_order"]] if isinstance(teacher, dict) else self._sampled
+        self._teacher = unpickled_teacher(teacher, self._sampled, self._queries)
 
     def __repr__(self) -> str:
         return f"DistillationCalibrator({self._sampled.size:,} of {self._size:,} rows, seed {self._seed})"
@@ -306,7 +291,7 @@ class DistillationCalibrator:
                 found, blocks[student.name] = reference.certify(student)
             results.append(found)
             # Of a sample drawn here, that warning could only be the check's rare false alarm.
-            advice[student.name] = [text for text in heard if not (self._drew_sample and NOT_RANDOM in text)]
+            advice[student.name] = [each for each in heard if each.code != "not_random" or not self._drew_sample]
         return Audit.conclude(
             terms,
             results,

@@ -22,5 +22,7 @@ def too_small(budget: int, least: int, size: int) -> InputError:
     return InputError(
         f"budget ({budget:,}) is too small: this search takes at least {least:,} teacher calls, whatever "
         f"the student, to check that few of the best hide among {size:,} rows. Nothing was paid. Raise "
-        "the budget, or lower recall or confidence."
+        "the budget, or lower recall or confidence.",
+        code="budget_too_small",
+        least=least,
     )

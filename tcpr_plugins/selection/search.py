@@ -24,9 +24,6 @@ class Scored(NamedTuple):
     scores: FloatArray
 
 
-NOTHING = Scored(np.empty(0, np.int64), np.empty(0))
-
-
 class Search:
     """What the teacher has scored, and whether that is enough.
 
@@ -45,7 +42,7 @@ class Search:
         self, order: StudentOrder, k: int, misses: int, looks: Sequence[Look], seed: int, cached: Scored
     ) -> None:
         self.depth = self.sampled = self.used = 0
-        self.calls, self.latest = cached.rows.size, NOTHING
+        self.calls, self.latest = cached.rows.size, Scored(np.empty(0, np.int64), np.empty(0))
         self._order, self._k, self._misses, self._looks, self._seed = order, k, misses, looks, seed
         self._first_goal = Extent(k, min(look.sampled for look in looks))
         self._leaders, self._scores = Leaders(order, k - misses - 1), np.empty(order.size)

@@ -10,23 +10,26 @@ from tcpr_plugins.base.aliases import Model, Rows
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import check_integer, check_level
 from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.base.messages import Message
 from tcpr_plugins.base.progress import progress as progress_bar
-from tcpr_plugins.base.signatures import shows_options
+from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.core.top_k.recall import allowed_misses, least_calls, looks
 from tcpr_plugins.inputs.rows import row_index
 from tcpr_plugins.options import warn_if_loose
 from tcpr_plugins.results.advice import unjudged_code
 from tcpr_plugins.selection.checks import check_budget, check_k, too_small
 from tcpr_plugins.selection.result import TopK
-from tcpr_plugins.selection.search import Search
-from tcpr_plugins.selection.sources import Column, PaidModel
+from tcpr_plugins.selection.search import Scored, Search
 from tcpr_plugins.selection.student_order import StudentOrder
-from tcpr_plugins.teacher.checks import check_cache_use, check_pool, check_recall, check_teacher_name
+from tcpr_plugins.teacher.checks import check_pool, check_recall, check_teacher_name
+from tcpr_plugins.teacher.opening import open_teacher
 from tcpr_plugins.teacher.students import is_column, parse_students
+from tcpr_plugins.teacher.teachers import Teacher
 
-_REVERSED = (
+_REVERSED = Message(
     "The student's scores run against the teacher's, so the search needs most of the pool. Higher must be "
-    "better for both: negate ranks, distances and losses."
+    "better for both: negate ranks, distances and losses.",
+    "reversed_student",
 )
 
 
@@ -83,8 +86,7 @@ def top_k(
     (True, 500, True)
     """
     recall, confidence = check_recall(recall), check_level("confidence", confidence)
-    seed, batch_size = check_integer("seed", seed, minimum=0), check_integer("batch_size", batch_size)
-    verify = check_cache_use(cache, verify, column=is_column(teacher))
+    seed = check_integer("seed", seed, minimum=0)
     check_teacher_name(teacher_name)
     warn_if_loose(confidence=confidence)
     if isinstance(student, Mapping):
@@ -92,31 +94,31 @@ def top_k(
             "student must be one model or column, not a mapping. An audit can choose among several."
         )
 
-    source = Column(teacher) if is_column(teacher) else PaidModel(teacher, X, batch_size)
     size, index = check_pool(X, teacher if is_column(teacher) else None)
     row_order = row_index(teacher) if index is None else index
     k, [guide] = check_k(k, size), parse_students({"": student}, X, size, row_order)
-    if isinstance(source, PaidModel) and cache is not None:
-        source.use_cache(cache, seed, teacher_name, verify)
+    source = open_teacher(teacher, X, size, **keywords_for(open_teacher, locals()))
     if chosen_among is None:
         chosen_among = max(1, source.students_audited())
     students = check_integer("chosen_among", chosen_among)
     least = least_calls(size, k, recall, confidence, students)
-    most, cached = check_budget(budget, size), source.cached(size)
+    most, cached = check_budget(budget, size), Scored(*source.known())
     if most < least and cached.rows.size == 0:
         raise too_small(most, least, size)
 
-    order = StudentOrder(source.kept_apart(guide).scored(size, None, seed).scores, seed)
+    guide = guide.with_own_rows() if source.reads_pool else guide
+    order = StudentOrder(guide.scored(size, None, seed).scores, seed)
     planned = looks(size, k, recall, confidence, students)
     search = Search(order, k, allowed_misses(k, recall), planned, seed, cached)
     if most < least and not search.can_start(most):
         raise too_small(most, least, size)
     if progress:
         _say(_least_cost(k, size, least, cached.rows.size))
-    source.verify(cached)
+    source.verify()
     notes = _run(search, order, source, least, most, progress)
     if students > 1:
-        notes.append(f"The sample is enlarged to allow for a student chosen from {students:,} by an audit.")
+        text = f"The sample is enlarged to allow for a student chosen from {students:,} by an audit."
+        notes.append(Message(text, "chosen_student", among=students))
     rows, scores = search.answer()
     return TopK(
         rows,
@@ -143,8 +145,8 @@ def _least_cost(k: int, size: int, least: int, cached: int) -> str:
 
 
 def _run(
-    search: Search, order: StudentOrder, source: Column | PaidModel, least: int, budget: int, progress: bool
-) -> list[str]:
+    search: Search, order: StudentOrder, source: Teacher, least: int, budget: int, progress: bool
+) -> list[Message]:
     """Search to the end, and return the notes on it."""
     with progress_bar("Teacher", least, show=progress) as advance:
         search.start(partial(source.scores, advance=advance))
@@ -160,14 +162,16 @@ def _run(
     return notes
 
 
-def _warn_of_failures(scores: FloatArray) -> list[str]:
+def _warn_of_failures(scores: FloatArray) -> list[Message]:
     """Warn if a lone negative score looks like a code for "not judged", and return that as a note."""
     if scores.size == 0 or (code := unjudged_code(scores)) is None:
         return []
-    note = (
+    note = Message(
         f"The teacher's score is {code:.0f} in {(scores == code).sum():,} of {scores.size:,} rows "
         "that it scored, and otherwise never negative. If that means that it failed, the best of those rows "
-        "are lost: score them again. If it is a real score, nothing is wrong."
+        "are lost: score them again. If it is a real score, nothing is wrong.",
+        "failure_code",
+        score=code,
     )
     warn(note)
     return [note]

@@ -4,7 +4,7 @@ import numbers
 from typing import Any
 
 from tcpr_plugins.base.aliases import Rows
-from tcpr_plugins.base.checks import check_integer, check_level, check_same_length
+from tcpr_plugins.base.checks import check_level, check_same_length
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.inputs.rows import count_pool_rows, is_instance, row_index, warn_if_misaligned
 
@@ -38,15 +38,3 @@ def check_teacher_name(name: object) -> None:
     """Refuse a name that a report could not show."""
     if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
         raise InputError(f"teacher_name must be one line of text, or None, not {name!r}.")
-
-
-def check_cache_use(cache: object, verify: object, *, column: bool) -> int:
-    """Return `verify`, having refused it without a cache, and a cache for a teacher that is a `column`."""
-    rows = check_integer("verify", verify, minimum=0)
-    if column and cache is not None:
-        raise InputError("cache keeps a model's scores, but teacher is a column of scores. Leave it out.")
-    if rows and cache is None:
-        raise InputError(
-            "verify checks the scores in a cache, and there is none. Pass cache, or leave it out."
-        )
-    return rows

@@ -8,12 +8,10 @@ from tcpr_plugins.base.aliases import GroupSizes, Ids
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.base.jit import kernel
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.inputs.query_ids import QueryIds, optional_queries
 
 _OVERRUN = 1e-3  # The largest chance that the drawn queries do not fit the budget.
-_LONG_DRAW, _LIST_PER_DRAWN = 2**20, 10  # Such a draw repays the loading of a kernel, and a list that long.
 
 
 def sample_positions(
@@ -73,7 +71,8 @@ def draw(size: int, budget: int, seed: int, queries: QueryIds | None) -> IntArra
     if positions.size > budget:
         raise InputError(
             f"budget ({budget:,}) cannot pay for the {count:,} queries that seed {seed} draws, which happen "
-            f"to hold {positions.size:,} rows. That befalls under {_OVERRUN:.1%} of seeds: pass another."
+            f"to hold {positions.size:,} rows. This happens for under {_OVERRUN:.1%} of seeds. "
+            "Use another seed."
         )
     return positions
 
@@ -99,15 +98,12 @@ def affordable_queries(sizes: IntArray, budget: int) -> int:
 
 
 def _shuffled_head(size: int, count: int, stream: np.random.Generator) -> IntArray:
-    """Take the first steps of a Fisher-Yates shuffle of 0..size-1. Only a long draw makes the list.
+    """Take the first steps of a Fisher-Yates shuffle of 0..size-1, without making the list.
 
     Step i takes the entry at a random place from i on, and leaves there the entry that was at place i.
     """
     steps = np.arange(count)
     places = stream.integers(steps, size)
-    if count >= _LONG_DRAW and size <= _LIST_PER_DRAWN * count:
-        _take_entries(np.arange(size), places)
-        return places
     if size * count < 2**63:  # Sorting values is several times as fast as a stable argsort.
         sorted_places, by_place = np.divmod(np.sort(places * count + steps), count)
     else:
@@ -126,12 +122,3 @@ def _shuffled_head(size: int, count: int, stream: np.random.Generator) -> IntArr
         entries[unsettled] = left_by[entries[unsettled]]
     places[later] = entries
     return places
-
-
-@kernel
-def _take_entries(entries: IntArray, places: IntArray) -> None:
-    """Replace each step's place by the entry that it finds there."""
-    for step in range(places.size):
-        place = places[step]
-        places[step] = entries[place]
-        entries[place] = entries[step]

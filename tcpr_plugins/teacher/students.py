@@ -1,5 +1,6 @@
 """The cheap models that score a whole pool, in whatever form they were given."""
 
+import copy
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,7 @@ from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError, blaming
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.inputs.rows import count_rows, row_index, warn_if_misaligned
+from tcpr_plugins.inputs.rows import count_rows, is_instance, row_index, warn_if_misaligned
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.scoring import score_rows
@@ -57,6 +58,18 @@ class Student:
             if X is None:
                 raise InputError("there is no X for it to score. Pass its scores, or the pair (model, X).")
             return cls(name, value_algorithm(given), X)
+
+    def with_own_rows(self) -> Self:
+        """Copy the containers that models are known to change in place, such as a scaler with copy=False."""
+        rows = self.rows
+        is_pandas = is_instance(rows, "pandas", "DataFrame") or is_instance(rows, "pandas", "Series")
+        if isinstance(rows, np.ndarray):
+            rows = copy.copy(rows) if rows.flags.writeable and not isinstance(rows, np.memmap) else rows
+        elif is_instance(rows, "torch", "Tensor"):
+            rows = rows.clone()
+        elif is_pandas or isinstance(rows, list) or hasattr(rows, "tocsr"):
+            rows = rows.copy()
+        return replace(self, rows=rows)
 
     def scored(self, size: int, queries: QueryIds | None, seed: int) -> Self:
         """Score the whole pool in one call, so that no score depends on which rows were sampled."""

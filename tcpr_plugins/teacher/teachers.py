@@ -1,26 +1,26 @@
-"""The teacher's scores for a sample, each bought once."""
+"""Where audits and searches get the teacher's scores: from a column, or from a model that is paid once a row."""
 
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
-from tcpr_plugins.base.errors import InputError, blaming, warn
-from tcpr_plugins.base.progress import progress
+from tcpr_plugins.base.errors import InputError, blaming
+from tcpr_plugins.base.messages import Message
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.inputs.rows import take_rows
 from tcpr_plugins.plugins.algorithms import raw_output
-from tcpr_plugins.plugins.identity import teacher_fingerprint
 from tcpr_plugins.plugins.models import value_algorithm
-from tcpr_plugins.teacher.cache.held_models import has_content
-from tcpr_plugins.teacher.cache.identity import Identity
-from tcpr_plugins.teacher.cache.recognition import identify
-from tcpr_plugins.teacher.cache.store import Cache, Transaction
-from tcpr_plugins.teacher.cache.verify import differing, rows_to_check
+from tcpr_plugins.results.wording import GIVEN
+
+#: Is told how many more rows have a score.
+Advance = Callable[[int], None]
+
+_ROWS_TAKEN = 2**16  # From X at a time. A step can hold most of the pool, which should not be copied whole.
 
 
 def partial_scores(name: str, values: Any, *, strict: bool = False) -> FloatArray:
@@ -38,23 +38,87 @@ def partial_scores(name: str, values: Any, *, strict: bool = False) -> FloatArra
     return np.where(blank, np.nan, as_scores(name, np.where(blank, 0, vector)))
 
 
-class Teacher:
-    """A model, the sampled rows, and as many of their scores as have been paid for.
+class Teacher(ABC):
+    """The scores of a pool's rows. An audit's teacher is made for its sample, and is asked about no other row.
 
     Attributes:
-        algorithm: The model as a function.
-        cache: Where the scores are kept, if anywhere.
+        description: Names it in a result.
         notes: Warnings that belong in every result on these scores.
-        paid: The number of rows that the model has been called on here.
+        paid: The number of rows that a model has been called on here.
+        reads_pool: It reads X whenever it is asked, so a student must not be allowed to write into X.
     """
 
+    description = GIVEN
+    notes: tuple[Message, ...] = ()
     paid = 0
-    _to_verify = 0
-    _is_watched = False
-    _holds_sample = True
+    reads_pool = False
+    _positions: IntArray | None  # The sample, in increasing order. None stands for the whole pool.
+
+    @abstractmethod
+    def scores(self, positions: IntArray, advance: Advance) -> FloatArray:
+        """Return the scores of these distinct rows. Those that have none yet are paid for in this order."""
+
+    @abstractmethod
+    def plain(self) -> Any:
+        """Return the state for a pickle, in public classes alone."""
+
+    def known(self) -> tuple[IntArray, FloatArray]:
+        """Return the rows that have been paid for, in whichever run, and their scores."""
+        return np.empty(0, np.int64), np.empty(0)
+
+    def seconds_per_row(self) -> float | None:
+        """Return the mean time that the sample's rows took, in whichever run."""
+        return None
+
+    def verify(self) -> None:  # noqa: B027
+        """Make the check that `verify` asked for, unless it has been made."""
+
+    def record(self, sampled: int, verdicts: Sequence[tuple[str, bool]]) -> list[Message]:
+        """Keep an audit's (student, passed) pairs, and return notes on the audits before it."""
+        return []
+
+    def students_audited(self) -> int:
+        """Return how many students are known to have been audited on this seed's sample."""
+        return 0
+
+    def _places(self, positions: IntArray) -> IntArray:
+        """Return where these rows of the pool stand among the teacher's own."""
+        return positions if self._positions is None else np.searchsorted(self._positions, positions)
+
+    def _in_pool(self, places: IntArray) -> IntArray:
+        return places if self._positions is None else self._positions[places]
+
+
+class ColumnTeacher(Teacher):
+    """Scores that are already known: one for each row of `sample`, or else of the pool."""
+
+    def __init__(self, scores: FloatArray, sample: IntArray | None) -> None:
+        self._scores, self._positions = scores, sample
+        if sample is not None and (blank := sample[np.isnan(scores)]).size:
+            raise InputError(
+                f"teacher has no finite score for {blank.size:,} of the sampled rows, the first being row "
+                f"{blank[0]}. Score them, or pass the budget and seed that the scored rows were drawn with."
+            )
+
+    def scores(self, positions: IntArray, advance: Advance) -> FloatArray:
+        scores = self._scores[self._places(positions)]
+        if (blank := positions[np.isnan(scores)]).size:
+            raise InputError(
+                f"teacher has no finite score for row {blank[0]} of X, which the search needs. A search "
+                "chooses its rows as it goes: pass the teacher as a model or a function, or fill the column."
+            )
+        advance(positions.size)
+        return scores
+
+    def plain(self) -> FloatArray:
+        return self._scores
+
+
+class ModelTeacher(Teacher):
+    """A model, and as many scores as have been paid for. Released pickles hold its attributes by name."""
 
     def __init__(
-        self, model: Any, X: Any, drawn: IntArray, queries: QueryIds | None, batch_size: int
+        self, model: Any, X: Any, size: int, sample: IntArray | None, queries: QueryIds | None, batch_size: int
     ) -> None:
         with blaming("teacher"):
             self.algorithm = value_algorithm(model)
@@ -64,228 +128,81 @@ class Teacher:
                 "sample need not be its order of the pool. Use one that scores each row alone. An audit "
                 "can take one that ranks a query at a time: pass qid."
             )
-        self.cache: Cache | None = None
-        self.notes: list[str] = []
-        self._model, self._queries, self._batch_size = model, queries, batch_size
-        self._turn_to(X, drawn)
+        self._model, self._positions, self._queries, self._batch_size = model, sample, queries, batch_size
+        self.description, self.reads_pool = self.algorithm.description, sample is None
+        # A sample is copied now, so that a student that writes into X cannot change what the teacher sees.
+        self._rows, size = (X, size) if sample is None else (take_rows(X, sample), sample.size)
+        self._scores, self._seconds = np.full(size, np.nan), np.zeros(size)
+        self._kept = np.zeros(size, np.bool_)  # The row has a score, which with a cache is on disk.
+
+    def scores(self, positions: IntArray, advance: Advance) -> FloatArray:
+        places = self._places(positions)
+        pending = places[~self._kept[places]]
+        advance(places.size - pending.size)
+        for batch, rows in self._batches(pending):
+            self._score_and_keep(batch, rows)
+            self._kept[batch] = ~np.isnan(self._scores[batch])
+            if (bad := self._in_pool(batch[~self._kept[batch]])).size:
+                raise InputError(
+                    f"teacher: {self.description} gave a missing, NaN or infinite score for {bad.size:,} "
+                    f"row(s), among them row {bad[0]} of X. {self._what_is_kept()} Fix the teacher and run "
+                    "again; leaving rows out would bias the result.",
+                    code="no_score",
+                    row=int(bad[0]),
+                    kept=int(self._kept.sum()),
+                )
+            advance(batch.size)
+        return self._scores[places]
 
     def plain(self) -> dict[str, Any]:
-        """Return the state for a pickle, in public classes alone. The caller keeps the queries."""
-        cache = self.cache and (self.cache.path, asdict(self.cache.identity))
-        return {**vars(self), "cache": cache, "_queries": None}
+        return {**vars(self), "_queries": None}  # The calibrator keeps the queries.
 
-    @classmethod
-    def from_plain(cls, state: dict[str, Any], queries: QueryIds | None) -> Self:
-        """Undo `plain`."""
-        self, cache = cls.__new__(cls), state["cache"]
-        vars(self).update(state, cache=cache and Cache(cache[0], Identity(**cache[1])), _queries=queries)
-        return self
+    def known(self) -> tuple[IntArray, FloatArray]:
+        return self._in_pool(np.flatnonzero(self._kept)), self._scores[self._kept]
 
-    def use_cache(self, path: Any, X: Any, seed: int, name: str | None, verify: int = 0) -> None:
-        """Read what the cache at `path` holds, or refuse it. `verify` rows are checked before first use."""
-        codes = None if self._queries is None else self._queries.codes
-        identity = identify(path, X, codes, seed, name, self._model, self.algorithm)
-        self.cache, self._to_verify = Cache.at(path, identity), verify
-        with self.cache.reading() as stored:
-            if stored:
-                stored.check_structure()
-        self._read_cache()
-
-    @property
     def seconds_per_row(self) -> float:
-        """The mean over the whole sample, in whichever run each row was scored."""
         return float(self._seconds.mean())
 
-    def scores(self, show_progress: bool) -> FloatArray:
-        """Return the sample's scores in row order, calling the model on the rows that lack one."""
-        if self._to_verify or not self._kept.all():
-            self._check_unchanged()
-            self._verify()
-            with progress("Teacher", self._order.size, show=show_progress) as advance:
-                self._complete(advance)
-        return self._scores.copy()
-
-    def cached(self, size: int) -> tuple[IntArray, FloatArray]:
-        """Return every row of a pool of `size` that has a sound score in the cache, and those scores."""
-        positions = np.empty(0, np.int64)
-        if self.cache:
-            with self.cache.reading() as stored:
-                positions = stored.positions(size) if stored else positions
-        self._turn_to(None, positions)
-        self._read_cache()
-        return positions[self._kept], self._scores[self._kept]
-
-    def verify_among(self, X: Any, cached: IntArray) -> None:
-        """Make the check that `use_cache` was asked for, on some of these rows."""
-        if self._to_verify:
-            self._turn_to(X, cached)
-            self._verify()
-
-    def scores_of(self, X: Any, positions: IntArray, advance: Callable[[int], None]) -> FloatArray:
-        """Return the scores of these rows, in this order. They take the place of the sample."""
-        self._turn_to(X, positions)
-        self._holds_sample = False
-        if self.cache:
-            with self.cache.reading() as stored:
-                if stored:
-                    self._load(stored, self._order)
-        self._complete(advance)
-        return self._scores[self._order]
-
-    def record(self, verdicts: Sequence[tuple[str, bool]]) -> list[str]:
-        """Add (student, passed) pairs to the cache, and return a note if it has some at smaller budgets."""
-        if self.cache is None:
-            return []
-        with self.cache.reading() as stored:
-            earlier = stored.earlier_budgets(self._order.size) if stored else []
-        try:
-            with self.cache.writing() as stored:
-                stored.add_verdicts(self._order.size, verdicts)
-        except InputError as error:  # A read-only cache that holds the whole sample still serves.
-            warn(f"This audit's verdicts were not recorded. {error}")
-        if not earlier:
-            return []
-        budgets = ", ".join(f"{budget:,}" for budget in earlier)
-        return [
-            f"The cache shows earlier verdicts at smaller budgets ({budgets} rows). Each verdict holds for a "
-            "budget fixed beforehand: raising it until a student passes makes a false pass likelier than the "
-            "confidence says. If that is why it was raised, confirm the pass with a new seed and cache."
-        ]
-
-    def _turn_to(self, X: Any, drawn: IntArray) -> None:
-        by_position = np.argsort(drawn)
-        self._positions = drawn[by_position]
-        # Bought in the order drawn, so that an interrupted run has paid for a smaller budget's sample.
-        self._order = np.empty_like(by_position)
-        self._order[by_position] = np.arange(drawn.size)
-        # Taken now, so that a student that writes into X cannot change what the teacher sees.
-        self._rows = take_rows(X, self._positions) if drawn.size and X is not None else None
-        self._scores, self._seconds = np.full((2, drawn.size), np.nan)
-        self._kept = np.zeros(drawn.size, np.bool_)
-
-    def _read_cache(self) -> None:
-        if self.cache is None:
-            return
-        with self.cache.reading() as stored:
-            damaged = self._load(stored, self._order) if stored else 0
-        if damaged:
-            warn(f"{damaged:,} score(s) in the cache fail their checksum, and will be paid for again.")
-
-    def _complete(self, advance: Callable[[int], None]) -> None:
-        pending = self._order[~self._kept[self._order]]
-        advance(self._order.size - pending.size)
-        for batch in self._batches(pending) if pending.size else ():
-            self._settle(batch)
-            advance(batch.size)
-
-    def _verify(self) -> None:
-        """Pay for some cached rows again, and refuse the cache if they differ."""
-        if not (self.cache and self._to_verify):
-            return
-        with self.cache.reading() as stored:
-            if stored:
-                self._load(stored, self._order)
-        cached = self._order[self._kept[self._order]]
-        chosen = cached[rows_to_check(self._scores[cached], self._to_verify)]
-        checked = 0
-        for batch in self._batches(chosen) if chosen.size else ():
-            if checked >= self._to_verify:  # Whole queries hold more rows than were chosen.
-                break
-            fresh, checked = self._call(batch)[0], checked + batch.size
-            if (wrong := np.flatnonzero(differing(self._scores[batch], fresh, self._scores[cached]))).size:
-                row = batch[wrong[0]]
-                raise self.cache.refusal(
-                    f"holds scores that this teacher does not give: {wrong.size:,} of the {checked:,} rows "
-                    f"that verify paid for again differ. Row {self._positions[row]} of X had "
-                    f"{self._scores[row]:.9g} and now gets {fresh[wrong[0]]:.9g}. Pass the same teacher, or "
-                    "give this one a cache of its own. If its scores vary between calls, leave verify out."
-                )
-        self._to_verify = 0
-
-    def _check_unchanged(self) -> None:
-        if self.cache is None:
-            return
-        model, algorithm, then = self._model, self.algorithm, self.cache.identity
-        if then.teacher_fingerprint:
-            same = then.teacher_fingerprint == teacher_fingerprint(algorithm)
-        else:
-            same = not then.teacher_content or has_content(model, algorithm, then.teacher_content)
-        if not same:
-            raise InputError(
-                "teacher: the model has changed since this calibrator was made, so its scores do not belong "
-                "in this cache. Make a new calibrator."
-            )
-
-    def _watch_fingerprint(self, stored: Transaction) -> None:
-        """Drop a fingerprint that moves as the model predicts, or the next run would refuse its own cache."""
-        self._is_watched, cache = True, stored.cache
-        if cache.identity.teacher_fingerprint not in (None, teacher_fingerprint(self.algorithm)):
-            stored.forget_fingerprint()
-            self.cache = replace(cache, identity=replace(cache.identity, teacher_fingerprint=None))
-
-    def _batches(self, pending: IntArray) -> Iterator[IntArray]:
-        if self._queries is None or not self.algorithm.pool_level:
-            return iter(np.split(pending, range(self._batch_size, pending.size, self._batch_size)))
-        codes = dict.fromkeys(self._queries.codes[self._positions[pending]].tolist())
-        return (np.searchsorted(self._positions, self._queries.rows[code]) for code in codes)
-
-    def _settle(self, batch: IntArray) -> None:
-        """Get one batch's scores, and have them on disk before going on."""
-        if self.cache is None:
-            self._buy(batch)
-        else:
-            # The lock is held through the call, so another process waits and then finds these rows paid for.
-            with self.cache.writing() as stored:
-                self._load(stored, batch)
-                self._buy(batch)
-                if self.paid and not self._is_watched:
-                    self._watch_fingerprint(stored)
-                new = batch[~self._kept[batch] & ~np.isnan(self._scores[batch])]
-                stored.add_scores(self._positions[new], self._scores[new], self._seconds[new])
-        self._kept[batch] = ~np.isnan(self._scores[batch])
-        if (bad := self._positions[batch[~self._kept[batch]]]).size:
-            raise InputError(
-                f"teacher: {self.algorithm.description} gave a missing, NaN or infinite score for "
-                f"{bad.size:,} row(s), among them row {bad[0]} of X. {self._what_is_kept()} Mend the teacher "
-                "and run again; leaving rows out would bias the result."
-            )
-
     def _what_is_kept(self) -> str:
-        if self._holds_sample:
-            return f"The {self._kept.sum():,} good scores so far are kept."
-        return "The cache keeps the good scores." if self.cache else "A cache would keep the good scores."
+        kept = f"The {self._kept.sum():,} good scores so far are kept."
+        return "A cache would keep the good scores." if self._positions is None else kept
 
-    def _load(self, stored: Transaction, batch: IntArray) -> int:
-        scores, seconds, damaged = stored.scores(self._positions[batch])
-        found = ~np.isnan(scores)
-        reused = found & np.isnan(self._scores[batch])
-        if reused.any() and not self.notes and (doubt := stored.doubt()):
-            self.notes.append(doubt)
-            warn(doubt)
-        self._scores[batch[found]], self._seconds[batch[found]] = scores[found], seconds[found]
-        self._kept[batch] = found
-        return damaged
+    def _batches(self, places: IntArray) -> Iterator[tuple[IntArray, Any]]:
+        """Yield the places of each call, with its rows. A pool-level model gets whole queries."""
+        if self._queries is not None and self.algorithm.pool_level:
+            for code in dict.fromkeys(self._queries.codes[self._in_pool(places)].tolist()):
+                batch = self._places(self._queries.rows[code])
+                yield batch, take_rows(self._rows, batch)
+            return
+        step = max(1, _ROWS_TAKEN // self._batch_size) * self._batch_size
+        for start in range(0, places.size, step):
+            part = places[start : start + step]
+            rising = np.sort(part)  # Some containers are slow in any other order, or refuse it.
+            rows = take_rows(self._rows, rising)
+            for batch in np.split(part, range(self._batch_size, part.size, self._batch_size)):
+                yield batch, take_rows(rows, np.searchsorted(rising, batch))
 
-    def _buy(self, batch: IntArray) -> None:
-        lacking = batch[np.isnan(self._scores[batch])]
+    def _score_and_keep(self, batch: IntArray, rows: Any) -> None:
+        """Call the model on those of these rows that lack a score."""
+        lacking = np.flatnonzero(np.isnan(self._scores[batch]))
         if lacking.size == 0:
             return
-        if self.algorithm.pool_level:  # Its scores mean nothing apart from the rest of their query.
-            lacking = batch
-        self._scores[lacking], seconds = self._call(lacking)
-        self._seconds[lacking], self._kept[lacking] = seconds / lacking.size, False
+        # A pool-level model's scores mean nothing apart from the rest of their query.
+        if lacking.size < batch.size and not self.algorithm.pool_level:
+            batch, rows = batch[lacking], take_rows(rows, lacking)
+        self._scores[batch], seconds = self._call(rows, batch.size)
+        self._seconds[batch], self._kept[batch] = seconds / batch.size, False
 
-    def _call(self, batch: IntArray) -> tuple[FloatArray, float]:
+    def _call(self, rows: Any, count: int) -> tuple[FloatArray, float]:
         """Return the model's scores, NaN where it gave none, and the seconds that it took."""
-        rows = take_rows(self._rows, batch)
         with blaming("teacher"):
             start = time.perf_counter()
             output = raw_output(self.algorithm, rows)  # Unchecked, or one NaN would cost the whole batch.
             seconds = time.perf_counter() - start
-            name = f"the output of {self.algorithm.description}"
+            name = f"the output of {self.description}"
             scores = partial_scores(name, output)
-            check_same_length(name, scores.size, "its input", batch.size)
-        self.paid += batch.size
+            check_same_length(name, scores.size, "its input", count)
+        self.paid += count
         if self.algorithm.pool_level and np.isnan(scores).any():
-            scores = np.full(scores.size, np.nan)
+            scores = np.full(count, np.nan)
         return -scores if self.algorithm.returns_ranks else scores, seconds

@@ -62,7 +62,7 @@ def test_the_batch_size_and_the_form_of_the_models_change_nothing(whole):
 def test_a_step_taken_from_x_in_parts_makes_the_same_calls(monkeypatch, whole):
     at_once, in_parts = Teacher(), Teacher()
     find(at_once)
-    monkeypatch.setattr("tcpr_plugins.selection.sources._ROWS_TAKEN", 120)
+    monkeypatch.setattr("tcpr_plugins.teacher.teachers._ROWS_TAKEN", 120)
     assert outcome(find(in_parts)) == outcome(whole)
     assert list(map(list, in_parts.batches)) == list(map(list, at_once.batches))
 

@@ -26,12 +26,6 @@ def test_a_larger_budget_appends_distinct_rows(size):
     assert 0 <= large.min() < size / 2 < large.max() < size
 
 
-def test_a_long_draw_is_the_start_of_the_same_order(monkeypatch):
-    usual = [tcpr.sample_positions(1000, budget, 3).tolist() for budget in (100, 999)]
-    monkeypatch.setattr("tcpr_plugins.teacher.sampling._LONG_DRAW", 1)
-    assert [tcpr.sample_positions(1000, budget, 3).tolist() for budget in (100, 999)] == usual
-
-
 def test_the_draw_is_its_own():
     drawn = set(tcpr.sample_positions(10_000, 100, 0))
     rng = np.random.default_rng

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from tcpr_plugins.base.messages import Message, option
+
 FORMAT_VERSION = 2
 
 
@@ -29,22 +31,19 @@ class Identity:
     mixed: bool = False
     version: int = FORMAT_VERSION
 
-    def conflict(self, stored: "Identity") -> str | None:
+    def conflict(self, stored: "Identity") -> Message | None:
         """Say what rules the stored scores out, if anything does."""
         if stored.data != self.data:
-            return "other data: the values, order, columns, type or queries of X differ. Pass the same X"
+            text = "other data: the values, order, columns, type or queries of X differ. Pass the same X"
+            return Message(text, "other_data")
         if stored.seed != self.seed:
-            return f"seed {stored.seed}, not {self.seed}. Pass the same seed"
-        if stored.teacher_name != self.teacher_name:
-            return (
-                f"another teacher: teacher_name was {stored.teacher_name!r} and is now "
-                f"{self.teacher_name!r}. Pass the same name"
-            )
+            return Message(f"seed {stored.seed}, not {self.seed}. Pass the same seed", "other_seed")
+        if (was := stored.teacher_name) != (now := self.teacher_name):
+            text = f"another teacher: {option('teacher_name')} was {was!r} and is now {now!r}"
+            return Message(f"{text}. Pass the same name", "other_teacher_name", was=was, now=now)
         if self._same_digest(stored) is False:
-            return (
-                f"another teacher: {stored.teacher_description}, whose content or scoring options differ "
-                "from this one's. Pass the same model"
-            )
+            text = f"another teacher: {stored.teacher_description}, whose content or scoring options differ"
+            return Message(f"{text} from this one's. Pass the same model", "other_teacher")
         return None
 
     def recognises(self, stored: "Identity") -> bool:
@@ -53,20 +52,21 @@ class Identity:
         comparable = self.teacher_fingerprint and (stored.teacher_fingerprint or stored.version == 1)
         return bool(self.teacher_name or (comparable and self._same_digest(stored)))
 
-    def doubt(self, stored: "Identity") -> str | None:
+    def doubt(self, stored: "Identity") -> Message | None:
         """Say why the stored scores may be another teacher's, unless the cache can vouch for them."""
         if self.recognises(stored) and not stored.mixed:
             return None
         was, now = stored.teacher_description, self.teacher_description
         if self.recognises(stored):
-            cause = "a teacher that it could not read whole has added to them"
+            code, cause = "mixed_cache", "some of them came from an unidentified teacher"
         else:
-            cause = f"it cannot tell whether {now!r} is still the teacher that gave them"
+            code, cause = "unknown_teacher", f"it cannot tell whether {now!r} is still their teacher"
             cause += "" if was == now else f", which was {was!r}"
-        return (
-            f"The cache's scores are reused, but {cause}. If they are another teacher's, the result is "
-            "void. verify=N pays for N of them again and compares. To vouch for a teacher yourself, start "
-            "its cache with a teacher_name, and change that name whenever its scores would change."
+        return Message(
+            f"The cache's scores are reused, but {cause}. If they are another teacher's, the result is void. "
+            f"{option('verify', 20)} pays for 20 of them again and compares. To vouch for a teacher, start "
+            f"its cache with a {option('teacher_name')}, and change that whenever its scores would change.",
+            code,
         )
 
     def _same_digest(self, stored: "Identity") -> bool | None:

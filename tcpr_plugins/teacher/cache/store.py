@@ -14,6 +14,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.messages import Message
 from tcpr_plugins.teacher.cache.identity import FORMAT_VERSION, Identity
 
 _SIGNATURE = b"TCPR"
@@ -79,8 +80,8 @@ class Cache:
         with self._transaction("BEGIN") as transaction:
             return transaction.stored_identity()
 
-    def refusal(self, reason: str) -> InputError:
-        return InputError(f"cache: {str(self.path)!r} {reason}")
+    def refusal(self, reason: str, code: str = "", **fields: Any) -> InputError:
+        return InputError(f"cache: {str(self.path)!r} {reason}", code=code, **fields)
 
     @contextmanager
     def _transaction(self, begin: str) -> Iterator["Transaction"]:
@@ -121,7 +122,7 @@ class Transaction:
                     raise _damaged(self.cache, error) from error
                 if code != sqlite3.SQLITE_BUSY:
                     raise self.cache.refusal(
-                        f"cannot be written ({error}). Free some space or mend its permissions."
+                        f"cannot be written ({error}). Free some space or fix its permissions."
                     ) from error
 
     def stored_identity(self) -> Identity | None:
@@ -146,10 +147,11 @@ class Transaction:
         """Return `stored_identity`, having refused anyone's but the caller's."""
         stored = self.stored_identity()
         if stored and (conflict := self.cache.identity.conflict(stored)):
-            raise self.cache.refusal(f"holds scores for {conflict}, or give this call a cache of its own.")
+            reason = f"holds scores for {conflict}, or give this call a cache of its own."
+            raise self.cache.refusal(reason, conflict.code, **conflict.fields)
         return stored
 
-    def doubt(self) -> str | None:
+    def doubt(self) -> Message | None:
         """Say why the scores in the file may not be those of the caller's teacher."""
         stored = self.stored_identity()
         return self.cache.identity.doubt(stored) if stored else None
