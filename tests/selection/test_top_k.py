@@ -17,6 +17,7 @@ import torch
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.core.top_k.recall import least_calls
+from tests.messages import codes, refuses, warns
 from tests.teacher.teachers import SIZE, STUDENTS, TRUTH, Teacher, X, calibrator, raising
 
 ROOT = Path(__file__).parents[2]
@@ -97,7 +98,7 @@ def test_the_least_cost_is_said_before_the_first_call_and_a_lower_budget_is_refu
         find(Teacher(1, raising(ConnectionError())), progress=True)
     assert f"at least {LEAST} teacher calls" in capsys.readouterr().err
     teacher = Teacher()
-    with pytest.raises(tcpr.InputError, match=rf"budget \({LEAST - 1}\).* at least {LEAST} teacher calls"):
+    with refuses("budget_too_small", least=LEAST):
         find(teacher, budget=LEAST - 1, cache=tmp_path)
     assert (teacher.seen, list(tmp_path.iterdir()), capsys.readouterr()) == ([], [], ("", ""))
 
@@ -142,7 +143,7 @@ def test_a_cached_row_joins_the_answer_though_the_search_never_asks_for_it(tmp_p
 def test_a_budget_neither_refuses_nor_stops_for_cached_rows(tmp_path, whole):
     teacher = Teacher()
     calibrator(budget=400, cache=tmp_path).audit(STUDENTS)
-    with pytest.raises(tcpr.InputError, match="too small"):
+    with refuses("budget_too_small"):
         find(teacher, cache=tmp_path, budget=K // 2)
     assert teacher.seen == []
     assert 0 < find(cache=tmp_path, budget=K).paid < K
@@ -164,7 +165,7 @@ def test_a_student_chosen_by_an_audit_on_this_cache_shares_the_risk(tmp_path):
     best = find(cache=tmp_path)
     assert best.least_calls == least_calls(SIZE, K, 0.9, 0.975) > LEAST
     assert outcome(best) == outcome(find(confidence=0.975)) == outcome(find(chosen_among=2))
-    assert "chosen from 2" in best.notes[0]
+    assert [(note.code, note.fields) for note in best.notes] == [("chosen_student", {"among": 2})]
     assert find(cache=tmp_path, chosen_among=1).least_calls == LEAST
 
 
@@ -188,7 +189,7 @@ tcpr.top_k(teacher, TRUTH + 0.6 * X[:, 2], X, {K}, batch_size=50, teacher_name="
 
 def test_a_bad_score_costs_its_own_row_alone(tmp_path, whole):
     teacher = Teacher(4, lambda scores: [np.nan, *scores[1:]])
-    with pytest.raises(tcpr.InputError, match="The cache keeps the good scores"):
+    with refuses("no_score"):
         find(teacher, cache=tmp_path)
     assert outcome(find(teacher, cache=tmp_path)) == outcome(whole)
     assert len(teacher.seen) == whole.calls + 1
@@ -196,10 +197,10 @@ def test_a_bad_score_costs_its_own_row_alone(tmp_path, whole):
 
 def test_an_unnamed_function_is_doubted_once_a_run_and_verify_checks_it(tmp_path):
     assert find(cache=tmp_path, teacher_name=None, verify=5).notes == ()
-    with pytest.warns(tcpr.CalibrationWarning, match="cannot tell whether") as heard:
+    with warns("unknown_teacher") as heard:
         best = find(cache=tmp_path, teacher_name=None, verify=5)
-    assert (best.paid, best.notes) == (5, tuple(str(each.message) for each in heard))
-    with pytest.warns(tcpr.CalibrationWarning), pytest.raises(tcpr.InputError, match="differ"):
+    assert (best.paid, best.notes) == (5, tuple(heard))
+    with warns("unknown_teacher"), refuses("scores_differ"):
         find(lambda rows: rows[:, 2], cache=tmp_path, teacher_name=None, verify=5)
 
 
@@ -208,13 +209,13 @@ def test_a_booster_is_known_by_its_trees(tmp_path):
     first, again = (find(big, cache=tmp_path, teacher_name=None) for _ in range(2))
     assert first.scores.tolist() == big.predict(X[first.rows]).tolist()
     assert (outcome(again), again.paid, again.notes) == (outcome(first), 0, ())
-    with pytest.raises(tcpr.InputError, match="another teacher"):
+    with refuses("other_teacher"):
         find(other, cache=tmp_path, teacher_name=None)
 
 
 def test_a_reversed_student_is_named_early_and_still_gives_the_answer(capsys):
     best = find(student=-TRUTH, progress=True)
-    assert "run against" in best.notes[0]
+    assert codes(best.notes) == ["reversed_student"]
     assert best.notes[0] in capsys.readouterr().err
     assert best.certified
     assert np.isin(best.rows, np.argsort(-TRUTH)[:K]).sum() >= 90
@@ -305,9 +306,9 @@ def test_a_student_s_index_is_checked_against_a_teacher_s_column_when_x_has_none
 def test_a_code_for_a_failed_call_gets_a_note():
     student = np.random.default_rng(0).normal(size=2000)
     grades = np.where(np.arange(2000) % 5, np.digitize(student, [0, 1, 2]), -1)
-    with pytest.warns(tcpr.CalibrationWarning, match="score is -1 in .* If that means that it failed"):
+    with warns("failure_code", score=-1):
         best = tcpr.top_k(grades, student, k=200, progress=False)
-    assert "score them again" in best.notes[0]
+    assert codes(best.notes) == ["failure_code"]
 
 
 def test_a_dict_of_arrays_is_a_pool_for_a_search_an_audit_and_their_cache(tmp_path):
@@ -326,7 +327,7 @@ def test_a_dict_of_arrays_is_a_pool_for_a_search_an_audit_and_their_cache(tmp_pa
     best = tcpr.top_k(teacher, student, X, k=200, **paid)
     assert np.array_equal(best.scores, truth[best.rows])
     assert best.calls == len(seen) == len(set(seen))
-    with pytest.raises(tcpr.InputError, match="other data"):
+    with refuses("other_data"):
         tcpr.top_k(teacher, student, X | {"length": X["length"][::-1]}, k=200, **paid)
     with pytest.raises(tcpr.InputError, match="dict of arrays of one length"):
         tcpr.top_k(teacher, student, X | {"length": [1.0]}, k=200)

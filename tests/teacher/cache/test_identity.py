@@ -28,6 +28,7 @@ import tcpr_plugins as tcpr
 from tcpr_plugins.inputs.fingerprint import fingerprint
 from tcpr_plugins.plugins.identity import teacher_fingerprint
 from tcpr_plugins.teacher.cache.held_models import held_content
+from tests.messages import refuses
 from tests.teacher.teachers import TRUTH, X
 
 
@@ -195,7 +196,7 @@ def test_what_a_row_carries_beside_its_items_counts(tmp_path, one, other):
         return made.teacher_scores.tolist()
 
     assert open_with(one) == open_with(one)
-    with pytest.raises(tcpr.InputError, match="other data"):
+    with refuses("other_data"):
         open_with(other)
 
 
@@ -225,7 +226,7 @@ def test_a_retrained_teacher_is_refused_even_under_the_same_name(tmp_path):
         assert scores(first[name], cache, teacher_name="big") == scores(
             again[name], cache, teacher_name="big"
         )
-        with pytest.raises(tcpr.InputError, match="another teacher"):
+        with refuses("other_teacher"):
             scores(retrained[name], cache, teacher_name="big")
 
 
@@ -236,10 +237,10 @@ def test_a_booster_is_its_file_but_not_its_first_trees(tmp_path, name, file):
     booster, path, cache = teachers()[name], tmp_path / file, tmp_path / "cache"
     booster.save_model(path)
     assert scores(booster, cache) == scores(path, cache)
-    with pytest.raises(tcpr.InputError, match="another teacher"):
+    with refuses("other_teacher"):
         scores(tcpr.value_algorithm(path, iterations=2), cache)
     teachers(shift=0.5)[name].save_model(path)
-    with pytest.raises(tcpr.InputError, match="another teacher"):
+    with refuses("other_teacher"):
         scores(path, cache)
 
 
@@ -254,7 +255,7 @@ def test_a_plugins_model_file_is_known_by_its_bytes(tmp_path, register):
     path.write_text("1 0")
     scores(path, tmp_path)
     path.write_text("0 1")
-    with pytest.raises(tcpr.InputError, match="another teacher"):
+    with refuses("other_teacher"):
         scores(path, tmp_path)
 
 
@@ -262,5 +263,5 @@ def test_a_teacher_trained_further_after_the_calibrator_was_made_is_refused(tmp_
     network = torch.nn.Linear(2, 1)
     made = tcpr.DistillationCalibrator(network, FEATURES, 50, cache=tmp_path)
     network.weight.data += 1
-    with pytest.raises(tcpr.InputError, match="has changed"):
+    with refuses("teacher_changed"):
         made.audit({"a": TRUTH})

@@ -13,6 +13,7 @@ import pytest
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.teacher.cache.store import Transaction
+from tests.messages import codes, refuses, warns
 from tests.teacher.teachers import SIZE, STUDENTS, TRUTH, Teacher, X, calibrator, raising
 
 ROOT = Path(__file__).parents[3]
@@ -100,9 +101,9 @@ def test_another_budget_pays_only_for_extra_rows(filled):
 
 
 def test_earlier_verdicts_at_smaller_budgets_are_reported(filled):
-    with pytest.warns(tcpr.CalibrationWarning, match=r"smaller budgets \(200 rows\)"):
+    with warns("earlier_verdicts", budgets=[200]):
         audit = calibrator(budget=300, cache=filled).audit(STUDENTS)
-    assert "earlier verdicts" in audit.notes[0]
+    assert codes(audit.notes) == ["earlier_verdicts"]
     assert calibrator(cache=filled).audit(STUDENTS).notes == ()
 
 
@@ -122,10 +123,10 @@ def test_an_error_costs_one_batch(cache, error, call):
 @pytest.mark.parametrize("bad", [np.nan, np.inf, None])
 def test_a_bad_score_costs_its_own_row_alone(cache, bad):
     teacher = Teacher(3, lambda scores: [bad, *scores[1:]])
-    with pytest.raises(tcpr.InputError, match="149 good scores") as caught:
+    with refuses("no_score", kept=149) as caught:
         calibrator(teacher, cache=cache).audit(STUDENTS)
     spoilt = teacher.batches[2][0]
-    assert f"row {spoilt} of X" in str(caught.value)
+    assert caught.value.fields["row"] == spoilt
     assert set(paid_on_rerun(cache)) & set(teacher.seen) == {spoilt}
 
 
@@ -172,18 +173,18 @@ def test_a_full_disk_loses_no_paid_score(cache, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("rows", "keywords", "message"),
+    ("rows", "keywords", "code"),
     [
-        (X[::-1], {}, "other data"),
-        (X[:-1], {}, "other data"),
-        (X, {"group": [10] * 100}, "other data"),
-        (X, {"seed": 1}, "seed 0, not 1"),
-        (X, {"teacher_name": "v2"}, "was 'big' and is now 'v2'"),
+        (X[::-1], {}, "other_data"),
+        (X[:-1], {}, "other_data"),
+        (X, {"group": [10] * 100}, "other_data"),
+        (X, {"seed": 1}, "other_seed"),
+        (X, {"teacher_name": "v2"}, "other_teacher_name"),
     ],
 )
-def test_a_cache_of_something_else_is_refused_and_left_alone(filled, rows, keywords, message):
+def test_a_cache_of_something_else_is_refused_and_left_alone(filled, rows, keywords, code):
     before = filled.read_bytes()
-    with pytest.raises(tcpr.InputError, match=message):
+    with refuses(code):
         tcpr.DistillationCalibrator(Teacher(), rows, 200, cache=filled, **{"teacher_name": "big", **keywords})
     assert filled.read_bytes() == before
 
@@ -192,7 +193,7 @@ def test_a_cache_that_another_call_claimed_meanwhile_is_refused(cache):
     teacher = Teacher()
     late = calibrator(teacher, cache=cache, seed=1)
     paid_on_rerun(cache)
-    with pytest.raises(tcpr.InputError, match="seed 0, not 1"):
+    with refuses("other_seed"):
         late.audit(STUDENTS)
     assert teacher.seen == []
 
@@ -233,7 +234,7 @@ def test_a_truncated_cache_is_refused_and_left_alone(filled):
 def test_a_changed_score_is_paid_for_again(filled):
     row = tcpr.sample_positions(SIZE, 1)[0]
     sql(filled, f"UPDATE scores SET score = score + 1 WHERE position = {row}")
-    with pytest.warns(tcpr.CalibrationWarning, match="1 score.* checksum"):
+    with warns("damaged_scores", count=1):
         assert paid_on_rerun(filled) == [row]
     assert paid_on_rerun(filled) == []
 
@@ -265,6 +266,6 @@ def test_the_version_1_sample_opens_whole(cache):
     texts = [f"document {number}" for number in range(200)]
     made = tcpr.DistillationCalibrator(judge, texts, 80, seed=7, cache=cache, teacher_name="judge v1")
     assert made.teacher_scores.tolist() == ((100 - made.sampled) / -8).tolist()
-    with pytest.warns(tcpr.CalibrationWarning, match=r"smaller budgets \(60 rows\)"):
+    with warns("earlier_verdicts", budgets=[60]):
         audit = made.audit({"number": np.arange(200)})
     assert audit.teacher_seconds_per_row == pytest.approx(sql(cache, "SELECT avg(seconds) FROM scores")[0][0])

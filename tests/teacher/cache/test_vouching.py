@@ -13,10 +13,11 @@ import pytest
 from sklearn.neighbors import KNeighborsRegressor
 
 import tcpr_plugins as tcpr
+from tests.messages import codes, refuses, warns
 from tests.teacher.teachers import STUDENTS, TRUTH, Teacher, X, calibrator
 
 SAMPLES = Path(__file__).parents[2] / "samples"
-DOUBT = "cannot tell whether"
+DOUBT = "unknown_teacher"
 
 
 @pytest.fixture(scope="module")
@@ -55,9 +56,9 @@ HIDING_PLACES = {
 def test_a_hidden_model_is_never_served_in_silence_and_verify_refuses_it(tmp_path, boosters, place):
     first, second = map(HIDING_PLACES[place], boosters)
     scores(first, tmp_path)
-    with pytest.warns(tcpr.CalibrationWarning, match=DOUBT):
+    with warns(DOUBT):
         scores(second, tmp_path)
-    with pytest.warns(tcpr.CalibrationWarning, match=DOUBT), pytest.raises(tcpr.InputError, match="differ"):
+    with warns(DOUBT), refuses("scores_differ"):
         scores(second, tmp_path, verify=4)
 
 
@@ -65,9 +66,9 @@ def test_every_reuse_without_a_name_is_free_and_gets_a_warning_and_a_note(tmp_pa
     assert calibrator(cache=tmp_path, teacher_name=None).audit(STUDENTS).notes == ()
     for _ in range(2):
         teacher = Teacher()
-        with pytest.warns(tcpr.CalibrationWarning, match=f"{DOUBT} 'Teacher'.*teacher_name"):
+        with warns(DOUBT):
             audit = calibrator(teacher, cache=tmp_path, teacher_name=None).audit(STUDENTS)
-        assert DOUBT in audit.notes[0]
+        assert codes(audit.notes) == [DOUBT]
         assert teacher.seen == []
 
 
@@ -88,15 +89,15 @@ def test_an_estimator_that_counts_its_queries_is_still_itself(tmp_path, wrapped)
 
 def test_the_same_trees_do_not_vouch_for_what_a_function_added_to_them(tmp_path, boosters):
     scores(tcpr.value_algorithm(boosters[0], init_score=lambda rows: rows[:, 2]), tmp_path)
-    with pytest.warns(tcpr.CalibrationWarning, match=DOUBT):
+    with warns(DOUBT):
         scores(boosters[0], tmp_path)
 
 
 def test_scores_that_a_stranger_added_stay_in_doubt(tmp_path, boosters):
     scores(boosters[0], tmp_path)
-    with pytest.warns(tcpr.CalibrationWarning, match=DOUBT):
+    with warns(DOUBT):
         scores(Holder(boosters[1]), tmp_path, budget=80)
-    with pytest.warns(tcpr.CalibrationWarning, match="has added to them"):
+    with warns("mixed_cache"):
         scores(boosters[0], tmp_path, budget=80)
 
 
@@ -104,7 +105,7 @@ def test_scores_that_a_stranger_added_stay_in_doubt(tmp_path, boosters):
 def test_how_the_output_is_read_is_part_of_the_teacher(tmp_path, boosters, option):
     other = tcpr.value_algorithm(boosters[0], **{"pool_level": False, option: True})
     scores(boosters[0], tmp_path, group=[10] * 100)
-    with pytest.raises(tcpr.InputError, match="another teacher"):
+    with refuses("other_teacher"):
         scores(other, tmp_path, group=[10] * 100)
 
 
@@ -122,7 +123,7 @@ def test_verify_refuses_before_anything_is_added_and_forgives_rounding(tmp_path)
     cache = tmp_path / "cache"
     calibrator(cache=cache).audit(STUDENTS)
     before = cache.read_bytes()
-    with pytest.raises(tcpr.InputError, match=r"5 of the 5 rows .* differ\. Row \d+ of X had"):
+    with refuses("scores_differ", differing=5, checked=5):
         calibrator(lambda rows: rows[:, 1] + 0.01, 300, cache=cache, verify=5).audit(STUDENTS)
     assert cache.read_bytes() == before
     calibrator(lambda rows: rows[:, 1].astype(np.float32), cache=cache, verify=200).audit(STUDENTS)
@@ -130,7 +131,7 @@ def test_verify_refuses_before_anything_is_added_and_forgives_rounding(tmp_path)
 
 def test_verify_tells_apart_teachers_that_agree_on_most_rows(tmp_path):
     scores(lambda rows: 1.0 * (rows[:, 1] > 1.5), tmp_path, teacher_name="big")
-    with pytest.raises(tcpr.InputError, match="differ"):
+    with refuses("scores_differ"):
         scores(lambda rows: 2.0 * (rows[:, 1] > 1.5), tmp_path, teacher_name="big", verify=1)
 
 
@@ -163,7 +164,7 @@ def test_a_fingerprint_that_moves_as_the_model_predicts_is_dropped(tmp_path):
     teacher = Teacher()
     algorithm = tcpr.ValueAlgorithm(teacher, fingerprint=lambda: len(teacher.batches))
     first = scores(algorithm, tmp_path, batch_size=20)
-    with pytest.warns(tcpr.CalibrationWarning, match=DOUBT):
+    with warns(DOUBT):
         assert scores(algorithm, tmp_path) == first
     assert len(teacher.seen) == 60
 
@@ -186,6 +187,6 @@ def test_a_sample_of_each_version_still_knows_its_booster_and_its_rows(tmp_path,
     opened(booster, 30)
     assert cache.read_bytes() == before  # Every payment is written.
     for _ in range(2):
-        with pytest.raises(tcpr.InputError, match="another teacher"):
+        with refuses("other_teacher"):
             opened(tcpr.value_algorithm(booster, iterations=1), 30)
         opened(booster, 40)
