@@ -80,7 +80,7 @@ class DistillationCalibrator:
         # Paid for in the order drawn, so that an interrupted run has paid for a smaller budget's sample.
         self._drawn = draw(self._size, budget, self._seed, self._queries)
         self._sampled, self._drew_sample = frozen(np.sort(self._drawn)), True
-        options = {"seed": self._seed, "sample": self._sampled, "queries": self._queries}
+        options = {"seed": self._seed, "sample": np.sort(self._drawn), "queries": self._queries}
         self._teacher = open_teacher(teacher, X, self._size, **keywords_for(open_teacher, locals()) | options)
 
     @classmethod
@@ -291,7 +291,9 @@ class DistillationCalibrator:
                 found, blocks[student.name] = reference.certify(student)
             results.append(found)
             # Of a sample drawn here, that warning could only be the check's rare false alarm.
-            advice[student.name] = [each for each in heard if each.code != "not_random" or not self._drew_sample]
+            advice[student.name] = [
+                each for each in heard if each.code != "not_random" or not self._drew_sample
+            ]
         return Audit.conclude(
             terms,
             results,

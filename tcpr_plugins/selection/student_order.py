@@ -1,17 +1,15 @@
 """The pool in the student's order, worked out only as deep as a search goes."""
 
-import math
-
 import numpy as np
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.core.ranks import tie_blocks
 from tcpr_plugins.core.sorting import descending_within, sort_with_order
+from tcpr_plugins.results.advice import runs_with
 
 _LEAST_EXTENSION = 2**16  # Each extension reads the whole pool, so they are few and long.
 _ROWS_COMPARED = 1000
-_CLEAR = 3.0  # Standard deviations of a rank correlation under no association.
 
 
 class StudentOrder:
@@ -64,11 +62,7 @@ class StudentOrder:
 
     def runs_against(self, rows: IntArray, scores: FloatArray) -> bool:
         """Tell whether the scores of some random rows clearly rise down the student's list."""
-        rows, scores = rows[:_ROWS_COMPARED], scores[:_ROWS_COMPARED]
-        depths, ranks = self.rough_depths(rows), np.add(*tie_blocks(np.sort(scores), scores))
-        if rows.size < 2 or not (np.ptp(depths) and np.ptp(ranks)):
-            return False
-        return bool(np.corrcoef(depths, ranks)[0, 1] * math.sqrt(rows.size - 1) < -_CLEAR)
+        return runs_with(self.rough_depths(rows[:_ROWS_COMPARED]).astype(float), scores[:_ROWS_COMPARED]) > 0
 
     def _is_within(self, depth: int) -> BoolArray:
         """Mark the first rows of the order, as many as `depth` unless that splits a tie, and then about."""

@@ -72,7 +72,8 @@ def draw(size: int, budget: int, seed: int, queries: QueryIds | None) -> IntArra
         raise InputError(
             f"budget ({budget:,}) cannot pay for the {count:,} queries that seed {seed} draws, which happen "
             f"to hold {positions.size:,} rows. This happens for under {_OVERRUN:.1%} of seeds. "
-            "Use another seed."
+            "Use another seed.",
+            code="queries_overrun",
         )
     return positions
 

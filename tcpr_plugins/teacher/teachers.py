@@ -1,4 +1,4 @@
-"""Where audits and searches get the teacher's scores: from a column, or from a model that is paid once a row."""
+"""Where audits and searches get the teacher's scores: from a column, or from a model."""
 
 import time
 from abc import ABC, abstractmethod
@@ -39,7 +39,7 @@ def partial_scores(name: str, values: Any, *, strict: bool = False) -> FloatArra
 
 
 class Teacher(ABC):
-    """The scores of a pool's rows. An audit's teacher is made for its sample, and is asked about no other row.
+    """The scores of a pool's rows. An audit's teacher is made for its sample, and knows no other row.
 
     Attributes:
         description: Names it in a result.
@@ -118,7 +118,13 @@ class ModelTeacher(Teacher):
     """A model, and as many scores as have been paid for. Released pickles hold its attributes by name."""
 
     def __init__(
-        self, model: Any, X: Any, size: int, sample: IntArray | None, queries: QueryIds | None, batch_size: int
+        self,
+        model: Any,
+        X: Any,
+        size: int,
+        sample: IntArray | None,
+        queries: QueryIds | None,
+        batch_size: int,
     ) -> None:
         with blaming("teacher"):
             self.algorithm = value_algorithm(model)

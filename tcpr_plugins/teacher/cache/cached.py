@@ -32,7 +32,9 @@ class CachedTeacher(ModelTeacher):
                 stored.check_structure()
                 wanted = stored.positions(self._kept.size) if self._positions is None else self._positions
                 if damaged := self._load(stored, self._places(wanted)):
-                    text = f"{damaged:,} score(s) in the cache fail their checksum, and will be paid for again."
+                    text = (
+                        f"{damaged:,} score(s) in the cache fail their checksum, and will be paid for again."
+                    )
                     warn(text, "damaged_scores", count=damaged)
 
     def scores(self, positions: IntArray, advance: Advance) -> FloatArray:
@@ -59,9 +61,9 @@ class CachedTeacher(ModelTeacher):
             if (wrong := np.flatnonzero(differing(old, fresh, self._scores[cached]))).size:
                 raise self.cache.refusal(
                     f"holds scores that this teacher does not give: {wrong.size:,} of the {checked:,} rows "
-                    f"that {option('verify')} paid for again differ. Row {self._in_pool(batch)[wrong[0]]} of X "
-                    f"had {old[wrong[0]]:.9g} and now gets {fresh[wrong[0]]:.9g}. Pass the same teacher, or "
-                    "give this one a cache of its own. If its scores vary between calls, do not verify.",
+                    f"that {option('verify')} paid for again differ. Row {self._in_pool(batch)[wrong[0]]} "
+                    f"of X had {old[wrong[0]]:.9g} and now gets {fresh[wrong[0]]:.9g}. Pass the same teacher, "
+                    "or give this one a cache of its own. If its scores vary between calls, do not verify.",
                     "scores_differ",
                     differing=wrong.size,
                     checked=checked,
@@ -114,7 +116,7 @@ class CachedTeacher(ModelTeacher):
         return damaged
 
     def _identify(self, path: Any, X: Any, seed: int, name: str | None) -> Identity:
-        """Digest the rows and the teacher. A cache begun in version 1 is met with the digests that it took."""
+        """Digest the rows and the teacher. A cache of version 1 is met with the digests that it took."""
         model, algorithm, codes = self._model, self.algorithm, self._queries and self._queries.codes
         try:
             data = fingerprint([X, codes], pool=X)
