@@ -13,7 +13,6 @@ import xgboost as xgb
 from sklearn.linear_model import Ridge
 
 import tcpr_plugins as tcpr
-from tests.messages import warns
 from tests.teacher.teachers import SIZE, STUDENTS, TRUTH, Teacher, X, calibrator, raising
 
 NOISY = {"near": STUDENTS["near"], "far": X[:, 2]}
@@ -244,7 +243,7 @@ def test_a_teacher_that_ran_elsewhere_gives_the_same_audit(blank):
 
 def test_given_rows_that_are_no_random_sample_are_called_out():
     made = tcpr.DistillationCalibrator.from_scores(np.where(TRUTH > 0.5, TRUTH, np.nan))
-    with warns("not_random"):
+    with pytest.warns(tcpr.CalibrationWarning, match="not a random sample"):
         made.audit(STUDENTS)
     with pytest.raises(tcpr.InputError, match="there is no X"):
         made.audit({"model": Teacher()})

@@ -7,6 +7,7 @@ from scipy import stats
 import tcpr_plugins as tcpr
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.teacher.sampling import affordable_queries
+from tests.messages import refuses
 
 SIZES = np.random.default_rng(0).integers(1, 30, 200)
 QID = np.random.default_rng(1).permutation(np.repeat(np.arange(200), SIZES))
@@ -69,7 +70,7 @@ def test_an_overrun_is_refused_rather_than_paid_for():
     short = tcpr.sample_positions(sum(sizes), 50, group=sizes)
     assert short.size <= 50
     sizes[-1], sizes[short[0]] = 1, 60
-    with pytest.raises(tcpr.InputError, match="pass another"):
+    with refuses("queries_overrun"):
         tcpr.sample_positions(sum(sizes), 50, group=sizes)
 
 
