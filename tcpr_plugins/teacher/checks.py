@@ -4,8 +4,9 @@ import numbers
 from typing import Any
 
 from tcpr_plugins.base.aliases import Rows
-from tcpr_plugins.base.checks import check_level, check_same_length
+from tcpr_plugins.base.checks import check_integer, check_level, check_same_length
 from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.messages import option
 from tcpr_plugins.inputs.rows import count_pool_rows, is_instance, row_index, warn_if_misaligned
 
 
@@ -38,3 +39,13 @@ def check_teacher_name(name: object) -> None:
     """Refuse a name that a report could not show."""
     if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
         raise InputError(f"teacher_name must be one line of text, or None, not {name!r}.")
+
+
+def check_cache_use(cache: object, verify: object, *, column: bool) -> int:
+    """Return `verify`, having refused it without a cache, and a cache for a teacher that is a `column`."""
+    rows, file = check_integer("verify", verify, minimum=0), option("cache")
+    if column and cache is not None:
+        raise InputError(f"{file} keeps a model's scores, but teacher is a column of scores. Leave it out.")
+    if rows and cache is None:
+        raise InputError(f"{option('verify')} checks a cache, and there is none. Pass {file}, or drop it.")
+    return rows

@@ -6,12 +6,12 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.checks import check_integer
-from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.base.messages import Message, option
+from tcpr_plugins.base.messages import Message
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.teacher.cache.cached import CachedTeacher
 from tcpr_plugins.teacher.cache.identity import Identity
 from tcpr_plugins.teacher.cache.store import Cache
+from tcpr_plugins.teacher.checks import check_cache_use
 from tcpr_plugins.teacher.students import is_column
 from tcpr_plugins.teacher.teachers import ColumnTeacher, ModelTeacher, Teacher, partial_scores
 
@@ -30,14 +30,9 @@ def open_teacher(
     queries: QueryIds | None = None,
 ) -> Teacher:
     """Check the teacher and its options, and read its cache. Nothing is paid. `sample` must be sorted."""
-    verify, batch_size = check_integer("verify", verify, minimum=0), check_integer("batch_size", batch_size)
-    if verify and cache is None:
-        raise InputError(
-            f"{option('verify')} checks a cache, and there is none. Pass {option('cache')}, or leave it out."
-        )
+    verify = check_cache_use(cache, verify, column=is_column(given))
+    batch_size = check_integer("batch_size", batch_size)
     if is_column(given):
-        if cache is not None:
-            raise InputError("cache keeps a model's scores, but teacher is a column of scores. Leave it out.")
         column = partial_scores("teacher", given)
         return ColumnTeacher(column if sample is None else column[sample], sample)
     if cache is None:

@@ -62,8 +62,8 @@ class CachedTeacher(ModelTeacher):
                 raise self.cache.refusal(
                     f"holds scores that this teacher does not give: {wrong.size:,} of the {checked:,} rows "
                     f"that {option('verify')} paid for again differ. Row {self._in_pool(batch)[wrong[0]]} "
-                    f"of X had {old[wrong[0]]:.9g} and now gets {fresh[wrong[0]]:.9g}. Pass the same teacher, "
-                    "or give this one a cache of its own. If its scores vary between calls, do not verify.",
+                    f"of X had {old[wrong[0]]:.9g} and now gets {fresh[wrong[0]]:.9g}. Pass the same "
+                    "teacher, or give this one a cache of its own. If its scores vary, do not verify.",
                     "scores_differ",
                     differing=wrong.size,
                     checked=checked,
