@@ -74,6 +74,7 @@ class Options:
                 raise InputError(f"{name} must be a name, not {getattr(self, name)!r}.")
         if not isinstance(self.y_is_rank, bool | np.bool_):
             raise InputError(f"y_is_rank must be True or False, not {self.y_is_rank!r}.")
+        is_auto = isinstance(self.bands, str) and self.bands == "auto"
         vars(self).update(
             alpha=check_level("alpha", self.alpha),
             confidence=None if self.confidence is None else check_level("confidence", self.confidence),
@@ -82,7 +83,7 @@ class Options:
             delta=None if self.delta is None else check_level("delta", self.delta),
             ties=check_choice("ties", self.ties, ("model", "random", "raise")),
             y_is_rank=bool(self.y_is_rank),
-            bands=None if self.bands is None else check_bands(self.bands),
+            bands="auto" if is_auto else None if self.bands is None else check_cuts("bands", self.bands),
             seed=check_integer("seed", self.seed, minimum=0),
             simulations=check_integer("simulations", self.simulations),
         )
@@ -132,11 +133,6 @@ def check_cuts(name: str, given: Any) -> Cuts:
     if any(left >= right for left, right in pairwise(cuts)):
         raise InputError(f"{name} must increase, like (10, 100) or (0.02, 0.1), not {cuts}.")
     return cuts
-
-
-def check_bands(bands: Any) -> Cuts | Literal["auto"]:
-    """Return the option `bands` as plain values."""
-    return "auto" if isinstance(bands, str) and bands == "auto" else check_cuts("bands", bands)
 
 
 def band_cuts(options: Options) -> Cuts:

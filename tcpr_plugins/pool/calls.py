@@ -20,8 +20,7 @@ from tcpr_plugins.plugins.scores import conformity_score
 from tcpr_plugins.plugins.scoring import score_rows
 from tcpr_plugins.pool.advice import advise_on_pool, advise_on_queries, warn_if_repeated
 from tcpr_plugins.pool.in_memory import solve_pools
-from tcpr_plugins.pool.layout import SplitQueries
-from tcpr_plugins.pool.result import RankIntervals
+from tcpr_plugins.pool.result import RankIntervals, SplitQueries
 
 
 @shows_options(Options)
@@ -81,7 +80,10 @@ def rank_intervals(
     if algorithm.pool_level:
         cal_scores, test_scores = _score_together(algorithm, X_cal, X_test, queries, checked.seed)
     else:
-        cal_scores, test_scores = _score(algorithm, "X_cal", X_cal), _score(algorithm, "X_test", X_test)
+        with blaming("X_cal"):
+            cal_scores = algorithm(X_cal)
+        with blaming("X_test"):
+            test_scores = algorithm(X_test)
     check_same_length("X_cal", cal_scores.size, "y_cal", labels.size)
     return _calibrate(cal_scores, labels, test_scores, queries, checked, row_index(X_test))
 
@@ -141,11 +143,6 @@ def _queries(qid_cal: Ids, qid_test: Ids, n: int, m: int | None) -> SplitQueries
     if m is not None:
         check_same_length("qid_test", test.codes.size, "the test set", m)
     return cal, test
-
-
-def _score(algorithm: ValueAlgorithm, name: str, X: Rows) -> FloatArray:
-    with blaming(name):
-        return algorithm(X)
 
 
 def _score_together(

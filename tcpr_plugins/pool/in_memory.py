@@ -79,15 +79,6 @@ class _RankedPool(NamedTuple):
         counts = band_counts(self.test.predicted_ranks, self.scores.size, self.options)
         return sample.thresholds(score, self.scores, counts, self.options)
 
-    def intervals(self, score: ConformityScore, thresholds: FloatArray) -> tuple[IntArray, IntArray]:
-        if not looks_up_scores(score):
-            return chunked_intervals(score, thresholds, self.test, self.scores, self.options)
-        lower, upper = intervals_in_order(score, thresholds, self.scores, self.options)
-        lower = unsorted(lower, self.order)  # One at a time, for the memory.
-        upper = unsorted(upper, self.order)
-        n = self.scores.size - self.test.scores.size
-        return lower[n:], upper[n:]
-
 
 def solve_pools(
     given: Sequence[tuple[FloatArray, FloatArray, FloatArray]], score: ConformityScore, options: Options
@@ -107,7 +98,8 @@ def solve_pools(
     for number, (sample, own) in enumerate(zip(samples, thresholds, strict=True)):
         pool = pools.popleft()  # Its sorted scores make room for the intervals.
         auto_cuts = band_cuts(pool.options) if options.bands == "auto" else ()
-        solved.append(SolvedPool(number, sample, own, pool.test, *pool.intervals(score, own), auto_cuts))
+        bounds = intervals_of(pool.test, score, own, pool.scores, pool.order, pool.options)
+        solved.append(SolvedPool(number, sample, own, pool.test, *bounds, auto_cuts))
     return tuple(solved)
 
 
@@ -117,20 +109,24 @@ def sorted_pool(cal_scores: FloatArray, test_scores: FloatArray) -> tuple[Sorted
     return SortedPool(ascending), order
 
 
-def chunked_intervals(
-    score: ConformityScore, thresholds: FloatArray, items: Items, pool: Pool, options: Options
+def intervals_of(
+    test: Items,
+    score: ConformityScore,
+    thresholds: FloatArray,
+    pool: Pool,
+    order: IntArray | None,
+    options: Options,
 ) -> tuple[IntArray, IntArray]:
-    """Do what `band_intervals` does, a piece at a time."""
+    """Give each test item its interval. A measure that reads the pool needs both parts of `sorted_pool`."""
+    items = test
+    if looks_up_scores(score) and isinstance(pool, SortedPool):  # Far faster in order of score.
+        items = Items(pool.ascending, sorted_mid_ranks(pool.ascending, pool.ascending))
     lower, upper = np.empty(items.scores.size, np.int64), np.empty(items.scores.size, np.int64)
     for chunk in chunks(lower.size):
         piece = Items(items.scores[chunk], items.predicted_ranks[chunk])
         lower[chunk], upper[chunk] = band_intervals(score, thresholds, piece, pool, options)
+    if items is not test and order is not None:
+        del items, piece
+        lower = unsorted(lower, order)[pool.size - test.scores.size :]  # One at a time, for the memory.
+        upper = unsorted(upper, order)[pool.size - test.scores.size :]
     return lower, upper
-
-
-def intervals_in_order(
-    score: ConformityScore, thresholds: FloatArray, pool: SortedPool, options: Options
-) -> tuple[IntArray, IntArray]:
-    """Give every item of the pool its interval, from the lowest model score to the highest."""
-    items = Items(pool.ascending, sorted_mid_ranks(pool.ascending, pool.ascending))
-    return chunked_intervals(score, thresholds, items, pool, options)

@@ -11,16 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tcpr_plugins.base.aliases import Labels
-from tcpr_plugins.base.arrays import FloatArray, IntArray, refrozen
-from tcpr_plugins.base.checks import as_scores, check_integer, check_level
+from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen, refrozen
+from tcpr_plugins.base.checks import as_scores, check_integer, check_level, check_same_length
 from tcpr_plugins.core.ranks import Cuts, among_test
+from tcpr_plugins.core.sorting import unsorted
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.inputs.rows import warn_if_misaligned
 from tcpr_plugins.options import Options, band_cuts
 from tcpr_plugins.pool.advice import advise_on_candidates, advise_on_test_labels
 from tcpr_plugins.pool.bands import band_total
 from tcpr_plugins.pool.in_memory import SolvedPool
-from tcpr_plugins.pool.layout import SplitQueries, gathered, labels_by_pool, split_queries
 from tcpr_plugins.pool.shortlist import shortlisted
 from tcpr_plugins.pool.stored_form import pools_content, pools_from_content
 from tcpr_plugins.pool.true_ranks import (
@@ -39,6 +39,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _Array = TypeVar("_Array", bound=NDArray[Any])
+
+#: The queries of the calibration rows and of the test rows, numbered together.
+SplitQueries = tuple[QueryIds, QueryIds]
+_CALIBRATION, _TEST = 0, 1
 
 
 class RankBounds(NamedTuple):
@@ -87,37 +91,37 @@ class RankIntervals(Intervals):
     @cached_property
     def lower(self) -> IntArray:
         """The best rank in each test item's interval."""
-        return self._per_test(pool.lower for pool in self._pools)
+        return self._by_row(pool.lower for pool in self._pools)
 
     @cached_property
     def upper(self) -> IntArray:
         """The worst rank in each test item's interval."""
-        return self._per_test(pool.upper for pool in self._pools)
+        return self._by_row(pool.upper for pool in self._pools)
 
     @cached_property
     def predicted_rank(self) -> FloatArray:
         """Each test item's rank by score among all the items; ties share their mean rank."""
-        return self._per_test(pool.test.predicted_ranks for pool in self._pools)
+        return self._by_row(pool.test.predicted_ranks for pool in self._pools)
 
     @cached_property
     def scores(self) -> FloatArray:
         """The model's score for each test item."""
-        return self._per_test(pool.test.scores for pool in self._pools)
+        return self._by_row(pool.test.scores for pool in self._pools)
 
     @cached_property
     def pool_size(self) -> IntArray:
         """The number of items that each test item is ranked among."""
-        return self._per_test(np.broadcast_to(pool.size, pool.m) for pool in self._pools)
+        return self._by_row(np.broadcast_to(pool.size, pool.m) for pool in self._pools)
 
     @cached_property
     def calibration_lower(self) -> IntArray:
         """The best rank of each calibration item. All of a pool's hold with probability 1 - delta."""
-        return gathered([pool.sample.lower for pool in self._pools], self._cal_rows)
+        return self._by_row((pool.sample.lower for pool in self._pools), _CALIBRATION)
 
     @cached_property
     def calibration_upper(self) -> IntArray:
         """The worst rank of each calibration item."""
-        return gathered([pool.sample.upper for pool in self._pools], self._cal_rows)
+        return self._by_row((pool.sample.upper for pool in self._pools), _CALIBRATION)
 
     @property
     def n(self) -> int:
@@ -153,7 +157,7 @@ class RankIntervals(Intervals):
     def among_test(self) -> RankBounds:
         """Bound each item's rank among the test items alone, under the same guarantee."""
         bounds = [among_test(pool.lower, pool.upper, *pool.sample.envelope, pool.m) for pool in self._pools]
-        return RankBounds(*(self._per_test(side) for side in zip(*bounds, strict=True)))
+        return RankBounds(*(self._by_row(side) for side in zip(*bounds, strict=True)))
 
     def top_k_candidates(self, k: int) -> IntArray:
         """Return the positions of the test rows whose interval reaches rank k or better.
@@ -177,7 +181,7 @@ class RankIntervals(Intervals):
         The options of the call play no part, but for `ties` and `seed`.
         """
         kept = shortlisted(self._pools, check_integer("k", k), check_level("recall", recall))
-        return np.flatnonzero(self._per_test(kept))
+        return np.flatnonzero(self._by_row(kept))
 
     def true_ranks(self, y_test: Labels, y_cal: Labels | None = None) -> IntArray:
         """Return the ranks that `evaluate` takes for the truth, with ties ordered as in calibration."""
@@ -194,8 +198,7 @@ class RankIntervals(Intervals):
             slices: Where to cut the predicted list, at ranks or at shares as for `bands`. By default at the
                 bands; with none, a pool is cut at 1%, 10% and 50%, and queries at 3, 10, 30, 100 and so on.
         """
-        cuts = slice_cuts(slices, self._cuts, of_queries=self._queries is not None)
-        return self._measure(self._true_ranks(y_test, y_cal), cuts, y_test)
+        return self._measure(y_test, y_cal, slices)[1]
 
     def plot(
         self,
@@ -215,13 +218,8 @@ class RankIntervals(Intervals):
             log: Make both axes logarithmic, which shows the head of the list.
             title: The words above the plot.
         """
-        if y_test is None:
-            return self._plot(None, None, ax, log=log, title=title)
-        ranks = self._true_ranks(y_test, y_cal)
-        cuts = slice_cuts(None, self._cuts, of_queries=self._queries is not None)
-        return self._plot(
-            self._test_part(ranks), self._measure(ranks, cuts, y_test), ax, log=log, title=title
-        )
+        truth, measured = (None, None) if y_test is None else self._measure(y_test, y_cal, None)
+        return self._plot(truth, measured, ax, log=log, title=title)
 
     def _content(self) -> dict[str, Any]:
         queries = None
@@ -237,7 +235,7 @@ class RankIntervals(Intervals):
     @classmethod
     def _from_content(cls, content: dict[str, Any], version: int) -> Self:
         stored = content["queries"]
-        queries = stored and split_queries(stored["ids"], stored["calibration"], stored["test"])
+        queries = stored and _split_queries(stored["ids"], stored["calibration"], stored["test"])
         options, pools = Options(**content["options"]), pools_from_content(content)
         if options.bands == "auto":
             pools = tuple(
@@ -249,7 +247,7 @@ class RankIntervals(Intervals):
     @classmethod
     def _from_attributes(cls, attributes: dict[str, Any]) -> Self:
         old = attributes["_layout"]
-        queries = old and split_queries(old.ids, old.cal_codes, old.test_codes)
+        queries = old and _split_queries(old.ids, old.cal_codes, old.test_codes)
         return cls(attributes["options"], attributes["_pools"], queries, attributes["_index"])
 
     def _summary(self) -> tuple[str, list[str]]:
@@ -274,36 +272,38 @@ class RankIntervals(Intervals):
     def _row_queries(self) -> QueryIds | None:
         return self._queries and self._queries[1]
 
-    @property
-    def _cal_rows(self) -> list[IntArray] | None:
-        return self._queries[0].rows if self._queries else None
+    def _by_row(self, parts: Iterable[_Array], side: int = _TEST) -> _Array:
+        """Put each pool's values back in the order of the input rows, read-only."""
+        if self._queries is None:
+            return frozen(next(iter(parts)))
+        rows = np.concatenate(self._queries[side].rows)
+        return frozen(unsorted(np.concatenate(list(parts)), rows))  # type: ignore[return-value]
 
-    @property
-    def _test_rows(self) -> list[IntArray] | None:
-        return self._queries[1].rows if self._queries else None
-
-    def _per_test(self, parts: Iterable[_Array]) -> _Array:
-        return gathered(list(parts), self._test_rows)
+    def _by_pool(self, name: str, y: Labels, side: int) -> list[FloatArray]:
+        labels = as_scores(name, y)
+        whose, size = ("the test set", self.m) if side == _TEST else ("the calibration set", self.n)
+        check_same_length(name, labels.size, whose, size)
+        return [labels] if self._queries is None else [labels[rows] for rows in self._queries[side].rows]
 
     def _test_part(self, ranks: list[IntArray]) -> IntArray:
-        return self._per_test(found[pool.n :] for pool, found in zip(self._pools, ranks, strict=True))
+        return self._by_row(found[pool.n :] for pool, found in zip(self._pools, ranks, strict=True))
 
-    def _measure(self, ranks: list[IntArray], cuts: Cuts, y_test: Labels) -> Evaluation:
+    def _measure(self, y_test: Labels, y_cal: Labels, slices: Any) -> tuple[IntArray, Evaluation]:
+        cuts = slice_cuts(slices, self._cuts, of_queries=self._queries is not None)
+        ranks = self._true_ranks(y_test, y_cal)
         pairs = zip(self._pools, ranks, strict=True)
-        oracle = self._per_test(oracle_lengths(pool, found[: pool.n], self.options) for pool, found in pairs)
+        oracle = self._by_row(oracle_lengths(pool, found[: pool.n], self.options) for pool, found in pairs)
         truth, bounds = self._test_part(ranks), (self.lower, self.upper)
         labels = as_scores("y_test", y_test)
-        return Evaluation.measure(
+        return truth, Evaluation.measure(
             truth, self.predicted_rank, bounds, self.pool_size, oracle, cuts, labels=labels
         )
 
     def _true_ranks(self, y_test: Labels, y_cal: Labels) -> list[IntArray]:
-        test = labels_by_pool("y_test", y_test, "the test set", self.m, self._test_rows)
+        test = self._by_pool("y_test", y_test, _TEST)
         warn_if_misaligned("result.to_frame()", self._index, "y_test", y_test)
         advise_on_test_labels(self._pools, test, self.options)
-        cal = None
-        if y_cal is not None:
-            cal = labels_by_pool("y_cal", y_cal, "the calibration set", self.n, self._cal_rows)
+        cal = None if y_cal is None else self._by_pool("y_cal", y_cal, _CALIBRATION)
         labels = pool_labels(self._pools, test, cal, self.options)
         ranks = [pool_true_ranks(*pair, self.options) for pair in zip(self._pools, labels, strict=True)]
         if cal is not None:
@@ -311,3 +311,8 @@ class RankIntervals(Intervals):
         elif self._queries is None:
             warn_if_flipped(self._pools[0], ranks[0][self.n :])
         return ranks
+
+
+def _split_queries(ids: Sequence[Any], cal_codes: IntArray, test_codes: IntArray) -> SplitQueries:
+    cal = QueryIds.of(ids, cal_codes)
+    return cal, QueryIds(cal.ids, test_codes)

@@ -19,10 +19,8 @@ def shortlisted(pools: Sequence[SolvedPool], k: int, recall: float) -> list[Bool
     ]
     kept = [pool.test.scores >= cut for pool, cut in zip(pools, cuts, strict=True)]
     short = [pool for pool, cut in zip(pools, cuts, strict=True) if cut == -math.inf and pool.m]
-    if short and len(pools) > 1:
-        _warn_of_short_queries(short, k, recall)
-    elif short:
-        _warn_of_short_sample(short[0], k, recall)
+    if short:
+        _warn_of_too_few(short, len(pools) > 1, k, recall)
     elif all(rows.all() for rows in kept):
         warn(
             "The shortlist saves nothing: every row is kept, because calibration items that may be in the "
@@ -33,37 +31,21 @@ def shortlisted(pools: Sequence[SolvedPool], k: int, recall: float) -> list[Bool
     return kept
 
 
-def _warn_of_short_sample(pool: SolvedPool, k: int, recall: float) -> None:
+def _warn_of_too_few(short: Sequence[SolvedPool], of_queries: bool, k: int, recall: float) -> None:
+    pool = max(short, key=lambda each: each.size)
     n = smallest_shortlist_sample(pool.size, k, recall)
-    larger_k = smallest_certifiable_k(pool.n, pool.m, recall)
-    more = f"That takes n of at least {n:,}" if n else "No sample is large enough for so small a k"
-    other = (
-        f"The smallest k that it can certify is {larger_k}; the recall is then of that larger top"
-        if larger_k
-        else "No k is large enough for this sample"
-    )
+    more = f"A list of {pool.size:,} items needs n of at least {n:,}" if n else "No sample is large enough"
+    larger_k = None if of_queries else smallest_certifiable_k(pool.n, pool.m, recall)
+    where, other = f"this sample of n = {pool.n:,}", "No k is large enough for this sample"
+    if of_queries:
+        where, other = f"{len(short):,} queries", "Raise k, or use rerank_depth on fully judged queries"
+    elif larger_k:
+        other = f"The smallest k that it can certify is {larger_k}; the recall is then of that larger top"
     warn(
-        f"A sample of n = {pool.n:,} has too few items in the top {k:,} to certify a recall of {recall:g}, "
-        f"so every row is kept. {more} in this pool of {pool.size:,}. {other}. A lower recall needs fewer.",
+        f"Too few calibration items of {where} are in the top {k:,} to certify a recall of {recall:g}, so "
+        f"every row there is kept. {more}. {other}. A lower recall needs fewer.",
         "too_few_in_top",
         needed=n,
         smallest_k=larger_k,
-    )
-
-
-def _warn_of_short_queries(short: Sequence[SolvedPool], k: int, recall: float) -> None:
-    longest = max(pool.size for pool in short)
-    n = smallest_shortlist_sample(longest, k, recall)
-    more = (
-        f"The longest of them, with {longest:,} items, needs at least {n:,} judged"
-        if n
-        else "No number of judged items is enough"
-    )
-    warn(
-        f"Too few calibration items are in the top {k:,} of {len(short):,} queries to certify a recall of "
-        f"{recall:g}, so all their rows are kept. {more}. Raise k or lower recall, or use rerank_depth on "
-        "fully judged queries.",
-        "too_few_in_top",
-        needed=n,
-        queries=len(short),
+        pools=len(short),
     )

@@ -8,11 +8,10 @@ import numpy as np
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.core.ranks import pool_keyed_order, ranks_by_label
-from tcpr_plugins.core.scores import Items, Pool, UnreadPool, looks_up_scores
-from tcpr_plugins.core.sorting import unsorted
+from tcpr_plugins.core.scores import Items, UnreadPool, looks_up_scores
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.scores import conformity_score
-from tcpr_plugins.pool.in_memory import SolvedPool, chunked_intervals, intervals_in_order, sorted_pool
+from tcpr_plugins.pool.in_memory import SolvedPool, intervals_of, sorted_pool
 from tcpr_plugins.results.advice import runs_with
 
 _ENOUGH_TO_TELL = 2_000  # Test rows that show which way their labels run.
@@ -85,19 +84,13 @@ def oracle_lengths(pool: SolvedPool, cal_true_ranks: IntArray, options: Options)
         return pool.upper - pool.lower + 1
     options = pool.own_options(options)
     score, sample = conformity_score(options.score), pool.sample
-
-    def thresholds(scores: Pool) -> FloatArray:
-        true_errors = score(cal_true_ranks, Items(sample.scores, sample.predicted_ranks), scores)
-        bands = sample.bands(pool.size, pool.band_counts(options), options)
-        return np.array([np.sort(np.append(true_errors[rows], np.inf))[k - 1] for rows, k in bands])
-
-    if not looks_up_scores(score):
-        unread = UnreadPool(pool.size)
-        lower, upper = chunked_intervals(score, thresholds(unread), pool.test, unread, options)
-        return upper - lower + 1
-    scores, order = sorted_pool(sample.scores, pool.test.scores)
-    lower, upper = intervals_in_order(score, thresholds(scores), scores, options)
-    return unsorted(upper - lower + 1, order)[pool.n :]
+    unread = UnreadPool(pool.size), None
+    scores, order = sorted_pool(sample.scores, pool.test.scores) if looks_up_scores(score) else unread
+    true_errors = score(cal_true_ranks, Items(sample.scores, sample.predicted_ranks), scores)
+    bands = sample.bands(pool.size, pool.band_counts(options), options)
+    thresholds = np.array([np.sort(np.append(true_errors[rows], np.inf))[k - 1] for rows, k in bands])
+    lower, upper = intervals_of(pool.test, score, thresholds, scores, order, options)
+    return upper - lower + 1
 
 
 def _keeps_order(old: FloatArray, new: FloatArray) -> bool:

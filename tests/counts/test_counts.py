@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import tcpr_plugins as tcpr
 from tcpr_plugins.counts import calls, passes
 from tests.counts.pools import SHAPES, ScorePlugin, counter, shaped
+from tests.messages import warns
 from tests.pools import HARD_POOLS, split
 
 ignore_advice = pytest.mark.filterwarnings("ignore::tcpr_plugins.CalibrationWarning")
@@ -226,21 +227,21 @@ def test_a_tie_of_billions_has_its_exact_mid_rank():
 def test_the_limit_on_cells_is_reported(monkeypatch):
     for module in (calls, passes):
         monkeypatch.setattr(module, "MAX_CELLS", 100)
-    with pytest.warns(tcpr.CalibrationWarning, match="longer than the in-memory call's"):
+    with warns("coarse_counts"):
         _, found, exact = both(*shaped("normal", 50_000, 0), 2000)
     assert_contains(found, exact)
 
 
 @pytest.mark.parametrize(
-    ("cal", "test", "message"),
+    ("cal", "test", "code"),
     [
-        (np.arange(5.0), np.arange(100.0) / 20, "Too few calibration items"),
-        (np.arange(200.0), np.arange(5000.0), "not a random sample"),
-        (np.zeros(200), np.zeros(5000), "scores are constant"),
+        (np.arange(5.0), np.arange(100.0) / 20, "too_few_items"),
+        (np.arange(200.0), np.arange(5000.0), "not_random"),
+        (np.zeros(200), np.zeros(5000), "constant_scores"),
     ],
 )
-def test_advice(cal, test, message):
-    with pytest.warns(tcpr.CalibrationWarning, match=message):
+def test_advice(cal, test, code):
+    with warns(code):
         tcpr.from_counts(cal, np.arange(cal.size), counter(test))
 
 

@@ -5,6 +5,7 @@ import pyarrow as pa
 import pytest
 
 import tcpr_plugins as tcpr
+from tests.messages import warns
 from tests.pools import noisy
 
 SCORES, LABELS = noisy(500)
@@ -69,31 +70,44 @@ def test_bad_input_names_its_cause(change, message):
 
 
 @pytest.mark.parametrize(
-    ("change", "message"),
+    ("change", "code"),
     [
-        ({"y_cal": np.argsort(np.argsort(-LABELS[:200])) + 1}, "pass y_is_rank=True"),
-        ({"y_is_rank": True}, "drop it if a higher label is better"),
-        ({"y_cal": np.ones(200)}, "labels are constant"),
-        ({"cal_scores": np.ones(200), "test_scores": np.ones(300)}, "scores are constant"),
-        ({"test_scores": SCORES[200:] + 1}, "not a random sample"),
-        ({"test_scores": SCORES}, "in the test set too"),
+        ({"y_cal": np.argsort(np.argsort(-LABELS[:200])) + 1}, "reversed_labels"),
+        ({"y_is_rank": True}, "reversed_labels"),
+        ({"y_cal": np.ones(200)}, "constant_labels"),
+        ({"cal_scores": np.ones(200), "test_scores": np.ones(300)}, "constant_scores"),
+        ({"test_scores": SCORES[200:] + 1}, "not_random"),
+        ({"test_scores": SCORES}, "repeated_rows"),
         (
             {"cal_scores": pd.Series(SCORES[:200]), "y_cal": pd.Series(LABELS[:200], range(199, -1, -1))},
-            "paired by position",
+            "misaligned_index",
         ),
-        ({"bands": (0.02,)}, r"top 2% has \d and needs at least 1\d"),
+        ({"bands": (0.02,)}, "too_few_items"),
     ],
 )
-def test_doubtful_input_gets_one_warning_at_the_callers_line(change, message):
-    with pytest.warns(tcpr.CalibrationWarning, match=message) as caught:
+def test_doubtful_input_gets_one_warning_at_the_callers_line(change, code):
+    with pytest.warns(tcpr.CalibrationWarning) as caught:
         tcpr.from_scores(**{**GOOD, **change})
-    assert [warning.filename for warning in caught] == [__file__]
+    assert [(warning.message.code, warning.filename) for warning in caught] == [(code, __file__)]
+
+
+def test_a_short_band_is_named_with_what_it_has_and_needs():
+    with warns("too_few_items") as heard:
+        tcpr.from_scores(**GOOD, bands=(0.02,))
+    assert heard[0].fields["bands"] == {"top 2%": (np.sum(np.sort(SCORES)[-10] <= SCORES[:200]), 10)}
+
+
+@pytest.mark.parametrize(("y_is_rank", "cure"), [(False, "pass y_is_rank=True"), (True, "drop it")])
+def test_the_cure_for_reversed_labels_fits_the_call(y_is_rank, cure):
+    with warns("reversed_labels") as heard:
+        tcpr.from_scores(**GOOD | {"y_cal": LABELS[:200] * (1 if y_is_rank else -1), "y_is_rank": y_is_rank})
+    assert cure in heard[0]
 
 
 @pytest.mark.parametrize(("options", "needed"), [({}, 10), ({"delta": 0.02}, 12), ({"confidence": 0.9}, 22)])
 def test_too_few_calibration_items_give_the_full_range_and_the_size_needed(options, needed):
     n = needed - 1
-    with pytest.warns(tcpr.CalibrationWarning, match=f"n of at least {needed};"):
+    with warns("too_few_items", needed=needed):
         result = tcpr.from_scores(SCORES[:n], LABELS[:n], SCORES[200:], **options)
     assert (set(result.lower), set(result.upper)) == ({1}, {n + 300})
     assert np.isfinite(

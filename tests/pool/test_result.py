@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import tcpr_plugins as tcpr
+from tests.messages import warns
 from tests.pools import noisy
 
 SCORES, LABELS = noisy(1000)
@@ -82,11 +83,11 @@ def test_top_k_candidates(result):
 
 
 def test_a_shortlist_that_cannot_be_certified_names_the_smallest_k_that_can(result):
-    with pytest.warns(tcpr.CalibrationWarning, match=r"smallest k that it can certify is \d+") as caught:
+    with warns("too_few_in_top") as caught:
         assert result.shortlist(10).size == 600
-    smallest = int(str(caught[0].message).split("certify is ")[1].split(";")[0])
+    smallest = caught[0].fields["smallest_k"]
     assert result.shortlist(smallest).size < 300
-    with pytest.warns(tcpr.CalibrationWarning):
+    with warns("too_few_in_top"):
         result.shortlist(smallest - 1)
 
 
@@ -122,7 +123,7 @@ def test_each_query_is_a_pool_of_its_own(ids):
 def test_thinly_judged_queries_get_the_full_range_and_one_warning(options):
     qid_cal = ["big"] * 390 + ["thin"] * 3 + ["all judged"] * 7
     qid_test = ["big"] * 579 + ["thin"] * 10 + ["unjudged"] * 10 + ["single"]
-    with pytest.warns(tcpr.CalibrationWarning, match="in 3 of 4 queries") as caught:
+    with warns("too_few_items", queries=3, unmatched=False) as caught:
         result = tcpr.from_scores(
             SCORES[:400], LABELS[:400], SCORES[400:], qid_cal=qid_cal, qid_test=qid_test, **options
         )
@@ -134,24 +135,24 @@ def test_thinly_judged_queries_get_the_full_range_and_one_warning(options):
     )
     assert result.evaluate(LABELS[400:]).fcp < 0.1
     assert result.plot(LABELS[400:]).get_xlim()[1] < 2
-    with pytest.warns(tcpr.CalibrationWarning, match="of 3 queries"):
+    with warns("too_few_in_top", pools=3):
         assert set(range(579, 600)) <= set(result.shortlist(200))
     plt.close("all")
 
 
 def test_query_ids_of_two_types_are_pointed_out():
-    with pytest.warns(tcpr.CalibrationWarning, match="same type"):
+    with warns("too_few_items", unmatched=True):
         tcpr.from_scores(SCORES[:400], LABELS[:400], SCORES[400:], qid_cal=[1] * 400, qid_test=["1"] * 600)
 
 
 def test_labels_finer_than_those_calibrated_on_get_a_warning():
     graded = tcpr.from_scores(SCORES[:400], LABELS[:400] > 1, SCORES[400:])
-    with pytest.warns(tcpr.CalibrationWarning, match="guarantee does not cover"):
+    with warns("other_ties"):
         assert graded.evaluate(LABELS[400:], LABELS[:400]).fcp > 0.1
 
 
 def test_ranks_passed_as_test_labels_get_a_warning(result):
-    with pytest.warns(tcpr.CalibrationWarning, match="y_test runs against the scores"):
+    with warns("reversed_test_labels"):
         result.evaluate(RANKS[400:])
 
 

@@ -29,7 +29,7 @@ CASES = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore:Too few calibration items in some bands")
+@pytest.mark.filterwarnings("ignore::tcpr_plugins.CalibrationWarning")
 @pytest.mark.parametrize("score", ["rank", "value"])
 @pytest.mark.parametrize(("part", "n", "m", "noise", "options"), CASES, ids=str)
 def test_the_call_equals_the_page(part, n, m, noise, options, score):

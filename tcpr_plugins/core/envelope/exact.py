@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tcpr_plugins.base.arrays import IntArray, refrozen
-from tcpr_plugins.core.envelope.paths import PathLaw, bounds_from_counts, path_coverage, tighten
+from tcpr_plugins.core.envelope.paths import PathLaw, bounds_from_counts, tighten
 from tcpr_plugins.core.hypergeometric import lower_quantiles, near_lower_quantiles
 
 _FULL_GRID_WORK = 2e7  # (n + m) * sqrt(min(n, m)) above which the exact envelope moves to a grid.
@@ -40,7 +40,7 @@ class Envelope:
 def measured_envelope(lower: IntArray, upper: IntArray, m: int) -> Envelope:
     """Tighten integer bounds and attach their true coverage."""
     lower, upper = tighten(lower, upper, m)
-    return Envelope(lower, upper, path_coverage(lower, upper, m))
+    return Envelope(lower, upper, PathLaw(lower.size, m).coverage(lower, upper))
 
 
 def linear_envelope(n: int, m: int, half_width: float) -> Envelope:

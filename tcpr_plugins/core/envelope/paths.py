@@ -50,11 +50,6 @@ def _write_bounds(
         high = upper[n - 1 - r] = min(high - 1, upper[n - 1 - r])
 
 
-def path_coverage(lower: IntArray, upper: IntArray, m: int) -> float:
-    """Return P(lower <= S <= upper at every r), exact up to rounding, for bounds that are tight."""
-    return PathLaw(lower.size, m).coverage(lower, upper)
-
-
 class PathLaw:
     """The law of the path at one pair of sizes, with the room to measure many bands. For one thread.
 
