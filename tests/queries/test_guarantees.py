@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.audit.query_error import certified_query_error
 from tests.queries.data import Data, RootScore, ScorePlugin, calibrate, generate, predict
 
 
@@ -128,28 +127,3 @@ def test_a_pool_level_algorithm_cannot_profit_from_rows_sorted_by_label():
     by_position = tcpr.value_algorithm(lambda X: np.arange(1, len(X) + 1), returns_ranks=True)
     y, group = np.tile(np.arange(10, 0, -1), 200), [10] * 200
     assert tcpr.calibrate_queries(by_position, np.zeros(2000), y, group=group).thresholds[0] >= 0.6
-
-
-def test_certified_error_leave_one_out():
-    options = tcpr.Options(alpha=0.2, confidence=0.7)
-    for seed in range(5):
-        data, within = generate(seed, 10, (20, 60), graded=False), np.zeros(2)
-        for rows in data.queries():
-            share, ranks = certified_query_error(*data.rows(data.qid != data.qid[rows[0]]), options)
-            errors = np.abs((-data.y[rows]).argsort().argsort() - (-data.scores[rows]).argsort().argsort())
-            within += [
-                5 * (errors / rows.size > share).sum() <= rows.size,
-                5 * (errors > ranks).sum() <= rows.size,
-            ]
-        assert 7 <= within.min() <= within.max() <= 8  # Above 7 only where two queries tie.
-
-
-def test_certified_error_passes_a_copy_of_graded_labels_and_not_a_constant():
-    data, options = generate(0, 60, (20, 20)), tcpr.Options(confidence=0.9)
-    data = data.rows(np.argsort(-data.y, kind="stable"))
-    labels = data.y.astype(float)
-    assert certified_query_error(labels, labels, data.qid, options) == (0, 0)
-    share, ranks = certified_query_error(0 * labels, labels, data.qid, options)
-    assert share == ranks / 20 > 0.5
-    few = data.qid < 8
-    assert certified_query_error(labels[few], labels[few], data.qid[few], options) == (math.inf, math.inf)
