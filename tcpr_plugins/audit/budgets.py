@@ -8,11 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from tcpr_plugins.audit.sampled_ranks import SampledRanks, certified_error
+from tcpr_plugins.audit.sampled_ranks import SampledRanks
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.core.levels import exact, smallest_calibration_size
+from tcpr_plugins.core.scores import UnreadPool
 from tcpr_plugins.core.top_k.pool_depth import perfect_pass_chance, smallest_depth_sample
 from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.envelopes import MAX_CALIBRATION
@@ -175,5 +176,5 @@ def _simulated_error(terms: AuditTerms, errors: IntArray, audits: int, budget: i
         truth = size - np.abs(size - np.abs(moved))  # Folded back at both ends of the list.
         scores, labels = -np.array([ranks, truth], np.float64)
         sample = Sample.locate(scores, labels, (ranks, ranks), size - budget, options)
-        certified.append(certified_error(sample, size, options))
+        certified.append(sample.certified_rank_error(UnreadPool(size), options))
     return min(float(np.mean(certified) + _DEVIATIONS * np.std(certified, ddof=1)), size - 1)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import html
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from tcpr_plugins.audit import budgets
 from tcpr_plugins.audit.report.text import TEXT_WIDTH, amount, top
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.checks import check_integer
-from tcpr_plugins.base.errors import collected_warnings
+from tcpr_plugins.base.messages import option
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.core.top_k.recall import least_calls
 from tcpr_plugins.core.top_k.shortlist import smallest_shortlist_sample
@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 _CURES = {
     "alpha": "raise alpha or lower confidence",
     "tolerance": "widen the tolerance",
-    "top_k": "raise top_k or lower recall",
-    "max_depth": "raise max_depth",
+    "top_k": "raise {top_k} or lower recall",
+    "max_depth": "raise {max_depth}",
 }
 
 
@@ -67,7 +67,8 @@ class Plan:
     @property
     def guarantee(self) -> str:
         """What the budget means, in words."""
-        size, cause = self.terms.size, f"{self._demand(self.set_by)}; to need less, {_CURES[self.set_by]}"
+        cure = _CURES[self.set_by].format(top_k=option("top_k"), max_depth=option("max_depth"))
+        size, cause = self.terms.size, f"{self._demand(self.set_by)}; to need less, {cure}"
         if self.budget > MAX_CALIBRATION:
             return (
                 f"No audit can do this with the {MAX_CALIBRATION:,} teacher calls that are its limit. The "
@@ -170,9 +171,7 @@ def plan(
     names: Any = range(check_integer("students", students))
     terms = AuditTerms.parse(names, size, 1, tolerance, **keywords)
     demands = {"alpha": budgets.budget_for_alpha(terms), "tolerance": budgets.budget_for_tolerance(terms)}
-    with collected_warnings():  # Any advice on the levels was given above.
-        alone = AuditTerms.parse([""], size, 1, 0, alpha=alpha, confidence=confidence, delta=delta)
-    labels = budgets.budget_for_alpha(alone)
+    labels = budgets.budget_for_alpha(replace(terms, students=1, top_k=None))
     if terms.top_k is None or terms.options.confidence is None:
         return Plan(terms, demands, labels)
 

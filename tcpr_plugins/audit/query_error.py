@@ -1,7 +1,5 @@
 """How far a model's ranks are from the true ones within a new query."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
@@ -11,56 +9,34 @@ from tcpr_plugins.core.queries.thresholds import own_thresholds, query_threshold
 from tcpr_plugins.options import Options
 
 
-class QueryError(NamedTuple):
-    """Two bounds, each with the guarantee on its own. Both are infinite if there are too few queries.
+class QueryErrors:
+    """The error of each row of some labelled queries: in ranks, or as a share of its query.
 
-    Attributes:
-        share: On the error over the size of the item's query.
-        ranks: On the error in ranks.
+    It is the distance from the true rank to the keyed predicted rank, so a model is not blamed for ties that
+    the labels share. `codes` has a whole number for each row's query. Bands and the score play no part.
     """
 
-    share: float
-    ranks: float
+    def __init__(
+        self, scores: FloatArray, labels: FloatArray, codes: IntArray, options: Options, *, in_ranks: bool
+    ) -> None:
+        self.queries = queries = RankedQueries.sort(scores, np.unique(codes, return_inverse=True)[1])
+        keyed = queries.keyed_order(options.seed, CALIBRATION)
+        true = queries.true_order(labels[queries.rows], options.ties, options.seed, CALIBRATION)
+        errors = np.abs(queries.ranks_in(true) - queries.ranks_in(keyed))
+        self._errors, self._options = errors / (1 if in_ranks else queries.size_at), options
 
+    def bound(self, unseen: int = 1) -> float:
+        """Bound the error of 1 - alpha of a new query's items. Infinite if there are too few queries.
 
-def certified_query_error(
-    scores: FloatArray, labels: FloatArray, codes: IntArray, options: Options, unseen: int = 1
-) -> QueryError:
-    """Bound the error of 1 - alpha of a new query's items, under the guarantee of `options`.
+        With `unseen=0` it is the error measured on these queries, which has no guarantee.
+        """
+        options = self._options
+        return query_threshold(self._errors, self.queries.sizes, options.alpha, options.confidence, unseen)
 
-    The error is the distance from the true rank to the keyed predicted rank, so a model is not blamed for
-    ties that the labels share. Bands and the error measure play no part.
-
-    Args:
-        scores: The model's score for each row of the labelled queries.
-        labels: Their labels, higher being better.
-        codes: A whole number for each row's query.
-        options: The levels, the rule for ties and the seed.
-        unseen: 0 gives the error measured on these queries, with no guarantee.
-    """
-    queries, errors = _errors(scores, labels, codes, options)
-    levels = options.alpha, options.confidence, unseen
-    return QueryError(
-        *(query_threshold(e, queries.sizes, *levels) for e in (errors / queries.size_at, errors))
-    )
-
-
-def failing_share(
-    scores: FloatArray, labels: FloatArray, codes: IntArray, options: Options, tolerance: float
-) -> float:
-    """Measure how often the queries break `tolerance`, which is in ranks if an int and else a share."""
-    queries, errors = _errors(scores, labels, codes, options)
-    if not isinstance(tolerance, int):
-        errors /= queries.size_at
-    if options.confidence is None:
-        return float(np.average(errors > tolerance, weights=1 / queries.size_at))
-    return float(np.mean(own_thresholds(errors, queries.sizes, options.alpha) > tolerance))
-
-
-def _errors(
-    scores: FloatArray, labels: FloatArray, codes: IntArray, options: Options
-) -> tuple[RankedQueries, FloatArray]:
-    queries = RankedQueries.sort(scores, np.unique(codes, return_inverse=True)[1])
-    keyed = queries.keyed_order(options.seed, CALIBRATION)
-    true = queries.true_order(labels[queries.rows], options.ties, options.seed, CALIBRATION)
-    return queries, np.abs(queries.ranks_in(true) - queries.ranks_in(keyed)).astype(np.float64)
+    def failing_share(self, tolerance: float) -> float:
+        """Measure how often the queries break `tolerance`."""
+        if self._options.confidence is None:
+            return float(np.average(self._errors > tolerance, weights=1 / self.queries.size_at))
+        return float(
+            np.mean(own_thresholds(self._errors, self.queries.sizes, self._options.alpha) > tolerance)
+        )

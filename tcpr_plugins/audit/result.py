@@ -181,25 +181,20 @@ class Audit(Findings):
 def _with_head(
     student: StudentAudit, terms: AuditTerms, blocks: Blocks, labels: FloatArray, codes: IntArray | None
 ) -> StudentAudit:
-    """Add what the sample shows of the head of the student's list."""
+    """Add what the sample shows of the head of the student's list, and of the budget that it lacks."""
     usual_error = student.estimated_rank_error
     if codes is None:
-        student = _with_depth(student, terms, SampledRanks.of(blocks, labels, terms.options))
+        ranks = SampledRanks.of(blocks, labels, terms.options)
+        if terms.top_k is not None:
+            rule = terms.depth_rule
+            depth = None if rule is None else certified_pool_depth(ranks.last, terms.top_k, rule)
+            estimate = max(terms.top_k, ranks.depth_holding(terms.top_k, terms.recall))
+            student = replace(student, depth=depth, estimated_depth=estimate, max_depth=terms.max_depth)
+        student = replace(
+            student, _forecast=partial(budgets.forecast, terms, ranks, tuple(student.shortfalls))
+        )
         far = far_down_in_pool(blocks, labels, terms.size, usual_error)
     else:
         far = far_down_in_queries(blocks, labels, codes, usual_error, terms.unit)
     best_ranks = np.mean(blocks, axis=0)[best_rows(labels, codes)]
     return replace(student, best_ranks=tuple(best_ranks.tolist()), far_down=tuple(far.tolist()))
-
-
-def _with_depth(student: StudentAudit, terms: AuditTerms, ranks: SampledRanks) -> StudentAudit:
-    """Add the depth, if one was asked for, and then the means to say what budget is lacking."""
-    if terms.top_k is not None:
-        rule = terms.depth_rule
-        student = replace(
-            student,
-            depth=None if rule is None else certified_pool_depth(ranks.last, terms.top_k, rule),
-            estimated_depth=max(terms.top_k, ranks.depth_holding(terms.top_k, terms.recall)),
-            max_depth=terms.max_depth,
-        )
-    return replace(student, _forecast=partial(budgets.forecast, terms, ranks, tuple(student.shortfalls)))

@@ -7,9 +7,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.core.ranks import calibration_keyed_ranks, true_ranks
-from tcpr_plugins.core.scores import UnreadPool
 from tcpr_plugins.options import Options
-from tcpr_plugins.pool.calibration_set import Sample
 
 #: The first and last rank, in the student's list, of each sampled row's block of tied scores.
 Blocks = tuple[IntArray, IntArray]
@@ -45,8 +43,3 @@ class SampledRanks:
         # As many sampled rows are expected in the teacher's top as are seen in the student's.
         hits = self.last[: np.count_nonzero(self.keyed <= top)]
         return int(np.quantile(hits, share, method="inverted_cdf")) if hits.size else 0
-
-
-def certified_error(sample: Sample, size: int, options: Options) -> int:
-    """Certify the rank error. That reads no score of the pool."""
-    return sample.certified_rank_error(UnreadPool(size), options)

@@ -9,11 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from tcpr_plugins.audit.query_error import certified_query_error
+from tcpr_plugins.audit.query_error import QueryErrors
 from tcpr_plugins.base.aliases import Bands, Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError, unknown_name
+from tcpr_plugins.base.messages import Message, option
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.core.levels import exact
@@ -114,9 +115,8 @@ class AuditTerms:
         if queries is None:
             check_sizes(sampled, size - sampled, checked.envelope)
             limit = limit if isinstance(limit, int) else math.floor(exact(limit) * size)
-        head = _head(top_k, recall, max_depth)
+        head = _head(top_k, recall, max_depth, size, checked, queries)
         terms = cls(checked, len(names), size, sampled, limit, _costs(costs, names), queries, *head)
-        terms._check_top()
         terms._check_split()
         return terms
 
@@ -140,7 +140,9 @@ class AuditTerms:
     @property
     def claim_risk(self) -> Fraction:
         """Each claim's share of the risk. A student has a rank error and, with `top_k`, a depth."""
-        return exact(self._risk) / (self.students * (2 if self.top_k else 1))
+        confidence = self.options.confidence
+        risk = exact(self.options.alpha) if confidence is None else 1 - exact(confidence)
+        return risk / (self.students * (2 if self.top_k else 1))
 
     @property
     def depth_rule(self) -> DepthRule | None:
@@ -149,7 +151,7 @@ class AuditTerms:
             return None
         return depth_rule(self.size, self.sampled, self.top_k, self.recall, self.claim_risk)
 
-    def noise_warning(self, teacher_scores: Scores, query_codes: IntArray | None = None) -> str | None:
+    def noise_warning(self, teacher_scores: Scores, query_codes: IntArray | None = None) -> Message | None:
         """Return a warning if the teacher's sampled scores are so tied that random scores could pass.
 
         Under `ties="model"` a student is never blamed among tied rows. When nearly all rows are tied, the
@@ -161,38 +163,23 @@ class AuditTerms:
             return None
         if self._noise_error(labels, query_codes, replace(options, ties="random")) <= self.tolerance:
             return None  # It is the tolerance that is wide, as the user chose.
-        return (
+        random = option("ties", "random")
+        return Message(
             "The teacher's scores are mostly tied, and no student is blamed for its order among tied rows. "
             "By the estimate, even random scores are within the tolerance, so a pass says little. Lower "
-            "alpha or the tolerance until random scores fail, or count tied rows too with ties='random'."
+            f"alpha or the tolerance until random scores fail, or count tied rows too with {random}.",
+            "mostly_tied",
         )
 
     def _noise_error(self, labels: FloatArray, codes: IntArray | None, options: Options) -> float:
         """Estimate the error of a student that ranks at random."""
         noise = random_stream(options.seed, "audit noise").permutation(labels.size) + 1
         if codes is not None:
-            error = certified_query_error(noise.astype(np.float64), labels, codes, options, unseen=0)
-            return error.ranks if self.unit == "ranks" else error.share
+            return QueryErrors(
+                noise.astype(float), labels, codes, options, in_ranks=self.unit == "ranks"
+            ).bound(0)
         errors = np.abs(true_ranks(labels, noise, options.ties, options.seed) - noise)
         return float(np.quantile(errors, 1 - options.alpha)) * self.size / labels.size
-
-    @property
-    def _risk(self) -> float:
-        confidence = self.options.confidence
-        return self.options.alpha if confidence is None else float(1 - exact(confidence))
-
-    def _check_top(self) -> None:
-        if self.top_k is None:
-            return
-        if self.queries is not None:
-            raise InputError(
-                "top_k is for one pool, and this one has queries. For the depth that holds each query's top "
-                "k, call the calibrator's rerank_depth, or `tcpr depth`."
-            )
-        if self.options.confidence is None:
-            raise InputError("top_k certifies a depth with a probability, so pass a confidence such as 0.95.")
-        if self.top_k > self.size:
-            raise InputError(f"top_k ({self.top_k:,}) exceeds the pool's {self.size:,} rows. Lower it.")
 
     def _check_split(self) -> None:
         try:
@@ -205,11 +192,11 @@ class AuditTerms:
                 else f"delta ({self.options.delta:g}) is paid out of that share and must be smaller. "
                 "Lower it, or leave it as None."
             )
-            sharers = f"{self.students:,} students"
-            if self.top_k:
-                sharers = f"{2 * self.students:,} rank errors and depths"
+            count, sharers = (
+                (2 * self.students, "rank errors and depths") if self.top_k else (self.students, "students")
+            )
             raise InputError(
-                f"The {sharers} share {risk} = {self._risk:g}, which leaves "
+                f"The {count:,} {sharers} share {risk} = {float(count * self.claim_risk):g}, which leaves "
                 f"each {float(self.claim_risk):.3g}. {cure}"
             ) from error
 
@@ -226,18 +213,29 @@ def _tolerance(tolerance: Any) -> int | float:
     )
 
 
-def _head(top_k: Any, recall: Any, max_depth: Any) -> tuple[int | None, float, int | None]:
-    recall = check_recall(recall)
+def _head(
+    top_k: Any, recall: Any, max_depth: Any, size: int, options: Options, queries: tuple[int, int] | None
+) -> tuple[int | None, float, int | None]:
+    recall, k, depth = check_recall(recall), option("top_k"), option("max_depth")
     if top_k is None:
         if max_depth is not None or recall != _USUAL_RECALL:
-            raise InputError("recall and max_depth are about the teacher's top k. Pass top_k too.")
+            raise InputError(f"{option('recall')} and {depth} are about the teacher's top k. Pass {k} too.")
         return None, recall, None
     top_k = check_integer("top_k", top_k)
     max_depth = 2 * top_k if max_depth is None else check_integer("max_depth", max_depth)
     if max_depth < top_k:
         raise InputError(
-            f"max_depth ({max_depth:,}) must be at least top_k ({top_k:,}). Raise it, or leave it out."
+            f"{depth} ({max_depth:,}) must be at least {k} ({top_k:,}). Raise it, or leave it out."
         )
+    if queries is not None:
+        raise InputError(
+            f"{k} is for one pool, and this one has queries. For the depth that holds each query's top k, "
+            "call the calibrator's rerank_depth, or `tcpr depth`."
+        )
+    if options.confidence is None:
+        raise InputError(f"{k} certifies a depth with a probability, so pass a confidence such as 0.95.")
+    if top_k > size:
+        raise InputError(f"{k} ({top_k:,}) exceeds the pool's {size:,} rows. Lower it.")
     return top_k, recall, max_depth
 
 

@@ -3,7 +3,6 @@
 import inspect
 import json
 import pickle
-import re
 
 import numpy as np
 import pytest
@@ -133,6 +132,7 @@ def test_the_budget_in_a_too_few_warning_does(size, layout):
     def notes(budget):
         return audited(budget, 0, PERFECT[:size], PERFECT[:size], layout=layout).notes
 
-    needed = int(re.search(r"A budget of at least (\d+) would do", notes(10)[0])[1])
+    needed = notes(10)[0].fields["budget"]
+    assert f"budget of at least {needed} " in notes(10)[0]
     assert notes(needed) == ()
-    assert "Too few" in notes(needed - 1)[0]
+    assert notes(needed - 1)[0].code == ("too_few_queries" if layout else "too_few_items")

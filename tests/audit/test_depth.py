@@ -8,6 +8,7 @@ import pytest
 
 import tcpr_plugins as tcpr
 from tests.audit.slow_depth import slow_depth
+from tests.messages import warns
 from tests.pools import HARD_POOLS, heavy_ties
 from tests.teacher.teachers import SIZE, STUDENTS, TRUTH, Teacher, X, calibrator
 
@@ -120,7 +121,7 @@ def test_a_larger_budget_is_ruled_out_only_for_the_claim_that_it_cannot_help():
     assert made.audit({"s": buried}, tolerance=0.1, top_k=100).verdict.endswith("not help with its depth.")
     assert made.audit({"s": far}).verdict.endswith("not help with its rank error.")
     assert made.audit({"s": far}, top_k=100).verdict.endswith("not help with its rank error or its depth.")
-    with pytest.warns(tcpr.CalibrationWarning, match="Too few sampled rows"):
+    with warns("too_few_for_depth"):
         audit = calibrator().audit({"s": np.where(TRUTH > 0, TRUTH, -np.abs(far))}, top_k=20)
     assert "too small to certify how deep" in audit.verdict
     assert audit.verdict.endswith("not help with its rank error.")
@@ -133,13 +134,13 @@ def test_the_two_claims_share_the_risk():
 
 def test_too_small_a_sample_is_announced_before_the_teacher_is_paid_with_a_budget_that_does():
     teacher = Teacher()
-    with pytest.raises(tcpr.CalibrationWarning, match=r"at least (\d+)") as raised:
+    with pytest.raises(tcpr.CalibrationWarning) as raised:
         calibrator(teacher).audit(STUDENTS, top_k=100)
     assert teacher.seen == []
-    least = int(str(raised.value).split("at least ")[1].split()[0])
-    with pytest.warns(tcpr.CalibrationWarning) as caught:
+    least = raised.value.fields["budget"]
+    with warns("too_few_for_depth", budget=least) as heard:
         audit = calibrator(budget=least - 1).audit(STUDENTS, tolerance=0.2, top_k=100)
-    assert [str(each.message) for each in caught] == list(audit.notes)
+    assert heard == list(audit.notes)
     assert (audit["near"].depth, audit["near"].verdict) == (None, "needs more budget")
     assert pickle.loads(pickle.dumps(audit))["near"].budget_needed == audit["near"].budget_needed >= least
     assert calibrator(budget=least).audit(STUDENTS, tolerance=0.2, top_k=100).passed
@@ -175,7 +176,7 @@ def test_an_engine_cannot_pass_a_student_whose_depth_it_left_out():
 
 def test_a_depth_that_rests_on_the_teachers_ties_says_so():
     made = tcpr.DistillationCalibrator(1.0 * (TRUTH > 2.7), None, 500)
-    with pytest.warns(tcpr.CalibrationWarning, match="mostly tied"):
+    with warns("mostly_tied"):
         audit = made.audit({"noise": X[:, 2]}, tolerance=0.1, top_k=200)
     assert "top 200, if the teacher's many ties go its way." in audit.verdict
 

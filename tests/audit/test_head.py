@@ -6,7 +6,9 @@ import pytest
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.audit.report.head_panel import head_panel
+from tcpr_plugins.base.messages import for_command_line
 from tests.audit.report.test_html import page_of
+from tests.messages import codes, warns
 from tests.pools import HARD_POOLS, noisy
 
 TRUTH = np.random.default_rng(0).normal(size=10_000)
@@ -22,7 +24,7 @@ def burying(rows, to=-9.0):
 @pytest.mark.parametrize("to", [-9.0, 0.0, 1.0], ids=["last", "halfway", "at 16%"])
 def test_a_note_names_the_best_rows_that_a_passing_student_buries(to):
     made = tcpr.DistillationCalibrator(TRUTH, None)
-    with pytest.warns(tcpr.CalibrationWarning, match="'small' puts .* far down its list"):
+    with warns("far_down", student="small"):
         audit = made.audit({"small": burying(BEST[:20], to), "copy": TRUTH})
     sampled = [row for row in BEST[:20] if row in made.sampled]
     assert [audit.best_rows[place] for place in audit["small"].far_down] == sampled != []
@@ -46,7 +48,7 @@ def test_a_stray_row_is_named_only_if_it_is_among_the_very_best():
             audit = made.audit({"s": burying(best[places])})
         assert (list(audit["s"].far_down), len(advice)) == (places * is_named, is_named)
     # A depth that passes answers for the head, so the note is no warning.
-    assert "far down" in made.audit({"s": burying(best[:1])}, top_k=500).notes[0]
+    assert codes(made.audit({"s": burying(best[:1])}, top_k=500).notes) == ["far_down"]
 
 
 def test_rows_are_named_by_their_index_too():
@@ -59,7 +61,7 @@ def test_a_student_that_fails_anyway_gets_the_note_and_no_warning():
     student = burying(BEST[:50]) + 0.2 * np.random.default_rng(1).normal(size=TRUTH.size)
     audit = tcpr.DistillationCalibrator(TRUTH, None).audit({"poor": student})
     assert audit["poor"].verdict == "not good enough"
-    assert "far down" in audit.notes[0]
+    assert codes(audit.notes) == ["far_down"]
 
 
 @pytest.mark.parametrize("budget", [60, 1000])
@@ -82,7 +84,7 @@ def test_with_queries_the_note_is_about_each_querys_best_row():
     lists = TRUTH.reshape(200, 50)
     student = np.where(lists == lists.max(axis=1, keepdims=True), -9, lists).ravel()
     made = tcpr.DistillationCalibrator(TRUTH, None, 2500, group=[50] * 200)
-    with pytest.warns(tcpr.CalibrationWarning, match="'s' puts .* in 50 of the 50 sampled queries"):
+    with warns("far_down", student="s", count=50):
         audit = made.audit({"s": student, "sound": TRUTH.round(1)}, tolerance=0.05)
     assert len(audit.notes) == 1
     assert (student[list(audit.best_rows)] == -9).all()
@@ -99,9 +101,19 @@ def test_a_pass_without_top_k_claims_nothing_of_the_head():
     assert by_query.verdict.startswith("'copy' passes: on average it ranks 90% of a typical query's rows")
 
 
+def test_the_command_line_gets_flags_and_a_students_name_stays_as_typed():
+    name = "bm25 with top_k 100"
+    with for_command_line(), warns("far_down", student=name):
+        text = " ".join(
+            repr(tcpr.DistillationCalibrator(TRUTH, None).audit({name: burying(BEST[:50])})).split()
+        )
+    assert text.count(name) == text.count("top_k") == 3
+    assert text.count("set --top-k") == 2
+
+
 def test_the_panel_shows_where_each_student_put_the_best_sampled_rows(tmp_path):
     made = tcpr.DistillationCalibrator(TRUTH, None)
-    with pytest.warns(tcpr.CalibrationWarning, match="far down"):
+    with warns("far_down"):
         audit = made.audit({"copy": TRUTH, "small": burying(BEST[:100])}, top_k=500)
     ranks = np.flatnonzero(np.isin(BEST, made.sampled))[:20] + 1
     assert (list(audit.best_rows), list(audit["copy"].best_ranks)) == (
@@ -132,7 +144,7 @@ def test_a_shortlist_indexes_x_and_keeps_the_recall_sampled_rows_included():
 def test_a_shortlist_that_keeps_everything_names_a_budget_that_would_not():
     student = tcpr.DistillationCalibrator(TRUTH, None, 500).audit({"s": TRUTH}, tolerance=0.1)["s"]
     needed = tcpr.plan(TRUTH.size, top_k=100).shortlist_labels
-    with pytest.warns(tcpr.CalibrationWarning, match=f"{needed:,}"):
+    with warns("too_few_in_top", needed=needed):
         assert student.shortlist(100).tolist() == list(range(TRUTH.size))
     assert tcpr.DistillationCalibrator(TRUTH, None, needed).audit({"s": TRUTH})["s"].shortlist(100).size < 300
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import tcpr_plugins as tcpr
+from tests.messages import codes
 from tests.teacher.teachers import SIZE, TRUTH
 
 FRAME = pd.DataFrame({"y": TRUTH, "q": np.arange(SIZE) // 10}, [f"doc{row}" for row in range(SIZE)])
@@ -46,7 +47,7 @@ MISALIGNED = {
 def test_an_index_in_another_order_gets_a_warning(name):
     with tcpr.collected_warnings() as advice:
         MISALIGNED[name]()
-    assert sum("in another order" in message for message in advice) == 1
+    assert codes(advice).count("misaligned_index") == 1
 
 
 def test_a_teacher_that_sorts_its_batch_is_put_back_in_order():

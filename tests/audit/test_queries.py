@@ -4,6 +4,7 @@ import pytest
 from sklearn.datasets import load_svmlight_file
 
 import tcpr_plugins as tcpr
+from tests.messages import warns
 from tests.teacher.teachers import SIZE, STUDENTS, TRUTH, Teacher, X, calibrator
 
 QID = np.array([f"q{row % 100}" for row in range(SIZE)])
@@ -32,7 +33,7 @@ def test_errors_take_the_unit_of_the_tolerance():
 def test_a_copy_of_a_graded_teacher_passes_and_a_constant_does_not():
     grades = TRUTH.round().clip(-2, 2)
     made = tcpr.DistillationCalibrator(grades, None, 500, qid=QID)
-    with pytest.warns(tcpr.CalibrationWarning, match="constant"):
+    with warns("constant_scores", students=("constant",)):
         audit = made.audit({"copy": grades, "constant": np.ones(SIZE)})
     assert [student.passed for student in audit.values()] == [True, False]
 
@@ -53,7 +54,7 @@ def test_pool_level_models_get_one_whole_query_a_call(tmp_path):
 
 
 def test_too_few_queries_certify_nothing():
-    with pytest.warns(tcpr.CalibrationWarning, match="at least 19 queries"):
+    with warns("too_few_queries", needed=19, budget=190):
         audit = calibrator(budget=100, qid=QID).audit({"copy": TRUTH})
     assert (audit["copy"].max_rank_error, audit["copy"].verdict) == (1.0, "needs more budget")
 
@@ -136,16 +137,17 @@ def test_a_rerank_depth_keeps_its_recall_on_the_queries_that_the_teacher_did_not
 
 def test_too_few_queries_for_a_depth_are_announced_before_the_teacher_is_paid():
     teacher = Teacher()
-    with pytest.raises(tcpr.CalibrationWarning, match=r"need at least 9\. A budget of at least 90 would do"):
+    with pytest.raises(tcpr.CalibrationWarning):
         calibrator(teacher, 89, qid=QID).rerank_depth(TRUTH, k=3)
     assert teacher.seen == []
-    with pytest.warns(tcpr.CalibrationWarning) as caught:
+    with warns("no_depth", needed=9, budget=90) as caught:
         assert calibrator(teacher, 89, qid=QID).rerank_depth(TRUTH, k=3).depth is None
     assert len(caught) == 1
     assert calibrator(teacher, 90, qid=QID).rerank_depth(TRUTH, k=3).depth == 3
-    with pytest.warns(tcpr.CalibrationWarning, match="A budget of at least"):
+    with warns("no_depth") as heard:
         assert calibrator(budget=150, qid=QID).rerank_depth(TRUTH, relevant=1.9).depth is None
-    with pytest.warns(tcpr.CalibrationWarning, match="No budget short of all 1,000 rows"):
+    assert 150 < heard[0].fields["budget"] < SIZE
+    with warns("no_depth", budget=SIZE):
         assert calibrator(qid=QID).rerank_depth(TRUTH, k=3, recall=1 - 1e-8).depth is None
 
 

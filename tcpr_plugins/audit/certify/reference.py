@@ -5,22 +5,18 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from tcpr_plugins.audit.budgets import query_forecast
 from tcpr_plugins.audit.findings import StudentAudit
-from tcpr_plugins.audit.query_error import certified_query_error, failing_share
-from tcpr_plugins.audit.report.notes import query_budget_advice
-from tcpr_plugins.audit.sampled_ranks import Blocks, certified_error
+from tcpr_plugins.audit.query_error import QueryErrors
+from tcpr_plugins.audit.report.notes import with_query_budget
+from tcpr_plugins.audit.sampled_ranks import Blocks
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import collected_warnings, warn
-from tcpr_plugins.core.queries.ranks import RankedQueries
-from tcpr_plugins.core.queries.thresholds import smallest_query_count
+from tcpr_plugins.core.scores import UnreadPool
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.options import Options, as_labels
 from tcpr_plugins.pool.calls import from_scores
-from tcpr_plugins.queries.advice import EQUAL_LABELS, TOO_FEW_QUERIES
 from tcpr_plugins.queries.calibrator import QueryCalibrator
 from tcpr_plugins.results.wording import GIVEN
 from tcpr_plugins.teacher.students import Student
@@ -70,7 +66,7 @@ class Reference:
         intervals = from_scores(known, self.labels, rest, **self.terms.student_options)
         (pool,), options = intervals._pools, intervals.options
         assert pool.sample.blocks is not None  # Only a result that was loaded from a file lacks them.
-        certified = certified_error(pool.sample, pool.size, options)
+        certified = pool.sample.certified_rank_error(UnreadPool(pool.size), options)
         estimated = pool.sample.estimated_rank_error(options.alpha)
         return record(intervals, certified, estimated, _sampled=self.sampled), pool.sample.blocks
 
@@ -80,27 +76,19 @@ class Reference:
         terms, keywords, codes = self.terms, self.terms.student_options, queries.codes[self.sampled]
         with collected_warnings() as heard:
             calibrated = QueryCalibrator.from_scores(known, self.labels, qid=codes, **keywords)
-        options = Options(**keywords)
         for message in heard:
-            if EQUAL_LABELS in message:
-                continue  # Its cure is `relevant`, which an audit lacks. `noise_warning` judges the ties.
-            if message.startswith(TOO_FEW_QUERIES):
-                needed = smallest_query_count(options.alpha, options.confidence)
-                warn(f"{message} {query_budget_advice(queries, self.sampled, needed)}".strip())
-            else:
+            if message.code == "too_few_queries":
+                warn(with_query_budget(message, queries, self.sampled, message.fields["needed"]))
+            elif message.code != "equal_labels":  # Its cure is `relevant`, which an audit lacks.
                 warn(message)
         intervals = calibrated.predict_from_scores(rest, qid=queries.ids[queries.codes[self.unsampled]])
 
+        options, in_ranks = Options(**keywords), terms.unit == "ranks"
         labels = as_labels("teacher", self.labels, options)
-        certified, measured = (
-            certified_query_error(known, labels, codes, options, unseen) for unseen in (1, 0)
+        errors = QueryErrors(known, labels, codes, options, in_ranks=in_ranks)
+        certified = (
+            int(min(errors.bound(), queries.sizes.max() - 1)) if in_ranks else min(errors.bound(), 1.0)
         )
-        errors: tuple[int | float, float] = float(min(certified.share, 1.0)), float(measured.share)
-        if terms.unit == "ranks":
-            errors = int(min(certified.ranks, queries.sizes.max() - 1)), float(measured.ranks)
-        failing = failing_share(known, labels, codes, options, terms.tolerance)
-        found = record(intervals, *errors, _forecast=partial(query_forecast, terms, queries.sizes, failing))
-
-        ranked = RankedQueries.sort(known, np.unique(codes, return_inverse=True)[1])
-        first, last = ranked.tied_ranks()
-        return found, (ranked.by_row(first), ranked.by_row(last))
+        forecast = partial(query_forecast, terms, queries.sizes, errors.failing_share(terms.tolerance))
+        first, last = map(errors.queries.by_row, errors.queries.tied_ranks())
+        return record(intervals, certified, errors.bound(unseen=0), _forecast=forecast), (first, last)

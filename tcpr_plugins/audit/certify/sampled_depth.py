@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from tcpr_plugins.audit.report.notes import query_budget_advice
+from tcpr_plugins.audit.report.notes import with_query_budget
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import collected_warnings, warn
+from tcpr_plugins.base.messages import Message
 from tcpr_plugins.base.signatures import keywords_for
 from tcpr_plugins.core.queries.depth import MOST_QUERIES, fewest_queries
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.options import LOOSE_LEVELS, Options
+from tcpr_plugins.options import Options
 from tcpr_plugins.queries.depth import RerankDepth, check_goal
 
 
@@ -22,27 +23,20 @@ def sampled_depth(
     goal: Mapping[str, Any],
 ) -> RerankDepth:
     """Check the options `goal`, then call the two models for the `sampled` rows, the teacher last."""
-    qid = queries.ids[queries.codes[sampled]]
-
-    def too_few(found: RerankDepth) -> str:
-        if found.queries_needed is None or found.calibration_queries == 0:
-            return found.guarantee
-        drawn = found.calibration_queries + found.queries_left_out
-        needed = math.ceil(found.queries_needed * drawn / found.calibration_queries)
-        return f"{found.guarantee} {query_budget_advice(queries, sampled, needed)}".strip()
-
     options = Options(**keywords_for(Options, goal))
     *_, recall = check_goal(goal["k"], goal["relevant"], goal["recall"], options.confidence)
-    fewest = fewest_queries(recall, options.confidence) or MOST_QUERIES
-    if foreseen := query_budget_advice(queries, sampled, fewest):
-        warn(f"Too few sampled queries to certify a depth: these levels need at least {fewest:,}. {foreseen}")
+    fewest, drawn = fewest_queries(recall, options.confidence) or MOST_QUERIES, queries.counts(sampled)[1]
+    if drawn < fewest:
+        text = f"Too few sampled queries to certify a depth: these levels need at least {fewest:,}."
+        warn(with_query_budget(Message(text, "no_depth", needed=fewest), queries, sampled, fewest))
 
     scores, labels = student_scores(), teacher_scores()
     with collected_warnings() as heard:
-        found = RerankDepth.from_scores(scores, labels, qid=qid, **goal)
+        found = RerankDepth.from_scores(scores, labels, qid=queries.ids[queries.codes[sampled]], **goal)
     for message in heard:
-        if message == found.guarantee and not foreseen:
-            warn(too_few(found))
-        elif message != found.guarantee and not message.startswith(LOOSE_LEVELS):
+        if message.code == "no_depth" and drawn >= fewest:
+            usable, needed = found.calibration_queries, found.queries_needed or 0
+            warn(with_query_budget(message, queries, sampled, usable and math.ceil(needed * drawn / usable)))
+        elif message.code not in ("no_depth", "loose_levels"):
             warn(message)
     return found

@@ -63,7 +63,7 @@ def cost_chart(audit: Findings) -> Chart | None:
     low, high = logs.min() - margin, logs.max() + margin
     shown = [(number, each) for number, each in enumerate(audit.students, 1) if each.name in costs]
     errors = [error for _, each in shown for error in (each.max_rank_error, each.estimated_rank_error)]
-    top = _HEADROOM * (max(terms.tolerance, *errors) or _least_span(terms))
+    top = _HEADROOM * (max(terms.tolerance, *errors) or (1 if terms.unit == "ranks" else 0.01))
     across, down = _scale(low, high), _scale(top, 0)
     write: Callable[[float], str] = "{:g}".format if terms.costs else text.duration
     return Chart(
@@ -135,10 +135,6 @@ def _sampled_rows(intervals: RankIntervals | QueryIntervals) -> tuple[FloatArray
 
 def _scale(start: float, stop: float) -> Callable[[Any], Any]:
     return lambda value: np.round(100 * (value - start) / (stop - start), 2)
-
-
-def _least_span(terms: AuditTerms) -> float:
-    return 1 if terms.unit == "ranks" else 0.01
 
 
 def _ticks(low: float, high: float, terms: AuditTerms) -> list[float]:

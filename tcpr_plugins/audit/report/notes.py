@@ -8,38 +8,39 @@ from tcpr_plugins.audit.findings import Findings, StudentAudit
 from tcpr_plugins.audit.report.text import top
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.arrays import IntArray
+from tcpr_plugins.base.messages import Message, option, worded
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.options import LOOSE_LEVELS
-from tcpr_plugins.pool.advice import TOO_FEW_ITEMS
-from tcpr_plugins.results.advice import IF_UNJUDGED
 from tcpr_plugins.results.wording import listed, percent
 
 _MOST_ROWS = 5
 
 
-def by_cause(terms: AuditTerms, advice: Mapping[str, Sequence[str]]) -> list[str]:
+def by_cause(terms: AuditTerms, advice: Mapping[str, Sequence[str]]) -> list[Message]:
     """Merge the students' warnings into one note for each cause."""
-    causes: dict[str, list[str]] = {}
+    causes: dict[Message, list[str]] = {}
     for name, messages in advice.items():
-        for message in dict.fromkeys(messages):
-            if not message.startswith(LOOSE_LEVELS):  # `AuditTerms.parse` has said that.
-                causes.setdefault(message, []).append(name)
-    return [f"For {listed(names)}: {_for_an_audit(terms, cause)}" for cause, names in causes.items()]
+        for message in dict.fromkeys(map(Message, messages)):
+            if message.code != "loose_levels":  # `AuditTerms.parse` has said that.
+                causes.setdefault(_for_an_audit(terms, message), []).append(name)
+    return [
+        Message(cause.reworded(f"For {listed(names)}: {cause}"), students=tuple(names))
+        for cause, names in causes.items()
+    ]
 
 
-def no_depth(terms: AuditTerms) -> str | None:
+def no_depth(terms: AuditTerms) -> Message | None:
     """Say so if the sample is too small for any depth, which is known before the teacher is called."""
     if terms.top_k is None or terms.depth_rule is not None:
         return None
-    return (
+    text = (
         f"Too few sampled rows to certify a depth for {top(terms)}, so no student can pass: a sample of "
-        f"{terms.sampled:,} could overlook all the rows that a student misses. "
-        f"{budget_advice(budgets.budget_for_recall(terms), terms.size)} "
-        "A larger top_k or a lower recall needs less."
+        f"{terms.sampled:,} could overlook all the rows that a student misses. A larger {option('top_k')} or "
+        "a lower recall needs fewer."
     )
+    return _with_budget(Message(text, "too_few_for_depth"), budgets.budget_for_recall(terms), terms.size)
 
 
-def far_down(audit: Findings, student: StudentAudit) -> str:
+def far_down(audit: Findings, student: StudentAudit) -> Message:
     """Name the teacher's best sampled rows that this student puts far down its list."""
     terms, shown = audit.terms, student.far_down[:_MOST_ROWS]
     rows = "; ".join(f"{audit.best_names[place]} at rank {student.best_ranks[place]:,.0f}" for place in shown)
@@ -48,16 +49,17 @@ def far_down(audit: Findings, student: StudentAudit) -> str:
     count, best = len(student.far_down), len(audit.best_rows)
     unseen = f"A rank error that holds for {percent(1 - terms.options.alpha)} of the rows does not show this."
     if terms.queries is not None:
-        return (
-            f"{listed([student.name])} puts the teacher's best row far down its list in {count:,} of the "
-            f"{best:,} sampled queries: {rows}. {unseen} If the head of a list matters, call rerank_depth."
+        text = (
+            f"the teacher's best row far down its list in {count:,} of the {best:,} sampled queries: {rows}. "
+            f"{unseen} If the head of a list matters, {worded('call rerank_depth', 'run `tcpr depth`')}."
         )
-    cure = "" if terms.top_k else f" {unseen} If the head of the list matters, audit with top_k."
-    return (
-        f"{listed([student.name])} puts {count:,} of the teacher's {best:,} best sampled rows far down its "
-        f"list of {terms.size:,}: {rows}. Each stands for about {terms.size / terms.sampled:,.0f} rows of "
-        f"the pool.{cure}"
-    )
+    else:
+        cure = "" if terms.top_k else f" {unseen} If the head of the list matters, set {option('top_k')}."
+        text = (
+            f"{count:,} of the teacher's {best:,} best sampled rows far down its list of {terms.size:,}: "
+            f"{rows}. Each stands for about {terms.size / terms.sampled:,.0f} rows of the pool.{cure}"
+        )
+    return Message(f"{listed([student.name])} puts {text}", "far_down", student=student.name, count=count)
 
 
 def row_names(rows: IntArray, positions: IntArray | None, index: Any) -> tuple[str, ...]:
@@ -71,34 +73,37 @@ def row_names(rows: IntArray, positions: IntArray | None, index: Any) -> tuple[s
     return tuple(names)
 
 
-def budget_advice(budget: int, size: int) -> str:
-    """Name the budget that would do."""
-    if budget >= size:
-        return f"No budget short of all {size:,} rows would do."
-    return f"A budget of at least {budget:,} would do."
-
-
-def query_budget_advice(queries: QueryIds, sampled: IntArray, needed: int) -> str:
-    """Turn a number of queries into a budget, which counts rows. Empty if so many were sampled."""
+def with_query_budget(message: Message, queries: QueryIds, sampled: IntArray, needed: int) -> Message:
+    """Add the budget, in rows, that draws `needed` queries, unless so many were sampled."""
     if queries.counts(sampled)[1] >= needed:
-        return ""
-    return budget_advice(budgets.rows_for_queries(queries.sizes, needed), queries.codes.size)
-
-
-def _for_an_audit(terms: AuditTerms, message: str) -> str:
-    """Restate the advice of a calibration where its cure would not work in an audit."""
-    if IF_UNJUDGED in message:
-        finding = message.partition(IF_UNJUDGED)[0].removeprefix("y_cal ").removeprefix("y ")
-        return (
-            f"The teacher's score {finding}If it means that the teacher failed, score those rows again: "
-            "leaving them out would bias the sample. If it is a real score, nothing is wrong."
-        )
-    if not message.startswith(TOO_FEW_ITEMS):
         return message
-    # A pool's advice keeps the number of test items fixed. Here they dwindle as the sample grows.
-    if (needed := budgets.budget_for_alpha(terms, terms.sampled)) == terms.sampled:
-        return message  # Only some bands are short, and it names the sample that would fill them.
-    return (
-        f"{TOO_FEW_ITEMS}: with a budget of {terms.sampled:,}, no error short of the whole list can be "
-        f"certified at these levels. {budget_advice(needed, terms.size)}"
+    return _with_budget(message, budgets.rows_for_queries(queries.sizes, needed), queries.codes.size)
+
+
+def _with_budget(message: Message, budget: int, size: int) -> Message:
+    enough = f"A budget of at least {budget:,}" if budget < size else f"No budget short of all {size:,} rows"
+    return Message(message.reworded(f"{message} {enough} would do."), budget=budget)
+
+
+def _for_an_audit(terms: AuditTerms, message: Message) -> Message:
+    """Restate the advice of a calibration where its cure would not work in an audit."""
+    if message.code == "unjudged_label":
+        found = "is {label} in {count:,} of {total:,} rows".format_map(message.fields)
+        return message.reworded(
+            f"The teacher's score {found}, and otherwise never negative. It counts as the "
+            f"{'best rank' if terms.options.y_is_rank else 'worst grade'}. If it means that the teacher "
+            "failed, score those rows again: leaving them out would bias the sample. If it is a real score, "
+            "nothing is wrong."
+        )
+    # A pool's advice keeps the number of test items fixed. Here they dwindle as the sample grows. If the
+    # sample is large enough, only some bands are short, and the advice names a sample that would fill them.
+    if (
+        message.code != "too_few_items"
+        or (n := budgets.budget_for_alpha(terms, terms.sampled)) == terms.sampled
+    ):
+        return message
+    text = (
+        f"Too few calibration items: with a budget of {terms.sampled:,}, no error short of the whole list "
+        "can be certified at these levels."
     )
+    return _with_budget(Message(text, message.code, needed=n), n, terms.size)

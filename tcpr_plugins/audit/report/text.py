@@ -5,6 +5,7 @@ import textwrap
 
 from tcpr_plugins.audit.findings import Findings, StudentAudit
 from tcpr_plugins.audit.settings import AuditTerms
+from tcpr_plugins.base.messages import option, worded
 from tcpr_plugins.core.levels import exact
 from tcpr_plugins.results.wording import GIVEN, chance, listed, percent
 
@@ -175,8 +176,12 @@ def _error_sentence(student: StudentAudit, terms: AuditTerms) -> str:
 
 def _depth_sentence(student: StudentAudit, terms: AuditTerms) -> str:
     if terms.top_k is None:
-        call = "an audit with top_k" if terms.queries is None else "rerank_depth"
-        return f"That says nothing of the teacher's very best rows, which {call} answers for."
+        call = (
+            f"set {option('top_k')}"
+            if terms.queries is None
+            else worded("call rerank_depth", "run `tcpr depth`")
+        )
+        return f"That says nothing of the teacher's very best rows: to check those, {call}."
     if student.depth is None:
         return f"The sample is too small to certify how deep its list must go to hold {top(terms)}."
     side = "over" if "depth" in student.shortfalls else "within"
