@@ -1,6 +1,8 @@
 import tcpr_plugins as tcpr
+from tcpr_plugins.base.messages import for_command_line
 
 
+@for_command_line()
 def test_the_plan_is_the_python_one_in_words_or_as_json(tcpr_run):
     flags = (
         "--pool 3000 --top-k 200 --recall 0.8 --max-depth 300 --tolerance 10% --students 2 --confidence 0.9"
