@@ -18,10 +18,6 @@ from tcpr_plugins.queries.targets import relevant_items
 from tcpr_plugins.results.advice import warn_if_reversed
 from tcpr_plugins.results.slices import slice_edges, slice_name
 
-# An audit knows these warnings by their words.
-TOO_FEW_QUERIES = "Too few calibration queries"
-EQUAL_LABELS = "calibration queries all labels are equal"
-
 # The details that change a booster's scores, and that survive saving it to a file.
 _TELLING_DETAILS = ("rounds", "output", "absent")
 _MANY_QUERIES, _MANY_SHARE = 5, 0.2

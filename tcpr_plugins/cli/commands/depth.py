@@ -98,7 +98,7 @@ def depth(
     with collected_warnings() as advice:
         found = RerankDepth.from_scores(rows.scores, rows.labels, qid=rows.qid, **vars(goal))
     for message in advice:
-        if message != found.guarantee:  # That is the answer, printed below.
+        if message.code != "no_depth":  # That is the answer, printed below.
             warn(message)
 
     if save is not None:
