@@ -6,7 +6,7 @@ Every name here is also importable from `tcpr_plugins`, though `dir` does not li
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.aliases import Bands, FilePath, GroupSizes, Ids, Labels, Model, Rows, Scores
 from tcpr_plugins.base.checks import check_integer
-from tcpr_plugins.base.errors import blaming, collected_warnings, warn
+from tcpr_plugins.base.errors import blaming, collected_warnings, warn, warning_once
 from tcpr_plugins.base.messages import Message
 from tcpr_plugins.base.public import publish
 from tcpr_plugins.base.signatures import keywords_for, shows_options
@@ -63,4 +63,5 @@ __all__ = [
     "take_rows",
     "warn",
     "warn_if_misaligned",
+    "warning_once",
 ]

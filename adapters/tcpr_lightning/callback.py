@@ -6,18 +6,17 @@ import importlib.util
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.bases import Callback
+from tcpr_lightning.bases import Callback, LightningModule
 from tcpr_lightning.fields import BatchFormat
 from tcpr_lightning.figures import figure_writer, send_figure
 from tcpr_lightning.held_out import HeldOut, read_given_rows
 from tcpr_lightning.modes import flags_off, isolated_random_state
-from tcpr_lightning.once import WarningOnce, is_news
 from tcpr_lightning.own_data import OwnData, read_own_data
 from tcpr_lightning.own_loaders import Loader, held_out_loader, validation_loader
 from tcpr_lightning.route import Route
@@ -28,14 +27,12 @@ from tcpr_lightning.trainers import (
     advise_on_predict_hooks,
     advise_on_training_rows,
     as_if_validating,
-    callbacks_of,
     can_score_yet,
     check_strategy,
     on_first_process,
 )
 
-if TYPE_CHECKING:
-    from lightning.pytorch import LightningModule, Trainer
+Trainer: TypeAlias = Any  # Of either package.
 
 
 @tcpr.publish("tcpr_lightning")
@@ -197,7 +194,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         check_strategy(trainer)
         self._stage, self._tried, self._pending = str(getattr(stage, "value", stage)), False, None
-        ours = [each for each in callbacks_of(trainer) if isinstance(each, RankIntervalCallback)]
+        ours = [each for each in trainer.callbacks if isinstance(each, RankIntervalCallback)]
         number = [each for each in ours if each._prefix == self._prefix].index(self) + 1
         self._logged_as = self._prefix if number == 1 else f"{self._prefix}_{number}"
         self._twin = [each for each in ours if each._settings == self._settings].index(self) + 1
@@ -247,7 +244,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         calibrating = self._loaders[0]
         if calibrating and self._stage == "fit" and trainer.is_global_zero and not trainer.sanity_checking:
-            with WarningOnce(self._said):
+            with tcpr.warning_once(self._said):
                 advise_on_choosing(trainer, calibrating, self._logged_as)
                 advise_on_training_rows(trainer, calibrating, self._loaders[1])
 
@@ -256,7 +253,8 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         if self._held_out:
             return
         validation, test = self._loaders
-        with isolated_random_state(), WarningOnce(self._said, aloud=trainer.is_global_zero):
+        hushed = tcpr.warning_once(self._said) if trainer.is_global_zero else tcpr.collected_warnings()
+        with isolated_random_state(), hushed:
             found = validation_loader(trainer, self._stage, self._choices[0])
             if not self._tried:
                 test = held_out_loader(trainer, self._stage, self._choices[1])
@@ -276,10 +274,11 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         if not trainer.enable_validation:
             tcpr.warn(
                 "RankIntervalCallback reports after each validation epoch, and this run has none. Give fit a "
-                "validation loader and the module a validation_step, and keep limit_val_batches above 0."
+                "validation loader and the module a validation_step, and keep limit_val_batches above 0.",
+                "no_validation",
             )
         if self._log_figures and not any(map(figure_writer, trainer.loggers)):
-            tcpr.warn("log_figures is set, but no logger takes figures. Add one, such as TensorBoardLogger.")
+            tcpr.warn("log_figures is set, but no logger takes figures. Add TensorBoard.", "no_figure_logger")
         if self._held_out or (trainer.enable_validation and self._loaders[0]):
             with as_if_validating(trainer):
                 self._scores(trainer, module, batches=1 if can_score_yet(trainer, module) else 0)
@@ -288,7 +287,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         """Return the calibration and test rows' scores; or just try the first `batches` of each."""
         route = Route(module, trainer, as_predict=not self._held_out)
         # Lightning has called `eval` itself whenever these scores count.
-        with isolated_random_state(), flags_off(module.modules()), WarningOnce(self._said):
+        with isolated_random_state(), flags_off(module.modules()), tcpr.warning_once(self._said):
             if self._held_out:
                 self._held_out[0].check_inputs(self._scorer, module, self._label_part)
                 return [rows.scores(self._scorer, route, self._format, batches) for rows in self._held_out]
@@ -315,15 +314,17 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
                 tcpr.warn(
                     "The validation and test loaders share query ids, so each query is ranked as one list "
                     "with its rows from both. If they number different queries alike, pass new_queries=True; "
-                    "if not, new_queries=False silences this."
+                    "if not, new_queries=False silences this.",
+                    "shared_query_ids",
                 )
-        if is_news(found.origin, self._said):
+        if (origin := repr([found.origin.code, found.origin.fields])) not in self._said:
+            self._said.add(origin)
             print(f"RankIntervalCallback: {found.origin}")
 
     def _log_report(self, trainer: Trainer, module: LightningModule) -> None:
         outcome = on_first_process(trainer, lambda: self._update(trainer, module))
         self.history, self.intervals, self.rerank_depth, self.test_rows, rows = outcome
-        watched = {getattr(callback, "monitor", None) for callback in callbacks_of(trainer)}
+        watched = {getattr(callback, "monitor", None) for callback in trainer.callbacks}
         for key, value in self.history[-1].items():
             name = key.replace("tcpr", self._logged_as, 1)
             if not key.startswith("tcpr_") or (math.isnan(value) and name not in watched):

@@ -14,16 +14,22 @@ from torch.utils import data
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.batches import Batch, row_counts
-from tcpr_lightning.containers import as_array, is_column, is_text, map_tensors, parts_of, tensors_in
+from tcpr_lightning.containers import (
+    REFUSALS,
+    as_array,
+    is_column,
+    is_text,
+    map_tensors,
+    parts_of,
+    tensors_in,
+)
 from tcpr_lightning.fields import LABEL_NAMES, QUERY_NAMES, is_among
 from tcpr_lightning.forms import Form, are_text_pairs, count_inputs
-from tcpr_lightning.padding import real_items
+from tcpr_lightning.padding import find_padding
 
 Context = Callable[[], AbstractContextManager[Any]]
 
 _SCORE_NAMES = ("scores", "score", "logits", "logit", "preds", "pred", "predictions", "prediction", "y_hat")
-# What a module raises when it is given the wrong part of a batch, or the wrong dtype.
-_REFUSALS = (RuntimeError, TypeError, ValueError, LookupError, AttributeError, AssertionError)
 
 
 class _RejectedRows(tcpr.InputError, RuntimeError):
@@ -60,9 +66,10 @@ class Caller:
         *,
         by_score_fn: bool = False,
         contexts: Sequence[Context] = (nullcontext,),
+        on_first: Callable[..., None] | None = None,
     ) -> None:
         self._name, self._forms, self._contexts = type(module).__name__, forms, contexts
-        self._by_score_fn, self._inputs = by_score_fn, count_inputs(module)
+        self._by_score_fn, self._inputs, self._on_first = by_score_fn, count_inputs(module), on_first
         tensors = list(chain(module.parameters(), module.buffers()))
         self._device = tensors[0].device if tensors else None
         # The widest first, which loses least. Quantised and frozen modules show no weights.
@@ -83,11 +90,13 @@ class Caller:
                 scores = self._scores(self._output(attempt, batch), batch, real)
             except torch.cuda.OutOfMemoryError:
                 raise
-            except (*_REFUSALS, _NotScores) as error:
+            except (*REFUSALS, _NotScores) as error:
                 failures.append(error)
                 continue
             if self._chosen is None and attempt.form.advice:
                 tcpr.warn(attempt.form.advice)
+            if self._chosen is None and self._on_first:
+                self._on_first(batch, real, scores)
             self._chosen = attempt
             return scores
         raise self._explained(failures, batch)
@@ -131,7 +140,7 @@ class Caller:
         if scores.dtype.kind not in "biuf":
             raise _NotScores(f"values of type {scores.dtype}")
         if real is None and batch.rows is None and scores.ndim > 1 and scores.size == shape[0] * shape[1]:
-            real = real_items(batch.content, shape[:2]) if shape[1] > 1 else None
+            real = find_padding(batch.content, shape[:2])[1] if shape[1] > 1 else None
         if real is not None:
             if _squeezed(shape) in (_squeezed(real.shape), (real.size,)):
                 return scores.reshape(real.shape)[real]

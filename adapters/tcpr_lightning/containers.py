@@ -13,6 +13,8 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 _Thing = TypeVar("_Thing")
+# What a module or a hook raises when it is given the wrong part of a batch, or the wrong dtype.
+REFUSALS = (RuntimeError, TypeError, ValueError, LookupError, AttributeError, AssertionError)
 
 
 def parts_of(batch: Any) -> dict[Any, Any]:

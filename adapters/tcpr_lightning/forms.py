@@ -9,16 +9,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+import tcpr_plugins as tcpr
 from tcpr_lightning.batches import Batch
 from tcpr_lightning.containers import is_text, parts_of, stand_in
 from tcpr_lightning.fields import LABEL_NAMES, QUERY_NAMES, is_among
 from tcpr_lightning.padding import mask_likeness
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-_FIRST_TEXTS_ONLY = (
+_FIRST_TEXTS_ONLY = tcpr.Message(
     "The batches begin with two columns of text, and the module is given only the first. If it needs both, "
     "the scores are wrong: pass score_fn=lambda module, batch: module(list(zip(batch[0], batch[1]))). A "
-    "score_fn of any kind silences this."
+    "score_fn of any kind silences this.",
+    "first_texts_only",
 )
 # These take any arguments, and hand them to their `module`.
 _WRAPPERS = (nn.DataParallel, nn.parallel.DistributedDataParallel, torch.optim.swa_utils.AveragedModel)
@@ -74,7 +76,7 @@ def step_forms(module: Any, batch: Batch, dataloader_idx: int) -> list[Form]:
         return module.predict_step(*(content, next(batch_numbers), dataloader_idx)[:places])
 
     if not _is_tuple(batch.content):
-        picks = (_whole, _in_a_list, _with_blank_labels) if batch.rows else (_whole,)
+        picks = (_whole, lambda batch: ([batch.content],), _with_blank_labels) if batch.rows else (_whole,)
         return [Form(step, pick) for pick in picks]
     counts = range(len(batch.content) - 1, 0, -1)
     return [Form(step, _whole), Form(step, _at((0,))), *(Form(step, _head(count)) for count in counts)]
@@ -164,10 +166,12 @@ def _left_out(parameters: list[inspect.Parameter], content: Any, count: int) -> 
 
 
 def _advice(parameter: str, arguments: str) -> str:
-    return (
+    return tcpr.Message(
         f"The module is given no {parameter!r}, and some parts of the batches go unused. If one of them is "
         f"that input, the scores are wrong: pass score_fn=lambda module, batch: module({arguments}). A "
-        "score_fn of any kind silences this."
+        "score_fn of any kind silences this.",
+        "unused_input",
+        parameter=parameter,
     )
 
 
@@ -212,10 +216,6 @@ def _whole(batch: Batch) -> tuple[Any, ...]:
 
 def _listed(batch: Batch) -> tuple[Any, ...]:
     return (batch.listed,)
-
-
-def _in_a_list(batch: Batch) -> tuple[Any, ...]:
-    return ([batch.content],)
 
 
 def _with_blank_labels(batch: Batch) -> tuple[Any, ...]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -13,13 +12,12 @@ from torch.utils import data
 import tcpr_plugins as tcpr
 from tcpr_lightning.batches import Batch, is_stream, loader_batches
 from tcpr_lightning.collation import Layout
-from tcpr_lightning.containers import as_array, map_tensors
+from tcpr_lightning.containers import REFUSALS, as_array, map_tensors
 from tcpr_lightning.fields import BatchFormat
 from tcpr_lightning.forms import count_inputs, input_places
 from tcpr_lightning.modes import isolated_random_state
-from tcpr_lightning.reading import Reading, read_batches
+from tcpr_lightning.reading import SCORES_ONLY, Reading
 from tcpr_lightning.route import Route
-from tcpr_lightning.row_order import RowOrder
 from tcpr_lightning.scoring import Scorer
 
 
@@ -65,14 +63,21 @@ class HeldOut:
                 if tcpr.count_rows(X) is None:  # A dict of columns.
                     rows = replace(rows, sized=range(sum(batch.rows or 0 for batch in batches)))
                 return rows, None
-            found = read_batches(name, batches, batch_format, lenient=True)
+            found = Reading(name, batch_format, lenient=True).read(batches)
             wanted = None if given is None else tcpr.count_rows(given)
             unlabelled = given is None and found.labels is None and found.may_be_lists
             if not batch_format.lists and (
                 unlabelled or (found.may_be_lists and wanted not in (None, found.rows))
             ):
-                found = rows._as_lists(scorer, batch_format, found, wanted)
-        return replace(rows, sized=range(found.rows), labels=found.labels, lists=found.lists), found
+                lists = Reading(name, replace(batch_format, lists=True), lenient=True).read(
+                    rows.batches(scorer)
+                )
+                found = (
+                    lists if lists.rows == wanted or (wanted is None and lists.labels is not None) else found
+                )
+        return replace(
+            rows, sized=range(found.rows), labels=found.labels, lists=found.batch_format.lists
+        ), found
 
     def batches(self, scorer: Scorer) -> Iterable[Batch]:
         """Return the rows in batches."""
@@ -82,14 +87,14 @@ class HeldOut:
 
     def scores(self, scorer: Scorer, route: Route, batch_format: BatchFormat, limit: int | None) -> Any:
         """Return the scores of the rows, or of the first `limit` batches."""
-        batches = islice(self.batches(scorer), limit)
-        batch_format = replace(batch_format, lists=self.lists)
-        if batch_format.qid_key is None:
-            batch_format = replace(batch_format, qid_key=False)
+        padded = replace(
+            batch_format, lists=True, qid_key=False if batch_format.qid_key is None else batch_format.qid_key
+        )
+        found = scorer.reading(self.name, route, padded if self.lists else SCORES_ONLY)
         try:
-            return scorer.score(route, batches, RowOrder(self.name), batch_format)
-        except (RuntimeError, TypeError, ValueError, LookupError, AttributeError) as error:
-            if limit is None:
+            return np.asarray(found.read(self.batches(scorer), limit).scores, np.float64)
+        except REFUSALS as error:
+            if limit is None or getattr(error, "about", "") == self.name:
                 raise
             if isinstance(error, tcpr.InputError):
                 with tcpr.blaming(self.name):
@@ -120,13 +125,6 @@ class HeldOut:
                 f"that as an input. Name the labels, as with label_key={max(places) + 1}, or pass a score_fn."
             )
 
-    def _as_lists(
-        self, scorer: Scorer, batch_format: BatchFormat, flat: Reading, wanted: int | None
-    ) -> Reading:
-        """Read the batches as padded lists, if that gives labels or the wanted number of rows."""
-        found = read_batches(self.name, self.batches(scorer), replace(batch_format, lists=True), lenient=True)
-        return found if found.rows == wanted or (wanted is None and found.labels is not None) else flat
-
 
 def read_given_rows(
     scorer: Scorer,
@@ -153,7 +151,7 @@ def read_given_rows(
         columns.update(y_cal=cal.labels, y_test=test.labels if y_test is None else y_test)
     for rows, found in ((cal, in_cal), (test, in_test)):
         if found is not None and apart and rows.labels is None:  # Otherwise check_order sees to it.
-            found.order.advise()
+            found.advise_on_order()
     if qid_cal is None and batch_format.qid_key is not None and batch_format.qid_key is not False:
         if in_cal is None or in_test is None:
             raise tcpr.InputError(
@@ -161,7 +159,7 @@ def read_given_rows(
             )
         columns.update(qid_cal=in_cal.qid, qid_test=in_test.qid)
     elif qid_cal is None:
-        _advise_on_unused_ids([each.without_unlikely_ids() for each in (in_cal, in_test) if each])
+        _advise_on_unused_ids([each.drop_unlikely_ids() for each in (in_cal, in_test) if each])
     return (cal, test), columns, in_cal.keys.get("label") if in_cal and y_cal is None else None
 
 
@@ -172,8 +170,9 @@ def _advise_on_unused_ids(readings: list[Reading]) -> None:
     held = "several lists" if key is None else f"query ids (part {key!r})"
     cure = "qid_cal and qid_test" if key is None else f"qid_key={key!r}, or qid_cal and qid_test"
     tcpr.warn(
-        f"The batches of {found.order.name} hold {held} that are not used, so all rows are ranked as one "
-        f"list. To rank within each query, pass {cure}; qid_key=False silences this."
+        f"The batches of {found.name} hold {held} that are not used, so all rows are ranked as one "
+        f"list. To rank within each query, pass {cure}; qid_key=False silences this.",
+        "unused_query_ids",
     )
 
 

@@ -11,13 +11,18 @@ from torch import Tensor
 import tcpr_plugins as tcpr
 from tcpr_lightning.batches import digest, row_counts
 from tcpr_lightning.collation import ignores_order
-from tcpr_lightning.containers import as_array, comparable, map_tensors, of_type, parts_of, tensors_in
+from tcpr_lightning.containers import (
+    REFUSALS,
+    as_array,
+    comparable,
+    map_tensors,
+    of_type,
+    parts_of,
+    tensors_in,
+)
 from tcpr_lightning.fields import BatchFormat
 
 Hooks = Callable[[Any], Any]
-
-# What hooks raise when a batch lacks a part.
-HOOK_ERRORS = (RuntimeError, TypeError, ValueError, LookupError, AttributeError)
 
 
 def with_labels_lent(hooks: Hooks, content: Any, missing_key: Any = None) -> Any | None:
@@ -25,7 +30,7 @@ def with_labels_lent(hooks: Hooks, content: Any, missing_key: Any = None) -> Any
     try:
         rows = torch.arange(row_counts(content)[0])
         first, second = (_lent(hooks, content, missing_key, labels) for labels in (rows * 0, 1 - rows % 2))
-    except HOOK_ERRORS:
+    except REFUSALS:
         return None
     return first if digest(first) == digest(second) else None
 
@@ -68,7 +73,7 @@ def moves_rows(hooks: Hooks, before: Any, after: Any) -> bool:
     try:
         backwards = map_tensors(lambda tensor: tensor.flip(0) if tensor.ndim else tensor, before)
         return ignores_order(comparable(after), comparable(hooks(backwards)), row_counts(before)[0])
-    except HOOK_ERRORS:
+    except REFUSALS:
         return False
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 import tcpr_plugins as tcpr
 from tcpr_lightning.fields import LABEL_NAMES, BatchFormat
 from tcpr_lightning.own_loaders import Loader
-from tcpr_lightning.reading import Reading, read_batches
+from tcpr_lightning.reading import Reading
 from tcpr_lightning.route import Route, has_own_step
 from tcpr_lightning.scoring import Scorer
 
@@ -47,7 +47,7 @@ class OwnData:
 
     cal: Side
     test: Side
-    origin: str
+    origin: tcpr.Message
     new_queries: bool | None = None
 
     @property
@@ -70,26 +70,26 @@ def read_own_data(
     `scored` is how many batches of each to score, None being all.
     """
 
-    def read(loader: Loader, batch_format: BatchFormat, *, settled: bool) -> Reading:
-        way = replace(route, dataloader_idx=loader.number)
-        call, batches = scorer.caller(way), loader.batches()
-        found = read_batches(
-            loader.name, batches, batch_format, route=way, call=call, scored=scored, settled=settled
-        )
+    def read(loader: Loader, batch_format: BatchFormat) -> Reading:
+        found = scorer.reading(loader.name, replace(route, dataloader_idx=loader.number), batch_format)
+        for number, batch in enumerate(loader.batches()):
+            found.call = None if number == scored else found.call
+            found.add(batch)
+        found.finish()
         if not found.rows:
             raise tcpr.InputError(f"{loader.name.capitalize()} has no rows. Give it some.")
         return found
 
-    first, second = read(loaders[0], batch_format, settled=False).without_unlikely_ids(), None
+    first, second = read(loaders[0], batch_format).drop_unlikely_ids(), None
     _check_labels(
         loaders[0].name, first, by_forward=scorer.score_fn is None and not has_own_step(route.module)
     )
-    first = _without_weights_as_ids(loaders[0].name, first)
+    _drop_weights_as_ids(loaders[0].name, first)
     if len(loaders) > 1:
         like_first = first.batch_format
         if first.qid is None and isinstance(first.keys["label"], int):
             like_first = replace(like_first, qid_key=False)  # Ids by their place alone are a guess.
-        second = read(loaders[1], like_first, settled=True)
+        second = read(loaders[1], like_first)
     if second is None or _same_rows(first, second):
         why = "With no other loader" if second is None else "As the test loader has the same rows"
         return _split(first, loaders[0].name, why, seed)
@@ -103,7 +103,9 @@ def read_own_data(
     unlabelled = ", unlabelled" if test.labels is None else ""
     origin = f"It calibrates on {loaders[0].name} ({cal}) and tests {loaders[1].name} ({test}{unlabelled})."
     numbered = first.qid is not None and first.keys["qid"] is None
-    return OwnData(cal, test, f"{origin} {_found_in(first)}", True if numbered else None)
+    return OwnData(
+        cal, test, tcpr.Message(f"{origin} {_found_in(first)}", "both"), True if numbered else None
+    )
 
 
 def _check_labels(name: str, found: Reading, *, by_forward: bool) -> None:
@@ -122,7 +124,9 @@ def _check_labels(name: str, found: Reading, *, by_forward: bool) -> None:
         )
     if batch_format.label_key is not None or not isinstance(key, int):
         return
-    rivals = found.rivals - set(batch_format.inputs if by_forward else ())
+    rivals = {at for each in found.batches for at in each[0].rivals} - set(
+        batch_format.inputs if by_forward else ()
+    )
     whole = found.labels.dtype.kind != "f" or (found.labels == np.round(found.labels)).all()
     if (
         found.qid is not None
@@ -143,20 +147,21 @@ def _more_like_ids(labels: NDArray[Any], qid: NDArray[Any]) -> bool:
     return qid.dtype.kind in "iuf" and not _in_runs(qid) and (_in_runs(labels) or many_labels)
 
 
-def _without_weights_as_ids(name: str, found: Reading) -> Reading:
+def _drop_weights_as_ids(name: str, found: Reading) -> None:
     """Drop ids that were found by their place alone, if they are a few scattered numbers as weights are."""
     key, qid = found.keys["qid"], found.qid
     guessed = isinstance(key, int) and found.batch_format.qid_key is None
     if qid is None or not guessed or qid.dtype.kind not in "iuf":
-        return found
+        return
     if _in_runs(qid) or np.unique(qid).size >= _FEW:
-        return found
+        return
     tcpr.warn(
         f"Part {key} of the batches of {name} holds a few scattered numbers, which are not taken for query "
         f"ids, so all rows are ranked as one list. If they are, pass qid_key={key}; qid_key=False "
-        "silences this."
+        "silences this.",
+        "weights_or_ids",
     )
-    return found.without_ids()
+    found.qid = found.keys["qid"] = None
 
 
 def _in_runs(values: NDArray[Any]) -> bool:
@@ -186,7 +191,7 @@ def _split(found: Reading, name: str, why: str, seed: int) -> OwnData:
     cal, test = Side.of(found, calibrates), Side.of(found, ~calibrates)
     by = "" if found.qid is None else ", by whole queries"
     origin = f"{why}, it splits {name} at random{by}: {cal} calibrate, and {test} are tested."
-    return OwnData(cal, test, f"{origin} {_found_in(found)}", None if found.qid is None else True)
+    return OwnData(cal, test, tcpr.Message(f"{origin} {_found_in(found)}", "split"), bool(by) or None)
 
 
 def _found_in(found: Reading) -> str:

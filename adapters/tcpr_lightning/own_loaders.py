@@ -88,7 +88,9 @@ def _asked_for(loop: Any, stages: tuple[str, ...]) -> Any:
     if failure is not None and not isinstance(failure, NotImplementedError):
         tcpr.warn(
             f"{type(owner).__name__}.{hook} fails, even after setup({stages[0]!r}), so RankIntervalCallback "
-            f"does without it ({type(failure).__name__}: {failure})."
+            f"does without it ({type(failure).__name__}: {failure}).",
+            "loader_fails",
+            hook=hook,
         )
     return None
 

@@ -14,11 +14,6 @@ _LENGTHS = ("lengths", "length", "lens", "sizes", "size", "n", "n_items", "num_i
 _Mask = NDArray[np.bool_]
 
 
-def real_items(content: Any, shape: tuple[int, ...]) -> _Mask | None:
-    """Return which items are real, if a mask or the lists' lengths in the batch say so."""
-    return find_padding(content, shape)[1]
-
-
 def find_padding(
     content: Any, shape: tuple[int, ...], key: str | int | None = None, taken: Collection[Any] = ()
 ) -> tuple[Any, _Mask | None]:

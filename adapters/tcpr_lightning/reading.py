@@ -1,8 +1,10 @@
-"""One pass over a loader, for its labels and query ids and, in step with them, its scores."""
+"""One pass over batches, for their labels, query ids and scores. This is the only scoring loop."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -15,136 +17,126 @@ from tcpr_lightning.containers import tensors_in
 from tcpr_lightning.fields import BatchFormat, Fields, listing
 from tcpr_lightning.forms import input_places
 from tcpr_lightning.route import Route
-from tcpr_lightning.row_order import RowOrder
+from tcpr_lightning.row_order import row_keys
+
+SCORES_ONLY = BatchFormat()
 
 
-@dataclass(frozen=True)
+@dataclass
 class Reading:
-    """What a loader holds, in the order of its dataset.
+    """What a loader holds. After `finish`, the columns that every batch has are in the order of the dataset.
 
     Attributes:
-        rows: The number of rows, padding aside.
-        labels: Their labels, if every batch has them.
-        qid: Their query ids, if every batch has them; or else the numbers of their lists.
-        scores: Their scores, if every batch was scored.
-        keys: The parts of the first batch that "label", "qid" and "mask" were read from.
-        rivals: Parts of a tuple that were not read, and may be the labels.
-        parts: The first batch's parts, in words.
-        start: The first batch's values, to tell two loaders of the same rows.
-        batch_format: How the batches were read.
-        may_be_lists: They have the shape of padded lists.
-        order: How the rows were put in order.
+        batch_format: Where the labels and ids are. With a route `as_predict`, the batches themselves show
+            which parts are inputs, and whether they hold lists. The default reads scores alone.
+        route: The way to the module, and `call` how to score there. Without `call` there are no scores.
+        lenient: Pass over query ids that were not asked for and do not fit.
+        batches: For each batch, its fields, its scores, and keys that sort its rows.
+        qid: The query ids, or else the numbers of the lists.
+        keys: The parts of a batch that "label", "qid" and "mask" were read from.
+        parts: The first batch's parts in words, and `start` their values.
+        moved: A `collate_fn` changed the order of some rows.
     """
 
-    rows: int
-    labels: NDArray[Any] | None
-    qid: NDArray[Any] | None
-    scores: NDArray[Any] | None
-    keys: dict[str, Any]
-    rivals: set[int]
-    parts: str
-    start: list[Any]
-    batch_format: BatchFormat
-    may_be_lists: bool
-    order: RowOrder
+    name: str
+    batch_format: BatchFormat = SCORES_ONLY
+    route: Route | None = None
+    call: Caller | None = None
+    lenient: bool = False
+    batches: list[tuple[Any, Any, Any]] = field(default_factory=list)
+    rows: int = 0
+    labels: Any = None
+    qid: Any = None
+    scores: Any = None
+    keys: dict[str, Any] = field(default_factory=dict)
+    parts: str = "no parts"
+    start: list[Any] = field(default_factory=list)
+    may_be_lists: bool = False
+    moved: bool = False
 
-    @property
-    def lists(self) -> bool:
-        """Whether the batches were read as padded lists."""
-        return self.batch_format.lists
+    def read(self, batches: Iterable[Batch], limit: int | None = None) -> Self:
+        """Go through all the batches, or the first `limit`."""
+        for given in islice(batches, limit):
+            self.add(given)
+        return self.finish()
 
-    def without_unlikely_ids(self) -> "Reading":
-        """Drop ids that were found by their place alone and group nothing: row numbers, or weights of 1."""
-        if self.qid is None or self.batch_format.qid_key is not None or not isinstance(self.keys["qid"], int):
+    def add(self, given: Batch) -> None:
+        """Read and score one batch."""
+        labelled = self.batch_format is not SCORES_ONLY
+        with tcpr.blaming(self.name) if labelled else nullcontext(), torch.no_grad():
+            batch, content = (given, given.content)
+            if self.route is not None:
+                batch, content = self.route.inputs_and_labels(given, self.batch_format)
+            fields = self._fields(content, self.batch_format) if labelled else None
+            real = fields.real if fields else None
+            scores: Any = self.call and self.call(batch, real)
+            if fields and self.call and scores.size != fields.rows:
+                raise tcpr.InputError(
+                    f"a batch has {scores.size:,} scores for {fields.rows:,} labels in its part "
+                    f"{fields.keys['label']!r}. Name the labels with label_key, or pass a score_fn."
+                )
+        count = fields.rows if fields else scores.size
+        self.batches.append((fields, scores, row_keys(self.name, given, count, real)))
+        self.moved |= bool(given.layout and given.layout.moved)
+
+    def finish(self) -> Self:
+        """Join the batches."""
+        found, scores, keys = ([each[at] for each in self.batches] for at in range(3))
+        order = np.argsort(np.concatenate(keys), kind="stable") if keys and keys[0] is not None else ...
+
+        def joined(values: list[Any]) -> Any:
+            complete = values and all(each is not None for each in values)
+            return np.concatenate(values)[order] if complete else None
+
+        self.scores = joined(scores)
+        if not any(found):
             return self
-        return self if 1 < np.unique(self.qid).size < self.rows or self.lists else self.without_ids()
+        self.rows, self.keys = sum(each.rows for each in found), dict(found[0].keys)
+        self.labels, self.qid = joined([each.labels for each in found]), joined([each.qid for each in found])
+        asked = self.batch_format.qid_key
+        starts = None if asked is False else joined([each.starts for each in found])
+        if self.qid is None:
+            self.keys["qid"], self.qid = (
+                None,
+                None if starts is None else np.cumsum(starts, dtype=np.int64) - 1,
+            )
+        elif not self.lenient:
+            _check_ids(self.name, self.keys["qid"], found, starts if asked is None else None)
+        return self
 
-    def without_ids(self) -> "Reading":
-        """Return the same rows as one list."""
-        return replace(self, qid=None, keys={**self.keys, "qid": None})
+    def drop_unlikely_ids(self) -> Self:
+        """Drop ids that were found by their place alone and group nothing: row numbers, or weights of 1."""
+        guessed = self.batch_format.qid_key is None and not self.batch_format.lists
+        if guessed and isinstance(self.keys.get("qid"), int) and not 1 < np.unique(self.qid).size < self.rows:
+            self.qid = self.keys["qid"] = None
+        return self
 
+    def advise_on_order(self) -> None:
+        """Warn if labels that were gathered from the loader would be in another order than the scores."""
+        if self.moved:
+            tcpr.warn(
+                f"The collate_fn of {self.name} changes the order of its items. Scores are put back in the "
+                "order of the dataset, so labels and query ids must be in that order too, not gathered "
+                "from the loader.",
+                "collate_reorders",
+                name=self.name,
+            )
 
-def read_batches(
-    name: str,
-    batches: Iterable[Batch],
-    batch_format: BatchFormat,
-    *,
-    route: Route | None = None,
-    call: Caller | None = None,
-    scored: int | None = None,
-    settled: bool = False,
-    lenient: bool = False,
-) -> Reading:
-    """Read all the batches, and score the first `scored` of them by `call`; None means all.
-
-    With a `route`, batches are read as the module's steps get them. Unless the format is `settled`, the
-    first batch then says which parts are inputs, and whether it holds lists.
-    `lenient` passes over query ids that were not asked for and do not fit.
-    """
-    order, found = RowOrder(name), list[Fields]()
-    scores: list[NDArray[Any]] = []
-    parts, start, may_be_lists = "no parts", [], False
-    for number, given in enumerate(batches):
-        with tcpr.blaming(name), torch.no_grad():
-            batch = given if route is None else route.prepared(given)
-            content = given.content if route is None else _labelled(route, given, batch, batch_format)
-            if number == 0:
-                parts, start = listing(content), digest(given.content)
-                shapes = [tensor.shape[:2] for tensor in tensors_in(content) if tensor.ndim > 1]
-                may_be_lists = any(shape[1] > 1 and shapes.count(shape) > 1 for shape in shapes)
-                if route is not None and not settled:
-                    batch_format = replace(batch_format, inputs=input_places(route.module, content))
-                    batch_format = replace(batch_format, lists=batch_format.holds_lists(content))
-            found.append(fields := _fields(content, batch_format, lenient))
-            if call is not None and (scored is None or number < scored):
-                scores.append(call(batch, fields.real))
-                if scores[-1].size != fields.rows:
-                    raise tcpr.InputError(
-                        f"a batch has {scores[-1].size:,} scores for {fields.rows:,} labels in its part "
-                        f"{fields.keys['label']!r}. Name the labels with label_key, or pass a score_fn."
-                    )
-        order.add(given, fields.rows, fields.real)
-
-    def joined(values: list[Any]) -> NDArray[Any] | None:
-        complete = values and len(values) == len(found) and all(each is not None for each in values)
-        return order.arrange(values) if complete else None
-
-    qid, keys = joined([each.qid for each in found]), dict(found[0].keys if found else {})
-    starts = joined([each.starts for each in found]) if batch_format.qid_key is not False else None
-    if qid is None:
-        keys["qid"], qid = None, None if starts is None else np.cumsum(starts, dtype=np.int64) - 1
-    elif not lenient:
-        _check_ids(name, keys["qid"], found, starts if batch_format.qid_key is None else None)
-    return Reading(
-        rows=sum(each.rows for each in found),
-        labels=joined([each.labels for each in found]),
-        qid=qid,
-        scores=joined(scores),
-        keys=keys,
-        rivals={at for each in found for at in each.rivals},
-        parts=parts,
-        start=start,
-        batch_format=batch_format,
-        may_be_lists=may_be_lists,
-        order=order,
-    )
-
-
-def _labelled(route: Route, given: Batch, prepared: Batch, batch_format: BatchFormat) -> Any:
-    """Return the batch to read labels from: the hooks' result, unrounded, unless they drop the labels."""
-    if not route.hooks:
-        return given.content
-    content = (route.prepared(given, converted=False) if route.narrows else prepared).content
-    return content if batch_format.has_labels(content) else given.content
-
-
-def _fields(content: Any, batch_format: BatchFormat, lenient: bool) -> Fields:
-    try:
-        return batch_format.read(content)
-    except tcpr.InputError:
-        if not lenient or batch_format.qid_key is not None:
-            raise
-    return replace(batch_format, qid_key=False).read(content)
+    def _fields(self, content: Any, batch_format: BatchFormat) -> Fields:
+        if not self.batches:
+            self.parts, self.start = listing(content), digest(content)
+            shapes = [tensor.shape[:2] for tensor in tensors_in(content) if tensor.ndim > 1]
+            self.may_be_lists = any(shape[1] > 1 and shapes.count(shape) > 1 for shape in shapes)
+            if self.route and self.route.as_predict and not batch_format.settled:
+                batch_format = replace(batch_format, inputs=input_places(self.route.module, content))
+                batch_format = replace(batch_format, lists=batch_format.holds_lists(content), settled=True)
+                self.batch_format = batch_format
+        try:
+            return batch_format.read(content)
+        except tcpr.InputError:
+            if not self.lenient or batch_format.qid_key is not None:
+                raise
+        return replace(batch_format, qid_key=False).read(content)
 
 
 def _check_ids(name: str, key: Any, found: list[Fields], starts: NDArray[Any] | None) -> None:
@@ -158,7 +150,8 @@ def _check_ids(name: str, key: Any, found: list[Fields], starts: NDArray[Any] | 
     if len(ids) > 1 and all(map(_counts_from_zero, ids)) and ids[0].any():
         tcpr.warn(
             f"The query ids of {name} start from 0 in every batch, so queries of different batches are "
-            "ranked as one. If they are different queries, give each an id of its own in the dataset."
+            "ranked as one. If they are different queries, give each an id of its own in the dataset.",
+            "ids_restart",
         )
 
 

@@ -10,8 +10,9 @@ from torch import Tensor
 import tcpr_plugins as tcpr
 from tcpr_lightning.batches import Batch
 from tcpr_lightning.calls import Context
-from tcpr_lightning.containers import map_tensors
-from tcpr_lightning.hooks import HOOK_ERRORS, moves_rows, only_rearranged, with_labels_lent
+from tcpr_lightning.containers import REFUSALS, map_tensors
+from tcpr_lightning.fields import BatchFormat
+from tcpr_lightning.hooks import moves_rows, only_rearranged, with_labels_lent
 from tcpr_lightning.modes import is_own
 
 _BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
@@ -67,6 +68,16 @@ class Route:
             return [in_a_step]
         return [nullcontext if self.trainer is None else self._without_autocast, in_a_step]
 
+    def inputs_and_labels(self, given: Batch, batch_format: BatchFormat) -> tuple[Batch, Any]:
+        """Return the batch to score, and the content to read labels from."""
+        if not self.as_predict:
+            return self._prepared_in_order(given), given.content
+        batch = self.prepared(given)
+        if not self.hooks:
+            return batch, given.content
+        content = (self.prepared(given, converted=False) if self.narrows else batch).content
+        return batch, content if batch_format.has_labels(content) else given.content  # Hooks may drop them.
+
     def prepared(self, batch: Batch, *, converted: bool = True) -> Batch:
         """Return a loader's batch as a step would get it. Slices of an array do not go through the hooks."""
         content = self._converted(batch.content) if converted else batch.content
@@ -74,7 +85,7 @@ class Route:
             content = self._hooked(content)
         return batch if content is batch.content else replace(batch, content=content)
 
-    def prepared_in_order(self, batch: Batch) -> Batch:
+    def _prepared_in_order(self, batch: Batch) -> Batch:
         """Return the batch as a step would get it, but with every row in its place."""
         prepared = self.prepared(batch)
         if batch.rows is not None or not self.hooks:
@@ -97,12 +108,15 @@ class Route:
         if batch.rows is not None and self.hooks:
             tcpr.warn(
                 f"{name} is not a DataLoader, so its rows do not go through {self.hooks[0]}. If that "
-                "prepares the model's input, the scores are wrong: pass a DataLoader of them."
+                "prepares the model's input, the scores are wrong: pass a DataLoader of them.",
+                "hooks_skipped",
+                name=name,
             )
         elif self.trainer is None and theirs:
             tcpr.warn(
                 f"{name} does not go through {theirs[0]} of {type(datamodule).__name__}. If that prepares "
-                "the model's input, the scores are wrong: call it in a score_fn(module, batch)."
+                "the model's input, the scores are wrong: call it in a score_fn(module, batch).",
+                "data_hooks_skipped",
             )
 
     def _converted(self, content: Any) -> Any:
@@ -121,7 +135,7 @@ class Route:
     def _hooked(self, content: Any) -> Any:
         try:
             hooked = self._call_hooks(content)
-        except HOOK_ERRORS as error:
+        except REFUSALS as error:
             if "not attached to a `Trainer`" in str(error):
                 return self._left_unhooked(content)
             missing_key = error.args[0] if isinstance(error, KeyError) and error.args else None
@@ -140,7 +154,8 @@ class Route:
     def _left_unhooked(self, content: Any) -> Any:
         tcpr.warn(
             f"{self.hooks[-1]} needs a trainer, and the module has none, so it is left out. If it prepares "
-            "the model's input outside training, the scores are wrong: set module.trainer = Trainer()."
+            "the model's input outside training, the scores are wrong: set module.trainer = Trainer().",
+            "hook_needs_trainer",
         )
         return content
 

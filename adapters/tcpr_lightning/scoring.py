@@ -9,7 +9,6 @@ from typing import Any, Self
 from weakref import WeakValueDictionary
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.utils import data
@@ -23,9 +22,9 @@ from tcpr_lightning.fingerprint import scoring_content
 from tcpr_lightning.forms import Form, forward_forms, step_forms, whole_batch_forms
 from tcpr_lightning.loaders import in_dataset_order
 from tcpr_lightning.modes import evaluating, flags_off, is_own, isolated_random_state
-from tcpr_lightning.once import WarningOnce
+from tcpr_lightning.reading import SCORES_ONLY, Reading
 from tcpr_lightning.route import Route, has_own_step
-from tcpr_lightning.row_order import LostBySampler, RowOrder
+from tcpr_lightning.row_order import LostBySampler
 
 ScoreFunction = Callable[[Any, Any], Any]
 
@@ -86,7 +85,7 @@ class Scorer:
         )
 
     def __call__(self, module: nn.Module, X: Any) -> Any:
-        with _one_at_a_time, isolated_random_state(), evaluating(module), WarningOnce(set()):
+        with _one_at_a_time, isolated_random_state(), evaluating(module), tcpr.warning_once(set()):
             if self.method is not None and (output := self._on_rows_as_given(X)) is not None:
                 return output
             try:
@@ -106,32 +105,21 @@ class Scorer:
         """Return the rows of `X` in batches."""
         return batches_of(name, self._aligned(X), self.batch_size)
 
-    def caller(self, route: Route) -> Caller:
-        """Return what turns prepared batches into scores."""
-        forms = partial(self._forms, route)
-        return Caller(route.module, forms, by_score_fn=self.score_fn is not None, contexts=route.contexts)
-
-    def score(
-        self, route: Route, batches: Iterable[Batch], order: RowOrder, batch_format: BatchFormat | None = None
-    ) -> NDArray[np.float64]:
-        """Return the batches' scores in row order, finite or not. The module is to be evaluating."""
-        call, parts = self.caller(route), []
-        for number, given in enumerate(batches):
-            with torch.no_grad():
-                batch = route.prepared_in_order(given)
-                real = batch_format.read(given.content).real if batch_format and batch_format.lists else None
-                parts.append(call(batch, real))
-                if number == 0:
-                    route.advise(order.name, given)
-                    self._compare_with_step(route, batch, real, parts[0])
-            order.add(given, parts[-1].size, real)
-        return order.arrange(parts).astype(np.float64, copy=False)
+    def reading(self, name: str, route: Route, batch_format: BatchFormat = SCORES_ONLY) -> Reading:
+        """Return a pass that scores the batches that it is given. The module is to be evaluating."""
+        call = Caller(
+            route.module,
+            partial(self._forms, route),
+            by_score_fn=self.score_fn is not None,
+            contexts=route.contexts,
+            on_first=None if route.as_predict else partial(self._check_first_batch, name, route),
+        )
+        return Reading(name, batch_format, route, call)
 
     def _scores_of(self, module: nn.Module, X: Any) -> NDArray[np.float64]:
-        order = RowOrder("X")
-        scores = self.score(Route(module), self.batches("X", X), order)
-        order.advise()
-        return scores
+        found = self.reading("X", Route(module)).read(self.batches("X", X))
+        found.advise_on_order()
+        return np.asarray([] if found.scores is None else found.scores, np.float64)
 
     def _aligned(self, X: Any) -> Any:
         if self.feature_names is None or tcpr.column_names(X) is None:
@@ -159,10 +147,11 @@ class Scorer:
             return as_array(output) if isinstance(output, Tensor) else output
         return None
 
-    def _compare_with_step(
-        self, route: Route, batch: Batch, real: NDArray[np.bool_] | None, scores: NDArray[Any]
+    def _check_first_batch(
+        self, name: str, route: Route, batch: Batch, real: NDArray[np.bool_] | None, scores: NDArray[Any]
     ) -> None:
         """Warn if `predict_step` ranks a batch otherwise than `forward` did, since either may be meant."""
+        route.advise(name, batch)
         module = route.module
         if self.score_fn or self.method or not (has_own_step(module) and is_own(module, "forward")):
             return
@@ -181,15 +170,12 @@ class Scorer:
             if np.unique(scores).size >= 8:
                 _found_to_agree[id(module)] = module
             return
+        or_method = "" if route.trainer else ", as does passing model.forward or model.predict_step"
         tcpr.warn(
-            f"{type(module).__name__}'s predict_step ranks these rows otherwise than its forward does, and "
-            "they are scored by forward. To use the other, pass score_fn=lambda module, batch: "
-            "module.predict_step(batch, 0). A score_fn of any kind silences this"
-            + (
-                "."
-                if route.trainer
-                else ", as does passing model.forward or model.predict_step as the model."
-            )
+            f"{type(module).__name__}'s predict_step and forward give different rankings, and the rows "
+            "are scored by forward. To use the other, pass score_fn=lambda module, batch: "
+            f"module.predict_step(batch, 0). A score_fn of any kind silences this{or_method}.",
+            "step_differs",
         )
 
 

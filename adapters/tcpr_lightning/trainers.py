@@ -48,11 +48,6 @@ class StateKey(str):
     __hash__ = str.__hash__
 
 
-def callbacks_of(trainer: Any) -> list[Any]:
-    """Return the trainer's callbacks, which its type does not declare."""
-    return list(trainer.callbacks)
-
-
 def check_strategy(trainer: Any) -> None:
     """Refuse a strategy under which one process cannot score by itself."""
     if _SHARDING_STRATEGIES & {kind.__name__ for kind in type(trainer.strategy).__mro__}:
@@ -86,14 +81,15 @@ def advise_on_predict_hooks(module: Any) -> None:
     if hooks := [name for name in _PREDICT_HOOKS if is_own(module, name)]:
         tcpr.warn(
             f"RankIntervalCallback scores during validation, so {hooks[0]} is not called. If it changes the "
-            "scores, do the same in a score_fn(module, batch). A score_fn of any kind silences this."
+            "scores, do the same in a score_fn(module, batch). A score_fn of any kind silences this.",
+            "predict_hook_skipped",
         )
 
 
 def advise_on_choosing(trainer: Any, calibrating: Loader, prefix: str) -> None:
     """Warn if an epoch is chosen by a figure of the calibration rows. Call it as a validation ends."""
     logged = {result.meta.name for result in trainer._results.values()}
-    watched = [(each, getattr(each, "monitor", None)) for each in callbacks_of(trainer)]
+    watched = [(each, getattr(each, "monitor", None)) for each in trainer.callbacks]
     # A scheduler that waits for a plateau lets those labels into the weights.
     watched += [
         (each.scheduler, each.monitor) for each in trainer.lr_scheduler_configs if each.reduce_on_plateau
@@ -107,7 +103,9 @@ def advise_on_choosing(trainer: Any, calibrating: Loader, prefix: str) -> None:
                 f"{type(watcher).__name__} watches {metric}, and the rows of {calibrating.name} calibrate "
                 "too, so the chosen epoch's intervals have no guarantee and it needs recalibrating. "
                 "Recalibrate it on labelled rows that played no part in choosing it, with "
-                "tcpr.rank_intervals or tcpr.calibrate_queries."
+                "tcpr.rank_intervals or tcpr.calibrate_queries.",
+                "chosen_on_calibration",
+                metric=metric,
             )
             return
 
@@ -120,7 +118,8 @@ def advise_on_training_rows(trainer: Any, calibrating: Loader, tested: Loader | 
     if _whole_dataset(calibrating.source) is training:
         tcpr.warn(
             f"The model trains on the rows of {calibrating.name}, which calibrate too, so the intervals have "
-            "no guarantee. Validate on rows that are kept out of training."
+            "no guarantee. Validate on rows that are kept out of training.",
+            "trained_on_calibration",
         )
 
 

@@ -63,7 +63,7 @@ def warn(message: str, code: str = "", **fields: Any) -> None:
         hear(message)
         return
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("tcpr_"):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("tcpr_", "contextlib")):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, CalibrationWarning, stacklevel=level)
 
@@ -83,6 +83,25 @@ def collected_warnings() -> Iterator[list[Message]]:
     texts: list[Message] = []
     with listening(texts.append):
         yield texts
+
+
+@contextmanager
+def warning_once(said: set[str]) -> Iterator[None]:
+    """Hold back the block's `CalibrationWarning`s and, if it succeeds, give those that are no repeats.
+
+    Args:
+        said: What has been given so far, or codes never to give. A repeat has the same code and text fields.
+
+    >>> with tcpr.warning_once({"untrained"}):
+    ...     tcpr.warn("The model is untrained.", "untrained")
+    """
+    with collected_warnings() as advice:
+        yield
+    for message in advice:
+        names = [value for value in message.fields.values() if isinstance(value, str)]
+        if said.isdisjoint((message.code, key := repr([message.code or message, *names]))):
+            said.add(key)
+            warn(message)
 
 
 @contextmanager

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,12 +13,12 @@ import numpy as np
 from tcpr_plugins.base.aliases import Bands, Ids, Labels, Rows, Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen, refrozen
 from tcpr_plugins.base.checks import as_scores, as_vector, check_integer, check_level, check_same_length
-from tcpr_plugins.base.errors import InputError, collected_warnings, warn
+from tcpr_plugins.base.errors import InputError, collected_warnings, warn, warning_once
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.inputs.query_ids import as_query_ids, encode_queries
 from tcpr_plugins.inputs.rows import count_rows, row_index, warn_if_any_misaligned, warn_if_misaligned
-from tcpr_plugins.options import LOOSE_LEVELS, Options, check_options
+from tcpr_plugins.options import Options, check_options
 from tcpr_plugins.pool.calls import from_scores
 from tcpr_plugins.pool.result import RankIntervals
 from tcpr_plugins.queries.calibrator import QueryCalibrator
@@ -153,7 +152,7 @@ class Monitor:
         self.history: list[dict[str, Any]] = []
         self.intervals: RankIntervals | QueryIntervals | None = None
         self.rerank_depth = None
-        self._advice_given: set[str] = set()
+        self._advice_given = {"loose_levels"}  # The constructor has said that.
 
     def update(self, cal_scores: Scores, test_scores: Scores, **position: int | str) -> dict[str, Any]:
         """Calibrate, and return the entry added to `history` under `position`, such as `epoch=3`.
@@ -171,7 +170,9 @@ class Monitor:
         if intervals is None:
             warn(
                 f"The model's scores are NaN or infinite at {where}, so there are no intervals for it. "
-                "It may have diverged: lower the learning rate, and check the features."
+                "It may have diverged: lower the learning rate, and check the features.",
+                "diverged",
+                position=position,
             )
         else:
             self._save(intervals, "-".join(f"{key}={at}" for key, at in position.items()))
@@ -223,19 +224,12 @@ class Monitor:
         check_same_length("cal_scores", cal.size, "X_cal", self._sizes[0])
         check_same_length("test_scores", test.size, "X_test", self._sizes[1])
         intervals = depth = None
-        with collected_warnings() as advice:
+        with warning_once(self._advice_given):
             warn_if_misaligned("X_cal", self._cal_index, "cal_scores", cal_scores)
             warn_if_misaligned("X_test", self._index, "test_scores", test_scores)
             if all(scores.dtype.kind != "f" or np.isfinite(scores).all() for scores in (cal, test)):
                 self.intervals = intervals = self._calibrate(cal, test)
                 depth = self._certify_depth(cal, test)
-        for message in advice:
-            if message.startswith(LOOSE_LEVELS):  # The constructor has said it.
-                continue
-            # Once a run: the same advice at every epoch, with other counts in it, would bury the log.
-            if (gist := re.sub(r"\d[\d,.]*", "", message)) not in self._advice_given:
-                self._advice_given.add(gist)
-                warn(message)
         figures = self._interval_figures(intervals)
         if self._depth_rows is not None:
             # A logger needs a finite number, and without a depth the whole list must be reranked.
@@ -247,14 +241,16 @@ class Monitor:
         if self._qid_cal is None or self._qid_test is None:
             warn(
                 f"top_k needs query ids, so {_DEPTH} is not reported. Pass qid_cal and qid_test, or in "
-                "Lightning qid_key."
+                "Lightning qid_key.",
+                "depth_needs_ids",
             )
         elif self._new_queries:
             return self._y_cal, encode_queries(self._qid_cal)[0].codes
         elif self.y_test is None:
             warn(
                 f"top_k needs fully labelled queries, but these have test rows too, so {_DEPTH} is not "
-                "reported. Pass y_test, or calibrate on other queries than the test rows'."
+                "reported. Pass y_test, or calibrate on other queries than the test rows'.",
+                "depth_needs_labels",
             )
         else:
             codes = [each.codes for each in encode_queries(self._qid_cal, self._qid_test)]
@@ -301,7 +297,7 @@ class Monitor:
         try:
             intervals.save(self._folder / f"{name}.npz")
         except (OSError, InputError) as error:
-            warn(f"The intervals could not be saved in {str(self._folder)!r}, but training goes on: {error}")
+            warn(f"Training goes on, but the intervals could not be saved: {error}", "not_saved", name=name)
 
 
 def _count(name: str, X: Rows) -> int:

@@ -1,5 +1,4 @@
 import json
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import tcpr_plugins as tcpr
+from tests.messages import codes, warns
 from tests.training.data import POOL, assert_same_intervals, synthetic
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "monitor_state_v1.json"
@@ -41,7 +41,7 @@ def test_divergence_warns_each_time_and_keeps_the_last_intervals():
     monitor.update(*SCORES)
     intervals = monitor.intervals
     for step in (1, 2):
-        with pytest.warns(tcpr.CalibrationWarning, match=f"NaN or infinite at step {step}"):
+        with warns("diverged", position={"step": step}):
             entry = monitor.update(*NAN)
     assert (entry["diverged"], entry["tcpr_relative_length"]) == (True, 1)
     assert np.isnan(entry["tcpr_fcp"])
@@ -50,11 +50,10 @@ def test_divergence_warns_each_time_and_keeps_the_last_intervals():
 
 def test_advice_is_given_once_a_run():
     monitor = tcpr.Monitor(POOL.X_cal[:3], POOL.y_cal[:3], POOL.X_test)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with tcpr.collected_warnings() as caught:
         for _ in range(3):
             monitor.update(SCORES[0][:3], SCORES[1])
-    assert [str(each.message)[:19] for each in caught] == ["Too few calibration"]
+    assert codes(caught) == ["too_few_items"]
 
 
 def test_each_report_is_saved_with_the_test_index(tmp_path):
@@ -65,7 +64,7 @@ def test_each_report_is_saved_with_the_test_index(tmp_path):
     assert_same_intervals(saved, monitor.intervals)
     assert saved.to_frame().index.equals(X_test.index)
     folder.rename(tmp_path / "gone")
-    with pytest.warns(tcpr.CalibrationWarning, match="could not be saved"):
+    with warns("not_saved"):
         monitor.update(*SCORES, round=20)
     assert len(monitor.history) == 2
 
@@ -143,7 +142,7 @@ def test_the_plot_shows_the_history(labelled):
     with pytest.raises(tcpr.InputError, match="history is empty"):
         monitor.plot_history()
     first = monitor.update(*SCORES, epoch=0, step=5)
-    with pytest.warns(tcpr.CalibrationWarning):
+    with warns("diverged"):
         monitor.update(*NAN, epoch=0, step=10)
     ax = monitor.plot_history(ax=Figure().add_subplot())
     lines = {line.get_label(): line.get_xydata() for line in ax.lines}

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import tcpr_plugins as tcpr
+from tests.messages import warns
 from tests.training.data import POOL, synthetic
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "monitor_state_v1_depth.json"
@@ -30,10 +31,10 @@ def test_the_depth_is_that_of_the_calibration_queries(options, capsys):
 
 def test_without_a_depth_the_whole_list_is_logged():
     monitor = tcpr.Monitor(*ROWS, **IDS, top_k=5, recall=0.99)
-    with pytest.warns(tcpr.CalibrationWarning, match="99 would do"):
+    with warns("no_depth", needed=99):
         assert monitor.update(SIGNAL[CAL], SIGNAL[TEST])["tcpr_depth"] == 30
     assert monitor.rerank_depth.depth is None
-    with pytest.warns(tcpr.CalibrationWarning, match="NaN or infinite"):
+    with warns("diverged"):
         assert monitor.update(SIGNAL[CAL] * np.nan, SIGNAL[TEST])["tcpr_depth"] == 30
 
 
@@ -42,13 +43,13 @@ def test_queries_split_between_the_sets_are_put_together_again():
     ids = {"qid_cal": QID[cal], "qid_test": QID[~cal], "top_k": 5, "alpha": 0.3}
     entry = tcpr.Monitor(Y[cal], Y[cal], Y[~cal], Y[~cal], **ids).update(SIGNAL[cal], SIGNAL[~cal])
     assert entry["tcpr_depth"] == tcpr.RerankDepth.from_scores(SIGNAL, Y, qid=QID, k=5).depth
-    with pytest.warns(tcpr.CalibrationWarning, match="fully labelled queries"):
+    with warns("depth_needs_labels"):
         monitor = tcpr.Monitor(Y[cal], Y[cal], Y[~cal], **ids)
     assert "tcpr_depth" not in monitor.update(SIGNAL[cal], SIGNAL[~cal])
 
 
 def test_a_single_pool_has_no_depth():
-    with pytest.warns(tcpr.CalibrationWarning, match="top_k needs query ids"):
+    with warns("depth_needs_ids"):
         monitor = tcpr.Monitor(*POOL.labelled, top_k=10)
     assert "tcpr_depth" not in monitor.update(POOL.y_cal, POOL.y_test)
     with pytest.raises(tcpr.InputError, match="top_k must be an integer"):
@@ -90,7 +91,7 @@ def test_a_stored_history_with_depths_loads_whole():
 
 
 def test_a_loose_level_is_warned_of_at_construction_alone():
-    with pytest.warns(tcpr.CalibrationWarning, match="pass confidence=0.9") as caught:
+    with warns("loose_levels") as caught:
         monitor = tcpr.Monitor(*ROWS, **IDS, top_k=5, confidence=0.1, bands="auto")
     assert len(caught) == 1
     monitor.update(SIGNAL[CAL], SIGNAL[TEST])

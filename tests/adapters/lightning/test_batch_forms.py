@@ -12,6 +12,7 @@ import tcpr_plugins as tcpr
 from tcpr_lightning import RankIntervalCallback
 from tests.adapters.lightning.test_own_data import CAL, TEST, TRAIN, data_module, net
 from tests.adapters.lightning.trainers import lightning_noise, loader, make_trainer
+from tests.messages import warns
 
 pytestmark = lightning_noise
 X = torch.randn(400, 3, generator=torch.Generator().manual_seed(0))
@@ -65,7 +66,7 @@ def test_the_ids_of_the_items_in_lists_are_not_query_ids(ids):
 
 
 def test_whole_weights_are_not_query_ids():
-    with pytest.warns(tcpr.CalibrationWarning, match="Part 2 .* not taken for query ids"):
+    with warns("weights_or_ids"):
         callback = validated(FirstColumn(), loader(X, Y, 1 + torch.arange(400) % 3))
     assert isinstance(callback.intervals, tcpr.RankIntervals)
 
@@ -81,9 +82,9 @@ def test_features_that_are_taken_for_labels_ask_for_label_key():
 
 
 def test_calibrating_on_the_training_rows_is_warned_of_once():
-    with pytest.warns(tcpr.CalibrationWarning, match="trains on the rows of the validation loader") as caught:
+    with warns("trained_on_calibration") as caught:
         make_trainer(RankIntervalCallback()).fit(net(), data_module(TRAIN, TEST))
-    assert sum("trains on" in str(each.message) for each in caught) == 1
+    assert len(caught) == 1
     make_trainer(RankIntervalCallback()).fit(net(), data_module(CAL, TEST))
 
 
@@ -103,7 +104,7 @@ def test_sparse_batches_keep_their_rows_and_labels(layout):
 
     batches = loader(X, Y, QID, collate_fn=sorted_and_sparse)
     assert_ranked_within_queries(validated(OfSparseRows(), batches))
-    with pytest.warns(tcpr.CalibrationWarning, match="changes the order"):
+    with warns("collate_reorders"):
         scores = tcpr.value_algorithm(OfSparseRows())(loader(X, collate_fn=sorted_and_sparse))
     np.testing.assert_array_equal(scores, X[:, 0])
 
@@ -140,7 +141,7 @@ def test_a_predict_step_that_turns_dropout_on_leaves_forward_without_it():
 
     module = Sampling()
     module.dropout = torch.nn.Dropout()
-    with pytest.warns(tcpr.CalibrationWarning, match="scored by forward"):
+    with warns("step_differs"):
         np.testing.assert_array_equal(tcpr.value_algorithm(module)(loader(X)), X[:, 0])
 
 

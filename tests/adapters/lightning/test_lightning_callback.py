@@ -22,6 +22,7 @@ from tests.adapters.lightning.trainers import (
     same_weights,
     validation_loader,
 )
+from tests.messages import warns
 from tests.training.data import POOL, assert_same_intervals
 
 pytestmark = lightning_noise
@@ -97,7 +98,7 @@ def test_several_validations_an_epoch_on_several_loaders():
 @pytest.mark.parametrize(("validation", "limit"), [(None, 1.0), (validation_loader(), 0)])
 def test_a_run_without_validation_is_warned_about(validation, limit):
     trainer = make_trainer(RankIntervalCallback(*POOL.unlabelled), max_epochs=1, limit_val_batches=limit)
-    with pytest.warns(tcpr.CalibrationWarning, match="this run has none"):
+    with warns("no_validation"):
         trainer.fit(net(), loader(POOL.X_train, POOL.y_train), validation)
 
 
@@ -193,9 +194,9 @@ def test_divergence_warns_and_neither_ends_the_run_nor_wins_a_checkpoint(watched
         RankIntervalCallback(*POOL.labelled, score_fn=score_fn),
         ModelCheckpoint(tmp_path, monitor=watched),
     )
-    with pytest.warns(tcpr.CalibrationWarning, match="NaN or infinite") as caught:
+    with warns("diverged") as caught:
         fit(net(), callback, best, EarlyStopping(watched), max_epochs=4)
-    assert sum(each.category is tcpr.CalibrationWarning for each in caught) == 3
+    assert len(caught) == 3
     assert [entry["diverged"] for entry in callback.history] == [True, False, True, True]
     assert "epoch=1" in best.best_model_path
 
@@ -203,7 +204,7 @@ def test_divergence_warns_and_neither_ends_the_run_nor_wins_a_checkpoint(watched
 def test_weights_that_turn_nan_log_no_fcp():
     model = net()
     nn.init.constant_(model.layers[0].weight, torch.nan)
-    with pytest.warns(tcpr.CalibrationWarning, match="NaN or infinite"):
+    with warns("diverged"):
         trainer = fit(model, RankIntervalCallback(*POOL.labelled))
     assert trainer.current_epoch == 2
     assert {name: value for name, value in trainer.callback_metrics.items() if "tcpr" in name} == {LENGTH: 1}
@@ -268,7 +269,7 @@ def test_writes_files_and_sends_figures_and_metrics_to_tensorboard(tmp_path):
 
 
 def test_figures_with_nowhere_to_go_are_warned_about():
-    with pytest.warns(tcpr.CalibrationWarning, match="no logger takes figures"):
+    with warns("no_figure_logger"):
         fit(net(), RankIntervalCallback(*POOL.labelled, log_figures=True), max_epochs=1)
 
 

@@ -23,6 +23,7 @@ from tests.adapters.lightning.trainers import (
     net,
     same_weights,
 )
+from tests.messages import codes, warns
 from tests.test_public_api import private_names
 from tests.training.data import POOL, assert_same_intervals, synthetic
 
@@ -262,7 +263,7 @@ def test_ids_that_both_loaders_use_are_warned_of():
     data = data_module(loader(X, y, qid), loader(*test[:2], test[2] - 2**60 + 2**53))
     with tcpr.collected_warnings() as advice:
         validated(data)
-    assert any("pass new_queries=True" in message for message in advice)
+    assert "shared_query_ids" in codes(advice)
     assert isinstance(validated(data, new_queries=True).intervals, tcpr.QueryIntervals)
 
 
@@ -270,7 +271,7 @@ def test_ids_that_start_again_in_each_batch_are_warned_of():
     make = lists(lambda X, y, qid, real: (X[real], y[real], real.nonzero()[:, 0]))
     with tcpr.collected_warnings() as advice:
         validated(make(*QUERIES[0]))
-    assert any("start from 0 in every batch" in message for message in advice)
+    assert "ids_restart" in codes(advice)
 
 
 def test_labels_follow_the_inputs_of_a_module_that_has_two():
@@ -322,7 +323,7 @@ def test_a_scheduler_that_watches_the_calibration_rows_is_warned_of():
             scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer)
             return {"optimizer": optimizer, "lr_scheduler": scheduler, "monitor": "val_loss"}
 
-    with pytest.warns(tcpr.CalibrationWarning, match="ReduceLROnPlateau watches val_loss"):
+    with warns("chosen_on_calibration", metric="val_loss"):
         make_trainer(RankIntervalCallback()).fit(Patient(5, hidden=(16,), lr=0.05), TRAIN, CAL)
 
 
@@ -392,7 +393,7 @@ def test_choosing_an_epoch_on_the_calibration_rows_is_warned_of_once(metric, war
     watchers = [ModelCheckpoint(tmp_path, monitor=metric), *([EarlyStopping(metric)] if metric else [])]
     with tcpr.collected_warnings() as advice:
         make_trainer(RankIntervalCallback(), *watchers).fit(net(), TRAIN, CAL)
-    assert sum("Recalibrate" in message for message in advice) == warnings
+    assert codes(advice).count("chosen_on_calibration") == warnings
 
 
 def test_choosing_on_another_loader_is_not_warned_of():
@@ -442,7 +443,7 @@ def test_rows_that_are_passed_warn_of_unused_ids_and_use_named_ones():
     model, (cal, test) = Fixed(), QUERIES
     for form in ("tuple", "dict", "dataclass", "padded"):
         rows = FORMS[form][0](*cal), None, FORMS[form][0](*test)
-        with pytest.warns(tcpr.CalibrationWarning, match="not used, so all rows are ranked as one list"):
+        with warns("unused_query_ids"):
             RankIntervalCallback(*rows)
         RankIntervalCallback(*rows, qid_key=False)
     expected = tcpr.calibrate_queries(model, *cal[:2], qid=cal[2]).predict(test[0], qid=test[2])

@@ -19,6 +19,7 @@ from torch.utils.data import DataLoader, TensorDataset, default_collate
 import tcpr_plugins as tcpr
 from tcpr_lightning import RankIntervalCallback
 from tests.adapters.lightning.trainers import fit, lightning_noise, loader, make_trainer, same_weights
+from tests.messages import codes, warns
 from tests.training.data import POOL
 
 pytestmark = lightning_noise
@@ -199,7 +200,7 @@ def test_an_optional_input_that_may_be_in_the_batch_is_warned_of():
     tcpr.value_algorithm(Masked())(loader(X, Y))
     with pytest.warns(tcpr.CalibrationWarning, match=r"given no 'mask'.*module\(batch\[0\], batch\[2\]\)"):
         tcpr.value_algorithm(Masked())(loader(X, Y, X > -9))
-    with pytest.warns(tcpr.CalibrationWarning, match="given no 'mask'"):
+    with warns("unused_input", parameter="mask"):
         tcpr.value_algorithm(Masked())({"x": X, "item_mask": X > 0})
 
 
@@ -234,7 +235,7 @@ def test_a_module_is_never_silently_given_the_queries_without_their_documents():
     with pytest.raises(tcpr.InputError, match=r"module\(list\(zip\(batch\[0\], batch\[1\]"):
         algorithm(DataLoader([("a query", "its document")] * 5, 5))
     for batch_size in (2, 5):  # A second column of single words may be ids or labels.
-        with pytest.warns(tcpr.CalibrationWarning, match="given only the first"):
+        with warns("first_texts_only"):
             scores = algorithm(DataLoader([("a" * size, f"doc{size}") for size in range(5)], batch_size))
         assert scores.tolist() == [0, 1, 2, 3, 4]
 
@@ -277,14 +278,14 @@ COLLATIONS = {
 def test_scores_follow_the_dataset_behind_a_collate_fn_that_reorders(kind, batch_size):
     collate, total = COLLATIONS[kind]
     algorithm = tcpr.value_algorithm(nn.Identity(), score_fn=lambda _, batch: total(batch))
-    with pytest.warns(tcpr.CalibrationWarning, match="not gathered from the loader"):
+    with warns("collate_reorders"):
         scores = algorithm(DataLoader(SEQUENCES, batch_size, collate_fn=collate))
     assert_close(scores, [values.sum() for values, _ in SEQUENCES])
 
 
 def test_whole_lists_that_are_joined_longest_first_keep_their_rows():
     rows = DataLoader(SEQUENCES, 8, collate_fn=lambda items: torch.cat(longest_first(items)[0]))
-    with pytest.warns(tcpr.CalibrationWarning, match="collate_fn"):
+    with warns("collate_reorders"):
         assert_close(tcpr.value_algorithm(nn.Identity())(rows), torch.cat([each for each, _ in SEQUENCES]))
 
 
@@ -445,7 +446,7 @@ def test_a_data_modules_hook_is_used_by_the_callback_and_warned_of_elsewhere():
     trainer = make_trainer(callback, max_epochs=1)
     trainer.fit(module, Scaling())
     assert_close(callback.intervals.scores, torch.cat(trainer.predict(module, Scaling())))
-    with pytest.warns(tcpr.CalibrationWarning, match="on_before_batch_transfer of Scaling"):
+    with warns("data_hooks_skipped"):
         tcpr.value_algorithm(module)(TEST)
 
 
@@ -459,9 +460,9 @@ def test_hooks_that_cannot_be_honoured_are_not_passed_over_in_silence():
             rows, weights = batch
             return rows * weights[:, None], weights
 
-    with pytest.warns(tcpr.CalibrationWarning, match="do not go through on_before_batch_transfer"):
+    with warns("hooks_skipped"):
         fit(Before(), RankIntervalCallback(*POOL.labelled), max_epochs=1)
-    with pytest.warns(tcpr.CalibrationWarning, match="needs a trainer"):
+    with warns("hook_needs_trainer"):
         tcpr.value_algorithm(After())(TEST)
     with pytest.raises(tcpr.InputError, match="X_test: on_before_batch_transfer fails"):
         fit(Weighting(), RankIntervalCallback(CAL, None, loader(POOL.X_test)))
@@ -504,15 +505,15 @@ def test_hooks_that_change_no_input_leave_each_row_its_score(hook, parts):
 def test_a_predict_step_that_contradicts_forward():
     module, own = Distance(), RankIntervalCallback()
     trainer = make_trainer(own, RankIntervalCallback(CAL, None, TEST), max_epochs=1)
-    with pytest.warns(tcpr.CalibrationWarning) as caught:
+    with tcpr.collected_warnings() as caught:
         trainer.fit(module, Data())
-    assert sum("predict_step ranks these rows otherwise" in str(each.message) for each in caught) == 1
+    assert codes(caught).count("step_differs") == 1
     expected = predicted(trainer, module, TEST)
     assert_close(own.intervals.scores, expected)
     assert_close(tcpr.value_algorithm(module.predict_step)(TEST), expected)
     assert_close(tcpr.value_algorithm(module.predict_step)(POOL.X_test), expected)
     assert_close(tcpr.value_algorithm(module.forward)(TEST), -expected)
-    with pytest.warns(tcpr.CalibrationWarning, match="scored by forward.*model.predict_step"):
+    with warns("step_differs"):
         assert_close(tcpr.value_algorithm(module)(TEST), -expected)
 
 
