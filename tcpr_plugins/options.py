@@ -19,12 +19,6 @@ from tcpr_plugins.plugins.scores import conformity_score
 #: query as they treat those.
 HEAD_RANKS = (3, 10, 30, 100, 300, 1_000, 3_000, 10_000)
 
-_LOOSE_ALPHA = "alpha is the share of intervals that may miss"
-_LOW_CONFIDENCE = "confidence is the chance that the promise holds"
-#: How the warnings about levels begin. A call that checks its options again, for each report or student,
-#: knows the repeats by `message.startswith(LOOSE_LEVELS)`.
-LOOSE_LEVELS = (_LOOSE_ALPHA, _LOW_CONFIDENCE)
-
 _SCORE_ALIASES = {"RA": "rank", "VA": "value"}
 _ENVELOPE_OPTIONS = ("method", "envelope", "delta", "simulations")
 
@@ -156,22 +150,19 @@ def warn_if_loose(*, alpha: float | None = None, confidence: float | None = None
     """Warn of a checked level that was probably meant as 1 minus itself."""
     if alpha is not None and alpha > 0.5:
         meant = float(1 - exact(alpha))
-        warn(
-            f"{_LOOSE_ALPHA}, so alpha={alpha:.10g} promises a coverage of only {100 * meant:.10g}%. "
-            f"For {100 * alpha:.10g}% coverage, pass alpha={meant:.10g}.",
-            "loose_levels",
-            level="alpha",
-            meant=meant,
+        text = (
+            f"alpha is the share of intervals that may miss, so alpha={alpha:.10g} promises a coverage of "
+            f"only {100 * meant:.10g}%. For {100 * alpha:.10g}% coverage, pass alpha={meant:.10g}."
         )
+        warn(text, "loose_levels", level="alpha", meant=meant)
     if confidence is not None and confidence <= 0.2:  # The range of the usual significance levels.
         meant = float(1 - exact(confidence))
-        warn(
-            f"{_LOW_CONFIDENCE}, so confidence={confidence:.10g} lets it fail {100 * meant:.10g}% of the "
-            f"time. For a risk of {100 * confidence:.10g}%, pass confidence={meant:.10g}.",
-            "loose_levels",
-            level="confidence",
-            meant=meant,
+        text = (
+            f"confidence is the chance that the promise holds, so confidence={confidence:.10g} lets it fail "
+            f"{100 * meant:.10g}% of the time. For a risk of {100 * confidence:.10g}%, pass "
+            f"confidence={meant:.10g}."
         )
+        warn(text, "loose_levels", level="confidence", meant=meant)
 
 
 def check_query_options(**options: Any) -> Options:

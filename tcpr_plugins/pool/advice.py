@@ -19,10 +19,6 @@ from tcpr_plugins.results.advice import rank_covariance, warn_if_reversed, warn_
 from tcpr_plugins.results.slices import slice_edges, slice_name
 from tcpr_plugins.results.wording import joint_confidence, percent
 
-# An audit knows these warnings by how they begin.
-NOT_RANDOM = "The calibration rows are not a random sample of the pool"
-TOO_FEW_ITEMS = "Too few calibration items"
-
 _FALSE_ALARM = 0.001  # The chance that a truly random sample is called suspect, over all pools of a call.
 _TYPICAL = 3.0  # Standard deviations of a rank, within which no sample is called suspect.
 _SMALL_POOL = 10_000  # Up to here, testing each rank costs far less than an envelope.
@@ -39,7 +35,7 @@ def advise_on_pool(sample: Sample, thresholds: FloatArray, counts: IntArray, opt
         needed = smallest_calibration_size(m, options.alpha, options.confidence, options.delta)
         if needed > sample.size:  # Otherwise it is the error measure that is infinite.
             warn(
-                f"{TOO_FEW_ITEMS}: with n = {sample.size:,}, every interval is the full range "
+                f"Too few calibration items: with n = {sample.size:,}, every interval is the full range "
                 f"1..{size:,}. These levels need n of at least {needed:,}; or ask for looser ones.",
                 "too_few_items",
                 needed=needed,
@@ -68,7 +64,7 @@ def _advise_on_bands(sample: Sample, counts: IntArray, options: Options) -> None
         f"{name} has {has:,} and needs at least {needs:,}" for name, (has, needs) in short.items()
     )
     warn(
-        f"{TOO_FEW_ITEMS} in some bands, whose intervals are the full range: "
+        "Too few calibration items in some bands, whose intervals are the full range: "
         f'{found}. {more}. Widen those bands, or pass bands="auto".',
         "too_few_items",
         needed=n,
@@ -92,7 +88,7 @@ def advise_on_queries(pools: Sequence[SolvedPool], options: Options) -> None:
         cure = f"No id in qid_test occurs in qid_cal: check that both have the same type. {cure}"
     where, unit = ("", "query") if options.bands is None else (" in some bands", "band of a query")
     warn(
-        f"{TOO_FEW_ITEMS} in {len(short):,} of {len(asked):,} queries, whose intervals are the "
+        f"Too few calibration items in {len(short):,} of {len(asked):,} queries, whose intervals are the "
         f"full range{where}. These levels need at least {needed:,} judged items in a {unit}. {cure}",
         "too_few_items",
         needed=needed,
@@ -166,7 +162,7 @@ def _advise_on_samples(samples: Sequence[tuple[Sample, int]], options: Options) 
     if suspect := sum(not _looks_random(sample, m, level) for sample, m in samples):
         where = f" in {suspect:,} of {len(samples):,} queries" if len(samples) > 1 else ""
         warn(
-            f"{NOT_RANDOM}{where}: their predicted ranks are "
+            f"The calibration rows are not a random sample of the pool{where}: their predicted ranks are "
             "spread too unevenly. The guarantee does not hold. Draw them uniformly from the same items as "
             "the test rows.",
             "not_random",

@@ -10,9 +10,6 @@ from tcpr_plugins.base.messages import option, worded
 from tcpr_plugins.core.ranks import mid_ranks
 from tcpr_plugins.options import Options
 
-#: Where the cure begins in the warning of `warn_if_unjudged`. An audit puts its own in that place.
-IF_UNJUDGED = 'If it means "not judged"'
-
 _CLEAR = 3.0  # Standard deviations of Spearman's correlation under no association.
 _MANY_LABELS, _MANY_SHARE = 3, 0.02
 
@@ -44,8 +41,8 @@ def warn_if_unjudged(name: str, labels: FloatArray, options: Options) -> None:
     cure = worded("leave those items out of the labelled ones", f"pass --blank-label {label}")
     warn(
         f"{name} is {label} in {count:,} of {labels.size:,} rows, and otherwise never "
-        f"negative. It counts as the {'best rank' if options.y_is_rank else 'worst grade'}. {IF_UNJUDGED}, "
-        f"the result does not hold for the real labels: {cure}. "
+        f"negative. It counts as the {'best rank' if options.y_is_rank else 'worst grade'}. If it means "
+        f'"not judged", the result does not hold for the real labels: {cure}. '
         f"If it is a real label, add {-label} to every label.",
         "unjudged_label",
         name=name,
