@@ -1,8 +1,10 @@
 """Results in words and as small tables."""
 
 import html
+import textwrap
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ Columns = Mapping[str, NDArray[Any]]
 GIVEN = "given scores"
 PREVIEW_ROWS = 5
 _MOST_NAMES = 4
+_BULLET = "- "
 
 
 def percent(share: float) -> str:
@@ -29,6 +32,40 @@ def chance(options: Options) -> str:
     if options.confidence is None:
         return "On average"
     return f"With probability at least {percent(options.confidence)}"
+
+
+def promise(claim: str, *conditions: str) -> str:
+    """Write a guarantee: the claim, and under it a list of its conditions. Empty ones are left out.
+
+    Give each as a clause with no full stop. `as_text` and `as_html` lay the result out.
+
+    >>> print(promise("On average, 90% are kept", "the sample is random", "", "the model is fixed"))
+    On average, 90% are kept. This holds if:
+    - the sample is random
+    - the model is fixed
+    """
+    given = list(filter(None, conditions))
+    if len(given) < 2:
+        return ", provided ".join([claim, *given]) + "."
+    return f"\n{_BULLET}".join([f"{claim}. This holds if:", *given])
+
+
+def as_text(text: str, width: int, indent: str = "") -> str:
+    """Wrap each line of a text to `width` columns, with the items of a list hanging."""
+    hanging = (indent + "  " * line.startswith(_BULLET) for line in text.splitlines())
+    return "\n".join(
+        textwrap.fill(line, width, initial_indent=indent, subsequent_indent=rest, break_on_hyphens=False)
+        for line, rest in zip(text.splitlines(), hanging, strict=True)
+    )
+
+
+def as_html(text: str) -> str:
+    """Escape a text, and mark up its lines as paragraphs and lists."""
+    parts = []
+    for is_list, lines in groupby(html.escape(text).splitlines(), lambda line: line.startswith(_BULLET)):
+        items = "".join(f"<li>{line[len(_BULLET) :]}</li>" if is_list else f"<p>{line}</p>" for line in lines)
+        parts.append(f"<ul>{items}</ul>" if is_list else items)
+    return "".join(parts)
 
 
 def listed(names: Sequence[str]) -> str:
@@ -90,7 +127,7 @@ def text_summary(title: str, lines: list[str], columns: Columns, total: int | No
     cells, more = _preview(columns, total)
     widths = [max(len(row[column]) for row in cells) for column in range(len(columns))]
     table = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells]
-    return "\n".join([title, *(f"  {line}" for line in [*lines, *table, *more])])
+    return "\n".join([title, *(textwrap.indent(line, "  ") for line in [*lines, *table, *more])])
 
 
 def html_summary(title: str, lines: list[str], columns: Columns, total: int | None = None) -> str:
@@ -100,7 +137,7 @@ def html_summary(title: str, lines: list[str], columns: Columns, total: int | No
         "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
         for tag, row in zip(["th"] + ["td"] * PREVIEW_ROWS, cells, strict=False)
     )
-    above, below = ("".join(f"<p>{html.escape(line)}</p>" for line in part) for part in (lines, more))
+    above, below = ("".join(map(as_html, part)) for part in (lines, more))
     return f"<div><b>{html.escape(title)}</b>{above}<table>{rows}</table>{below}</div>"
 
 
