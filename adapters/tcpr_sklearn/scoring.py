@@ -145,7 +145,9 @@ def _pipeline_algorithm(pipeline: Any, options: Mapping[str, Any]) -> tcpr.Value
         description=f"Pipeline ending in {last.description}",
         n_features=width,
         feature_names=names,
-        fingerprint=partial(_pipeline_fingerprint, transformers, last),
+        fingerprint=partial(_pipeline_fingerprint, transformers, last.fingerprint),
+        former_fingerprint=last.former_fingerprint
+        and partial(_pipeline_fingerprint, transformers, last.former_fingerprint),
         recipe=partial(tcpr.value_algorithm, adapted),
     )
 
@@ -171,8 +173,8 @@ def _pipeline_of(steps: list[Any]) -> Any:
     return Pipeline([(str(position), step) for position, step in enumerate(steps)])
 
 
-def _pipeline_fingerprint(transformers: tuple[Any, ...], last: tcpr.ValueAlgorithm) -> list[Any] | None:
-    parts = [fitted_content(transformers), last.fingerprint() if last.fingerprint else None]
+def _pipeline_fingerprint(transformers: tuple[Any, ...], last: Callable[[], Any] | None) -> list[Any] | None:
+    parts = [fitted_content(transformers), last() if last else None]
     return None if any(part is None for part in parts) else parts
 
 

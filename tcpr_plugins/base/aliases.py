@@ -8,7 +8,7 @@ from typing_extensions import TypeAliasType
 
 #: A model's input: an array, dict of arrays, sparse matrix, tensor, pandas/polars/Arrow frame, list, Dataset.
 Rows = TypeAliasType("Rows", Any)
-#: One true value for each row, higher being better: a list, array, series or tensor.
+#: One true value for each row, higher being better: a list, array, series, tensor or Dataset column.
 Labels = TypeAliasType("Labels", Any)
 #: A model's output for each row, higher being better, in the same forms.
 Scores = TypeAliasType("Scores", Any)

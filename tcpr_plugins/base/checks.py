@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.errors import InputError, unknown_name
+from tcpr_plugins.base.hugging_face import plain_values
 
 
 def check_level(name: str, value: object) -> float:
@@ -63,9 +64,10 @@ def check_choice(name: str, value: object, choices: Sequence[str]) -> str:
 
 
 def as_vector(name: str, values: Any) -> NDArray[Any]:
-    """Return a non-empty 1-D array from a list, array, series, tensor or single column."""
+    """Return a non-empty 1-D array from a list, array, series, tensor, dataset or single column."""
     if values is None:
         raise InputError(f"{name} is None. Pass one value for each item.")
+    values = plain_values(name, values)
     if hasattr(values, "detach"):  # A torch tensor; NumPy has no bfloat16.
         values = values.detach().cpu()
         values = (values.double() if values.is_floating_point() else values).numpy()

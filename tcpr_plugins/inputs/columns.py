@@ -6,7 +6,8 @@ from typing import Any
 
 from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.inputs.rows import is_instance
+from tcpr_plugins.base.hugging_face import dataset_columns, dataset_frame, is_dataset
+from tcpr_plugins.base.imported import is_instance
 
 
 def align_columns(
@@ -20,7 +21,8 @@ def align_columns(
 
     A frame (pandas, polars, Arrow) is matched by name when the model has names, and its other columns are
     dropped. Everything else goes by position and only has its width checked; there, a frame may have one
-    column too many if that is called "qid". `X` is not changed, and keeps its type.
+    column too many if that is called "qid". `X` is not changed, and keeps its type; but a Hugging Face
+    Dataset, which model libraries do not read, becomes a pandas frame.
 
     Args:
         X: The rows to score.
@@ -48,7 +50,7 @@ def align_columns(
     if feature_names is not None:
         return _select(X, columns, _positions([spelling(name) for name in columns], feature_names))
     if width is None or width == len(columns):
-        return X
+        return _select(X, columns, list(range(len(columns))))
     kept = [position for position, name in enumerate(columns) if name != "qid"]
     if len(kept) != width:
         raise _wrong_width(len(columns), width)
@@ -85,6 +87,8 @@ def in_column_order(X: Rows, names: Sequence[Any]) -> Any:
     if found == wanted or sorted(set(found)) != sorted(wanted):
         return X
     positions = _positions(found, wanted)
+    if is_dataset(X):  # A transform orders its own columns.
+        return X if X.format["type"] == "custom" else X.select_columns(wanted)
     return X[[columns[position] for position in positions]] if lazy else _select(X, columns, positions)
 
 
@@ -106,6 +110,8 @@ def column_names(X: Rows) -> list[Any] | None:
         return list(X.columns)
     if _is_arrow(X):
         return list(X.schema.names)
+    if is_dataset(X):
+        return dataset_columns(X)
 
     import narwhals as nw
 
@@ -140,6 +146,8 @@ def _positions(columns: list[str], wanted: Sequence[str]) -> list[int]:
 
 
 def _select(X: Rows, columns: list[Any], positions: list[int]) -> Any:
+    if is_dataset(X):
+        return dataset_frame(X, [columns[position] for position in positions])
     if positions == list(range(len(columns))):
         return X
     if is_instance(X, "pandas", "DataFrame"):

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.inputs.columns import column_names
-from tcpr_plugins.inputs.rows import is_instance
+from tcpr_plugins.base.hugging_face import plain_values
+from tcpr_plugins.base.imported import is_instance
+from tcpr_plugins.inputs.columns import align_columns, column_names
 
 _KINDS = "Pass the rows as a NumPy array, a pandas, polars or Arrow frame, or a SciPy sparse matrix."
 
@@ -34,10 +35,10 @@ def as_features(X: Rows) -> Any:
     dtype('float64')
     """
     if column_names(X) is not None:
-        return _as_frame(X)
+        return _as_frame(align_columns(X))
     if hasattr(X, "tocsr"):
         return _as_csr(X)
-    return _as_array(X)
+    return _as_array(plain_values("X", X))
 
 
 def _as_frame(X: Rows) -> Any:

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tcpr_plugins.inputs.rows import is_instance
+from tcpr_plugins.base.hugging_face import is_dataset_column
+from tcpr_plugins.base.imported import is_instance
 
 _CHUNK = 2**16  # Values are copied in pieces of this many, never the whole pool at once.
 _PLAIN = (bool, int, float, complex, Decimal, types.NoneType)
@@ -173,7 +174,8 @@ def _parts(value: Any, digest: Callable[[Any], str]) -> list[Any]:
     if hasattr(value, "__array__"):
         return ["array", np.asarray(value)]
     if hasattr(value, "__len__") and hasattr(value, "__getitem__") and not hasattr(value, "get_params"):
-        return ["rows", *(digest(value[row]) for row in range(len(value)))]
+        rows = value if is_dataset_column(value) else (value[row] for row in range(len(value)))
+        return ["rows", *map(digest, rows)]
     return _object(value)
 
 

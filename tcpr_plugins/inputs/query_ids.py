@@ -13,7 +13,8 @@ from tcpr_plugins.base.aliases import GroupSizes, Ids
 from tcpr_plugins.base.arrays import BoolArray, IntArray
 from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.inputs.rows import is_instance
+from tcpr_plugins.base.hugging_face import plain_values
+from tcpr_plugins.base.imported import is_instance
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,7 @@ def optional_queries(qid: Ids, group: GroupSizes, name: str, rows: int) -> Query
 
 def as_query_ids(name: str, qid: Ids) -> NDArray[Any]:
     """Return one id for each row. Ids may be any hashable values, but none may be missing."""
-    ids = as_vector(name, _kept_exact(qid))
+    ids = as_vector(name, _kept_exact(plain_values(name, qid)))
     missing = _missing_objects(name, ids) if ids.dtype.kind == "O" else ids != ids
     if missing.any():
         raise InputError(f"{name} is missing at position {missing.argmax()}. Give every row a query id.")

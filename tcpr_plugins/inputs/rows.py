@@ -9,24 +9,8 @@ import numpy as np
 from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.errors import InputError, warn
-
-
-def is_instance(value: object, module: str, name: str) -> bool:
-    """Test for the class `module.name` without importing `module`: unimported, it has no instances.
-
-    Args:
-        value: Any object.
-        module: The module that exports the class.
-        name: The class's name.
-
-    Returns:
-        Whether `value` is of that class.
-
-    >>> tcpr.is_instance(np.ones(2), "numpy", "ndarray"), tcpr.is_instance([], "catboost", "Pool")
-    (True, False)
-    """
-    kind = getattr(sys.modules.get(module), name, None)
-    return isinstance(kind, type) and isinstance(value, kind)
+from tcpr_plugins.base.hugging_face import is_dataset, is_dataset_column
+from tcpr_plugins.base.imported import is_instance as is_instance
 
 
 def count_rows(X: Rows) -> int | None:
@@ -41,6 +25,7 @@ def count_rows(X: Rows) -> int | None:
     >>> tcpr.count_rows(np.ones((5, 2))), tcpr.count_rows(iter([]))
     (5, None)
     """
+    _refuse_splits(X)
     shape: Sequence[Any] = getattr(X, "shape", ())
     if len(shape) and isinstance(shape[0], int | np.integer):
         return int(shape[0])
@@ -57,8 +42,14 @@ def count_pool_rows(X: Rows) -> int | None:
     """Count a dict of columns too. Elsewhere a dict may hold padded lists, with many scores to a row."""
     if not isinstance(X, Mapping):
         return count_rows(X)
+    _refuse_splits(X)
     lengths = {count_rows(column) for column in X.values()}
     return lengths.pop() if len(lengths) == 1 else None
+
+
+def _refuse_splits(X: Rows) -> None:
+    if is_instance(X, "datasets", "DatasetDict"):
+        raise InputError(f"X is a DatasetDict with the splits {list(X)}. Pass one of them.", code="splits")
 
 
 def row_index(X: Rows) -> Any | None:
@@ -151,6 +142,12 @@ def take_rows(X: Rows, positions: IntArray) -> Any:
     """
     if _is_pandas(X):
         return X.iloc[positions]
+    if is_dataset(X):
+        from tcpr_plugins.inputs.dataset_rows import select_rows
+
+        return select_rows(X, positions)
+    if is_dataset_column(X):
+        return X[positions.tolist()]
     if isinstance(X, Mapping):
         return {name: take_rows(column, positions) for name, column in X.items()}
     if _is_sparse(X):
@@ -178,6 +175,10 @@ def join_rows(first: Any, second: Any) -> Any:
         raise _different_columns()
     if _is_pandas(first) and _is_pandas(second):
         return _join_pandas(first, second)
+    if is_dataset(first) and is_dataset(second):
+        if set(first.column_names) != set(second.column_names):
+            raise _different_columns()
+        return sys.modules["datasets"].concatenate_datasets([first, second])
     if _is_sparse(first) and _is_sparse(second):
         return sys.modules["scipy.sparse"].vstack([first, second], format="csr")
     if isinstance(first, Sequence) and isinstance(second, Sequence):

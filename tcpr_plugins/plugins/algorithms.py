@@ -13,7 +13,7 @@ from tcpr_plugins.base.errors import InputError, collected_warnings, unknown_nam
 from tcpr_plugins.inputs.rows import count_rows, in_row_order
 
 # The fields that speak for one `function`, and for no other.
-_VOUCHERS = ("fingerprint", "recipe")
+_VOUCHERS = ("fingerprint", "former_fingerprint", "recipe")
 # A plugin may give its fingerprint among its details. These others then count too.
 _SCORING_DETAILS = ("fingerprint", "rounds", "output", "absent", "method")
 
@@ -36,7 +36,9 @@ class ValueAlgorithm:
             and dicts of them) that is the same after predicting; or None if that cannot be read whole.
             It defaults to `details["fingerprint"]`, if there is one.
         recipe: Makes this algorithm again, such as `partial(value_algorithm, model, **options)`. A pickle
-            holds it in place of the three functions, and so names none of the adapter's private classes.
+            holds it in place of the other functions, and so names none of the adapter's private classes.
+        former_fingerprint: What `fingerprint` returned in an earlier release of the adapter, if that has
+            changed. A cache that was written then still knows its teacher by it.
 
     A copy made by `dataclasses.replace` with another `function` inherits no fingerprint and no recipe.
 
@@ -54,6 +56,7 @@ class ValueAlgorithm:
     unbatched: Callable[[Any], Any] | None = None
     fingerprint: Callable[[], Any] | None = None
     recipe: Callable[[], "ValueAlgorithm"] | None = field(default=None, repr=False)
+    former_fingerprint: Callable[[], Any] | None = field(default=None, repr=False, kw_only=True)
     _original: Mapping[str, Any] | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -77,7 +80,7 @@ class ValueAlgorithm:
         return -scores if self.returns_ranks else scores.copy()
 
     def __getstate__(self) -> dict[str, Any]:
-        remade = ("function", "unbatched", "fingerprint") if self.recipe else ()
+        remade = ("function", "unbatched", "fingerprint", "former_fingerprint") if self.recipe else ()
         return {name: value for name, value in vars(self).items() if name not in (*remade, "_original")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

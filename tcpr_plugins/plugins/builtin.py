@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from tcpr_plugins.base.hugging_face import refuse_shuffling_trainer
 from tcpr_plugins.core.envelope.exact import Envelope, exact_envelope, theoretical_envelope
 from tcpr_plugins.core.envelope.simulated import simulated_linear_envelope, simulated_quantile_envelope
 from tcpr_plugins.core.scores import ConformityScore, RankScore, ValueScore
@@ -19,6 +20,7 @@ ENVELOPES = (*SEEDLESS_ENVELOPES, *_SIMULATED_ENVELOPES)
 def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> Callable[[Any], Any] | None:
     if not callable(model) or isinstance(model, type):
         return None
+    refuse_shuffling_trainer(model)
     adapter_options("a plain callable", options)
     return ValueAlgorithm(model, description=getattr(model, "__name__", type(model).__name__))
 

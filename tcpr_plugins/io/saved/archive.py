@@ -19,8 +19,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.imported import is_instance
 from tcpr_plugins.base.version import __version__
-from tcpr_plugins.inputs.rows import is_instance
 from tcpr_plugins.io.atomic import atomic_path
 from tcpr_plugins.io.limits import check_size
 from tcpr_plugins.io.saved.pandas_index import index_from_parts, index_parts

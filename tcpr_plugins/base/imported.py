@@ -1,0 +1,21 @@
+"""Test for another library's class without importing that library."""
+
+import sys
+
+
+def is_instance(value: object, module: str, name: str) -> bool:
+    """Test for the class `module.name` without importing `module`: unimported, it has no instances.
+
+    Args:
+        value: Any object.
+        module: The module that exports the class.
+        name: The class's name.
+
+    Returns:
+        Whether `value` is of that class.
+
+    >>> tcpr.is_instance(np.ones(2), "numpy", "ndarray"), tcpr.is_instance([], "catboost", "Pool")
+    (True, False)
+    """
+    kind = getattr(sys.modules.get(module), name, None)
+    return isinstance(kind, type) and isinstance(value, kind)
