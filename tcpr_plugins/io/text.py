@@ -38,19 +38,22 @@ def read_text(path: Path, encoding: str | None = None) -> bytes:
     return as_utf8(read_bytes(path), display_name(path), encoding)
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, *, lines: bool = True) -> bytes:
     """Return the content of a file, or of standard input for "-", decompressed if it is compressed."""
     try:
         content = sys.stdin.buffer.read() if path == STANDARD_STREAM else path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
-    return expanded(content, display_name(path), lines=True)
+    return expanded(content, display_name(path), lines=lines)
 
 
-def as_utf8(content: bytes, name: str, encoding: str | None = None, *, borrowed: bool = False) -> bytes:
+def as_utf8(
+    content: bytes, name: str, encoding: str | None = None, *, borrowed: bool = False, lines: bool = True
+) -> bytes:
     """Return text as UTF-8 with no byte-order mark, in which every line ends with LF or CRLF.
 
-    A `borrowed` encoding was named for another file, and applies only if this one is not UTF-8.
+    A `borrowed` encoding was named for another file, and applies only if this one is not UTF-8. With
+    `lines`, a line that is too long is refused.
     """
     if content[257:263] in (b"ustar\0", b"ustar ") and b"\0" in content[:257]:
         raise InputError(f"{name} is a tar archive. Unpack it, and name the file or the folder.")
@@ -68,7 +71,8 @@ def as_utf8(content: bytes, name: str, encoding: str | None = None, *, borrowed:
         content = _from_unmarked(content, name)
     if b"\r" in content and content.count(b"\r") != content.count(b"\r\n"):
         content = _without_bare_returns(content)
-    check_lines(name, content)
+    if lines:
+        check_lines(name, content)
     return content
 
 

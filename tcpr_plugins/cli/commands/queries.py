@@ -97,11 +97,13 @@ def queries(
     labelling: Labelling,
     reading: Reading,
 ) -> None:
-    """Give rank intervals within new queries, from TREC runs, tables, or SVMlight or LETOR files.
+    """Give rank intervals within new queries, from runs, tables, or SVMlight or LETOR files.
 
     With a depth from `tcpr depth --save`, cut the new lists at it. -o kept.run writes a TREC run.
     """
-    reader = QueryReader(sources, scoring, reading, labelling.scale(levels.y_is_rank), levels.seed)
+    reader = QueryReader(
+        sources, scoring, reading, labelling.scale(levels.y_is_rank), levels.seed, levels.y_is_rank
+    )
     _check_flags(job, levels, output)
     run_path = output.output if output.output and is_run_name(output.output) else None
     files = [QueryFile(job.calibration, True, job.calibration_groups)] if job.calibration else []
@@ -113,6 +115,9 @@ def queries(
         check_outputs(replace(output, output=None), inputs, others | {"-o": run_path})
     found = None if job.load is None else _loaded(job.load, job.top_k)
     read = reader.read(files)
+    if sources.empty_queries == "miss" and not isinstance(found, RerankDepth):
+        cause = "--empty-queries had no effect: a query with no results has no intervals. It is for a depth."
+        warn(cause, "idle_option", options=["--empty-queries"])
     if len(read) == 2:
         _warn_if_not_new(*read, ids_are_global=reader.kind == RUNS)
     if found is None:

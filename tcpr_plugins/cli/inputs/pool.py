@@ -44,6 +44,11 @@ class Pool:
 
 def read_pool(path: Path, wanted: Iterable[str | None], reading: Reading, *, borrowed: bool = False) -> Table:
     """Read a table as the flags say. If they are `borrowed` from another file, they only settle doubts."""
+    return read_table(path, [name for name in wanted if name], read_options(reading, borrowed=borrowed))
+
+
+def read_options(reading: Reading, *, borrowed: bool = False) -> ReadOptions:
+    """Return the flags as the readers take them."""
     separator = "\t" if reading.separator in ("tab", r"\t") else reading.separator
     if separator is not None and not (
         len(separator) == 1 and separator.isascii() and separator not in '"\r\n'
@@ -53,10 +58,9 @@ def read_pool(path: Path, wanted: Iterable[str | None], reading: Reading, *, bor
         check_integer("--header-line", reading.header_line)
     decimal = {Decimal.POINT: ".", Decimal.COMMA: ",", None: None}[reading.decimal]
     quotes = reading.quotes and reading.quotes.value
-    options = ReadOptions(
+    return ReadOptions(
         separator, decimal, reading.encoding, reading.sheet, reading.header_line, quotes, borrowed
     )
-    return read_table(path, [name for name in wanted if name], options)
 
 
 def named_columns(table: Table, flags: Mapping[str, str | None]) -> dict[str, int]:

@@ -1,7 +1,7 @@
-"""Scored queries from TREC runs, tables or SVMlight files, in one form."""
+"""Scored queries from runs, tables or SVMlight files, in one form."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray
 from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.base.messages import option
 from tcpr_plugins.base.streams import CALIBRATION, NEW
 from tcpr_plugins.cli.flags import Columns, Qid, Reading, Scoring, flag, given, reading_flag
 from tcpr_plugins.cli.inputs.models import (
@@ -20,12 +21,13 @@ from tcpr_plugins.cli.inputs.models import (
     load_algorithm,
     model_input,
 )
-from tcpr_plugins.cli.inputs.pool import Pool, codes, read_pool
+from tcpr_plugins.cli.inputs.pool import Pool, codes, read_options, read_pool
+from tcpr_plugins.cli.inputs.runs import RunFlags, labelled_run
 from tcpr_plugins.cli.messages import say
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.io.ranking.qrels import label_below, labelled_rows, scored_rows
+from tcpr_plugins.io.ranking.join import joined, label_below
+from tcpr_plugins.io.ranking.read import read_listing
 from tcpr_plugins.io.ranking.svmlight import RankingFile, read_svmlight, side_files
-from tcpr_plugins.io.ranking.trec import read_trec_file
 from tcpr_plugins.io.tables.header import name_key
 from tcpr_plugins.io.tables.labels import LabelScale
 from tcpr_plugins.io.tables.table import Table
@@ -44,12 +46,9 @@ class Absent(StrEnum):
 
 
 @dataclass(frozen=True)
-class Sources(Columns):
-    """With `qid` the files are tables; else, with `model`, SVMlight; else TREC runs."""
+class Sources(Columns, RunFlags):
+    """With `qid` the files are tables; else, with `model`, SVMlight; else runs."""
 
-    against: Annotated[
-        Path | None, flag("For a TREC run: the truth, as qrels or as an expensive model's run.", "FILE")
-    ] = None
     qid: Qid = None
     score: Annotated[str | None, flag("For a table: the model's scores, higher being better.", "COL")] = None
     truth: Annotated[str | None, flag("For a table: the labels, higher being better.", "COL")] = None
@@ -67,6 +66,10 @@ class Sources(Columns):
 CalibrationGroups = Annotated[
     Path | None, reading_flag("The calibration queries' sizes. Default: FILE.query or FILE.group.", "FILE")
 ]
+Reranked = Annotated[
+    str | None,
+    flag("The reranker's run; or for a table, the column of its scores.", "FILE|COL", "--reranked"),
+]
 
 
 class QueryFile(NamedTuple):
@@ -79,17 +82,21 @@ class QueryFile(NamedTuple):
     labelled: bool
     groups: Path | None = None
     unlisted: bool = False
+    reranked: str | None = None
 
 
 class Labelled(NamedTuple):
-    """Rows with labels. NaN marks one that is not judged; a score of minus infinity, one the run lacks."""
+    """Rows with labels. NaN marks one that is not judged; minus infinity, a score that a model never gave."""
 
     scores: FloatArray
     labels: FloatArray
     qid: Any
+    docno: Any = None
+    reranker: FloatArray | None = None
 
     def rows(self, which: BoolArray) -> "Labelled":
-        return Labelled(self.scores[which], self.labels[which], self.qid[which])
+        columns: list[Any] = [None if column is None else column[which] for column in self]
+        return Labelled(*columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +133,7 @@ class QueryReader:
     reading: Reading
     scale: LabelScale
     seed: int
+    y_is_rank: bool = False
     facts: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -138,8 +146,10 @@ class QueryReader:
         """Refuse flags that are lacking or would be ignored. Return every path that will be read."""
         sources, labelled = self.sources, any(file.labelled for file in files)
         groups = [file.groups for file in files if file.groups]
+        reranked = [Path(file.reranked) for file in files if file.reranked]
         for name, value, kinds in (
-            ("--against", sources.against, [RUNS]),
+            *((option(each.name), getattr(sources, each.name), [RUNS]) for each in fields(RunFlags)),
+            ("--reranked", reranked or None, [RUNS, TABLES]),
             ("--id", sources.id, [TABLES]),
             ("--keep", sources.keep, [TABLES]),
             ("--features", self.scoring.features, [TABLES]),
@@ -168,6 +178,7 @@ class QueryReader:
                 lacking = "--truth, the labels" if sources.qid else "--qid, the query ids"
                 raise InputError(f"A table needs {lacking}. Name that column.")
         paths = [sources.against, sources.model, *groups, *(file.path for file in files)]
+        paths += reranked if self.kind == RUNS else []
         if paths.count(STANDARD_STREAM) > 1:
             raise InputError("Only one file can be read from standard input. Give the others by name.")
         return paths + [side for file in files if self.kind == SPARSE for side in side_files(file.path)]
@@ -179,16 +190,33 @@ class QueryReader:
         return self._runs(files) if self.sources.model is None else self._sparse(files, self.sources.model)
 
     def _runs(self, files: Sequence[QueryFile]) -> list[ScoredQueries]:
-        runs = [read_trec_file(file.path, self.reading.encoding) for file in files]
-        truth = self.sources.against and read_trec_file(self.sources.against, self.reading.encoding)
+        others = {"against": self.sources.against, "reranked": files[0].reranked}
+        if others["against"] and not any(file.labelled for file in files):
+            del others["against"]
+            warn(
+                "--against had no effect, since nothing is calibrated. Add --evaluate.",
+                "idle_option",
+                options=["--against"],
+            )
+        paths, options = given(**others), read_options(self.reading)
+        settings = self.sources.settings(["run", *paths])
+        runs = [read_listing(file.path, "run", settings.layout.get("run"), options) for file in files]
+        listings = {
+            role: read_listing(path, role, settings.layout.get(role), options) for role, path in paths.items()
+        }
         read = []
         for file, run in zip(files, runs, strict=True):
-            rows, labelled = scored_rows(run), None
-            if truth and file.labelled:
-                joined, differences = labelled_rows(run, truth)
+            rows, labelled = joined({"run": run}, settings)[0], None
+            if file.labelled:
+                both, differences = labelled_run({"run": run, **listings}, settings, self.y_is_rank)
                 self.facts.setdefault("differences", differences._asdict())
+                arrays = {name: both[name].to_numpy() for name in both.column_names if name != "qid"}
                 labelled = Labelled(
-                    joined["score"].to_numpy(), joined["label"].to_numpy(), _ids(joined["qid"])
+                    arrays["score"],
+                    arrays["label"],
+                    _ids(both["qid"]),
+                    arrays["docno"],
+                    arrays.get("reranker"),
                 )
             scores = rows["score"].to_numpy()
             read.append(
@@ -201,6 +229,7 @@ class QueryReader:
         algorithm = load_algorithm(sources.model, self.scoring) if sources.model else None
         for file in files:
             flags = {"--qid": sources.qid, "--score": sources.score, "--truth": sources.truth}
+            flags["--reranked"] = file.reranked
             table = read_pool(file.path, [*flags.values(), sources.id], self.reading)
             if not file.labelled and sources.truth and table.find(sources.truth) is None:
                 del flags["--truth"]
@@ -213,14 +242,15 @@ class QueryReader:
                 X, numbers = model_input(pool, algorithm, self.scoring.features), codes(qid)
                 queries = QueryIds(np.arange(numbers.max() + 1), numbers)
                 scores = score_rows(algorithm, X, queries, self.seed, CALIBRATION if file.labelled else NEW)
-            labelled = None
+            docno = table.labels(roles["--id"]) if "--id" in roles else None
+            labelled = reranker = None
+            if file.reranked:
+                reranker = np.fmax(table.scores(roles["--reranked"], blanks=True, unlisted=True), -np.inf)
             if file.labelled:
-                labelled = Labelled(
-                    scores, table.grades(roles["--truth"], self.scale, blanks=True), _ids(qid)
-                )
+                labels = table.grades(roles["--truth"], self.scale, blanks=True)
+                labelled = Labelled(scores, labels, _ids(qid), docno and docno.to_numpy(), reranker)
             # The results' names are given only so that no copied column takes one of them.
             columns = pool.items(np.arange(len(table)), dict.fromkeys(_RESULTS, scores))
-            docno = table.labels(roles["--id"]) if "--id" in roles else None
             read.append(ScoredQueries(qid, docno, scores, columns.drop_columns(list(_RESULTS)), labelled))
         return read
 

@@ -1,65 +1,92 @@
-"""TREC runs and qrels, read as trec_eval reads them. docs/depth.md has the rules."""
+"""Runs and qrels as lines of text with no header: TREC's, ColBERT's and MS MARCO's. See docs/runs.md."""
 
 import codecs
+import io
 import re
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 
-from tcpr_plugins.base.arrays import IntArray
+from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.io.text import display_name, line_blocks, read_text
+from tcpr_plugins.io.ranking.listing import Listing, Origin, are_grades, are_whole, numbered, steps
+from tcpr_plugins.io.text import line_blocks
 
-_RUN_FIELDS, _QRELS_FIELDS = 6, 4
-_QID, _DOCNO, _RANK, _SCORE, _TAG = 0, 2, 3, 4, 5
-_GRADE = 3
+_SHAPES = {
+    6: "a TREC run's lines read: qid Q0 docno rank score tag",
+    4: "those of qrels read: qid 0 docno grade, and ColBERT's: qid docno rank score",
+    3: "MS MARCO's read: qid docno rank",
+}
+_ALL_SHAPES = f"With spaces or tabs between, {'; '.join(_SHAPES.values())}. A table needs a header"
+_VALUE_FIELD = {6: 4, 4: 3, 3: 2}
+_UNUSED = ("0", "Q0")
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-_RUN_SHAPE = "A run's lines read: qid Q0 docno rank score tag"
-_QRELS_SHAPE = "Lines of qrels read: qid 0 docno grade"
-_SHIFTED = f"so an id seems to hold a space. Take the space out. {_RUN_SHAPE}"
-_FIRST_LINE = re.compile(rb"^[ \t]*[^#\s].*", re.MULTILINE)
+_SPACE = "an id seems to hold a space. Take the space out, or put tabs between all the fields"
+_HEAD_LINES = 200
+_NEARLY_ALL = 0.9
+_MANY_STEPS = 8
 
 
-@dataclass(frozen=True, eq=False)
-class TrecFile:
-    """A run or qrels.
-
-    Attributes:
-        source: The file's name, for messages.
-        is_run: False for qrels.
-        rows: The columns `qid` and `docno` as text, and `value`: the score or grade. They are in order of
-            `qid`, then of falling `value`, then of falling `docno`.
-    """
-
+@dataclass(frozen=True)
+class _Text:
+    content: bytes
     source: str
-    is_run: bool
-    rows: pa.Table
+
+    def lines(self) -> Iterator[tuple[int, bytes]]:
+        """Yield the lines that hold a row, with their numbers."""
+        for number, line in enumerate(io.BytesIO(self.content), start=1):
+            if line.strip() and not line.lstrip().startswith(b"#"):
+                yield number, line.strip()
+
+    def place(self, row: int) -> str:
+        return f"line {next(islice(self.lines(), row, None))[0]}"
+
+    def refuse(self, row: int, cause: str, code: str) -> NoReturn:
+        number, line = next(islice(self.lines(), row, None))
+        shown = line[:400].decode(errors="ignore")[:80]
+        raise InputError(f"{self.source}, line {number}: {shown!r} {cause}.", code=code, line=number)
+
+    def numbers(self, cells: pa.ChunkedArray, what: str, width: int) -> FloatArray:
+        values = _numbers(cells)
+        if not (is_finite := np.isfinite(values)).all():
+            row = int(is_finite.argmin())
+            cause = f"has the {what} {cells[row].as_py()[:40]!r}, which is no finite number"
+            self.refuse(row, f"{cause}. {_shape(width)}", "not_a_number")
+        return values
 
 
-def read_trec_file(path: Path, encoding: str | None = None) -> TrecFile:
-    """Read a run or qrels. The number of fields on the first line tells which."""
-    return parse_trec(read_text(path, encoding), display_name(path))
-
-
-def parse_trec(text: bytes, source: str) -> TrecFile:
-    """Do what `read_trec_file` does, from UTF-8 text."""
-    text = text.replace(codecs.BOM_UTF8, b"")  # Files that were joined with `cat` keep their marks.
-    first = _FIRST_LINE.search(text)
-    is_run = first is None or len(first[0].split(maxsplit=_RUN_FIELDS)) != _QRELS_FIELDS
-    parts = [_parse(block, first_line, source, is_run) for first_line, block in line_blocks(text)]
-    if not any(parts):
-        raise InputError(f"{source} has no documents. {_RUN_SHAPE}. {_QRELS_SHAPE}.")
-    rows = pa.concat_tables(parts)
-    if is_run:
-        _refuse_shifted_fields(rows, source)
-    rows = _without_repeats(rows.select(["qid", "docno", "value", "line"]), source, is_run)
-    order = [("qid", "ascending"), ("value", "descending"), ("docno", "descending")]
-    return TrecFile(source, is_run, rows.drop_columns("line").sort_by(order).combine_chunks())
+def parse_lines(content: bytes, origin: Origin) -> Listing:
+    """Read UTF-8 text. Most of its first lines settle the number of fields, and their content the layout."""
+    text = _Text(
+        content.replace(codecs.BOM_UTF8, b""), origin.name
+    )  # Files joined by `cat` keep their marks.
+    head = [line for _, line in islice(text.lines(), _HEAD_LINES)]
+    if not head:
+        raise InputError(f"{origin.name} has no documents. {_ALL_SHAPES}.", code="no_documents")
+    fields = _split_evenly(text.content, head) or _split_anyhow(text, _width(head))
+    queries, query = numbered(fields[0])
+    ranks, width = None, len(fields)
+    if width == 3:
+        docno, values = fields[1], text.numbers(fields[2], "rank or score", width)
+        layout = origin.layout or _third_field(origin, query, values)
+    elif width == 4 and _is_qrels(origin, query, fields):
+        docno, values, layout = fields[2], text.numbers(fields[3], "grade", width), origin.layout or "qrels"
+    else:
+        docno, rank, score = fields[2:5] if width == 6 else fields[1:]
+        values, layout = text.numbers(score, "score", width), origin.layout or "scores"
+        ranks = text.numbers(rank, "rank", width) if width == 4 or layout == "ranks" else _numbers(rank)
+        if layout == "ranks":
+            values, ranks = ranks, None
+    return Listing(origin, layout, queries, query, docno, values, text.place, ranks)
 
 
 def is_run_name(path: Path) -> bool:
@@ -77,9 +104,10 @@ def run_lines(rows: pa.Table, tag: str) -> Iterator[bytes]:
                 f"A run cannot hold the {name} {cells.filter(unfit)[0].as_py()!r}: its fields are parted by "
                 "spaces, and # begins a comment. Write a table instead, with -o."
             )
-    order = [("qid", "ascending"), ("score", "descending"), ("docno", "descending")]
+    rows = pa.table(ids | {"score": rows["score"], "query": numbered(ids["qid"])[1]})
+    rows = rows.sort_by([("query", "ascending"), ("score", "descending"), ("docno", "descending")])
     last, rank = None, 0
-    for batch in pa.table(ids | {"score": rows["score"]}).sort_by(order).to_batches(2**16):
+    for batch in rows.drop_columns("query").to_batches(2**16):
         lines = []
         for qid, docno, score in zip(*batch.to_pydict().values(), strict=True):
             last, rank = qid, rank + 1 if qid == last else 1
@@ -87,75 +115,124 @@ def run_lines(rows: pa.Table, tag: str) -> Iterator[bytes]:
         yield "".join(lines).encode()
 
 
-def _parse(block: bytes, first_line: int, source: str, is_run: bool) -> pa.Table:
-    texts = pc.ascii_trim_whitespace(pc.split_pattern(pa.array([block], pa.string()), "\n").flatten())
-    is_data = pc.and_not(pc.not_equal(texts, ""), pc.starts_with(texts, "#"))
-    texts, lines = texts.filter(is_data), np.flatnonzero(is_data.to_numpy(zero_copy_only=False)) + first_line
-    fields = pc.ascii_split_whitespace(texts, max_splits=_RUN_FIELDS)
-    counts = pc.list_value_length(fields).to_numpy()
-
-    def refuse(row: int, cause: str) -> NoReturn:
-        raise InputError(f"{source}, line {lines[row]}: {texts[row].as_py()[:80]!r} {cause}.")
-
-    shape = _RUN_SHAPE if is_run else _QRELS_SHAPE
-    if (is_wrong := counts < _RUN_FIELDS if is_run else counts != _QRELS_FIELDS).any():
-        row = int(is_wrong.argmax())
-        too = "few" if counts[row] < (_RUN_FIELDS if is_run else _QRELS_FIELDS) else "many"
-        shapes = f"{_RUN_SHAPE}. {_QRELS_SHAPE}" if is_run and row == 0 else shape
-        refuse(row, f"has too {too} fields. {shapes}, with spaces or tabs between")
-    written = pc.list_element(fields, _SCORE if is_run else _GRADE)
-    numbers = pc.if_else(pc.match_substring_regex(written, _NUMBER), written, "nan")
-    values = numbers.cast(pa.float64()).to_numpy()
-    if not (is_finite := np.isfinite(values)).all():
-        row = int(is_finite.argmin())
-        role = "score" if is_run else "grade"
-        refuse(row, f"has the {role} {written[row].as_py()[:40]!r}, which is no finite number. {shape}")
-    if is_run and (is_longer := counts > _RUN_FIELDS).any():
-        has_rank = pc.match_substring_regex(pc.list_element(fields, _RANK), _NUMBER)
-        if (is_shifted := is_longer & ~has_rank.to_numpy(zero_copy_only=False)).any():
-            refuse(int(is_shifted.argmax()), f"has extra fields and no number for its rank, {_SHIFTED}")
-    columns = {"qid": pc.list_element(fields, _QID), "docno": pc.list_element(fields, _DOCNO)}
-    columns |= {"value": values + 0.0, "line": lines}  # Arrow would sort -0.0 apart from 0.0.
-    if is_run:
-        columns |= {"tag": pc.list_element(fields, _TAG).dictionary_encode(), "longer": counts > _RUN_FIELDS}
-    return pa.table(columns)
+def _shape(width: int) -> str:
+    return f"Of {width} fields, {_SHAPES[width].replace('those of', 'the lines of')}"
 
 
-def _refuse_shifted_fields(rows: pa.Table, source: str) -> None:
-    """Extra fields are ignored. But a space in an id moves the rank to the score, and that to the tag."""
-    if not pc.any(rows["longer"]).as_py():
-        return
-    tags = rows["tag"].cast(pa.string())
-    is_shifted = pc.and_(rows["longer"], pc.match_substring_regex(tags, _NUMBER))
-    if pc.any(is_shifted).as_py() and len(pc.unique(tags)) > 1:
-        raise InputError(
-            f"{source}, line {rows['line'].filter(is_shifted)[0]}: it has extra fields and a number for its "
-            f"tag, {_SHIFTED}."
-        )
+def _is_row(fields: list[bytes]) -> bool:
+    """Tell whether a line has the fields of some layout, with a number where that has one."""
+    at = _VALUE_FIELD.get(min(len(fields), 6))
+    return at is not None and re.match(_NUMBER.encode(), fields[at].strip()[:400]) is not None
 
 
-def _without_repeats(rows: pa.Table, source: str, is_run: bool) -> pa.Table:
-    """Refuse a document that a query has twice, unless it is judged twice alike."""
-    keys = pair_keys(rows)
-    order = np.argsort(keys, kind="stable")
-    repeats = np.flatnonzero(np.diff(keys[order]) == 0)
-    if repeats.size == 0:
-        return rows
-    earlier, later, values = order[repeats], order[repeats + 1], rows["value"].to_numpy()
-    is_refused = is_run | (values[earlier] != values[later])
-    if is_refused.any():
-        one, other = rows.take([earlier[is_refused][0], later[is_refused][0]]).to_pylist()
-        twice = "twice" if is_run else "twice, with different grades"
-        raise InputError(
-            f"{source}, lines {one['line']} and {other['line']}: query {one['qid'][:40]!r} has the document "
-            f"{one['docno'][:40]!r} {twice}. Keep one of the lines."
-        )
-    return rows.take(np.delete(np.arange(len(rows)), later))
+def _width(head: list[bytes]) -> int:
+    """Go by the sound lines, so that an odd first line is blamed, and not all the others."""
+    rows = [line.split(maxsplit=6) for line in head]
+    widths = Counter(min(len(row), 6) for row in [*filter(_is_row, rows)] or rows)
+    return widths.most_common(1)[0][0]
 
 
-def pair_keys(rows: pa.Table) -> IntArray:
-    """Number the rows' pairs of `qid` and `docno`: equal pairs get equal numbers."""
-    qid, docno = (
-        rows[name].combine_chunks().dictionary_encode().indices.to_numpy() for name in ("qid", "docno")
+def _split_evenly(content: bytes, head: list[bytes]) -> list[pa.ChunkedArray] | None:
+    """Split text that has one tab, or else one space, between fields. Between tabs an id may hold spaces."""
+    separator = b"\t" if b"\t" in head[0] else b" "
+    first = head[0].split(separator, 6)
+    if len(first) > 6 or not _is_row(first) or b"\v" in content or b"\f" in content:
+        return None
+    if separator == b" " and b"\t" in content:
+        return None
+    if first[1].strip().decode() not in _UNUSED and head[0].split(maxsplit=2)[1].decode() in _UNUSED:
+        return None  # A space comes before TREC's unused field, so spaces separate too.
+    if b"#" in content:
+        content = re.sub(rb"\n[ \t]*#.*", b"\n", b"\n" + content)
+    names = list("abcdef"[: len(first)])
+    with suppress(pa.ArrowInvalid):
+        fields = pyarrow.csv.read_csv(
+            pa.BufferReader(content),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ParseOptions(delimiter=separator.decode(), quote_char=False),
+            pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+        ).columns
+        if separator == b"\t" and b" " in content:
+            fields = [pc.ascii_trim_whitespace(cells) for cells in fields]
+        if all(pc.min(pc.binary_length(cells)).as_py() for cells in fields):
+            return list(fields)
+    return None
+
+
+def _split_anyhow(text: _Text, width: int) -> list[pa.ChunkedArray]:
+    """Split at any white space, as trec_eval does. A run's further fields are ignored."""
+    if width not in _SHAPES:
+        cause = "has five fields: either a run lacks its tag, or an id holds a space"
+        text.refuse(0, f"{cause if width == 5 else 'has too few fields'}. {_ALL_SHAPES}", "too_few_fields")
+    blocks = []
+    for _, block in line_blocks(text.content):
+        lines = pc.ascii_trim_whitespace(pc.split_pattern(pa.array([block], pa.string()), "\n").flatten())
+        lines = lines.filter(pc.and_not(pc.not_equal(lines, ""), pc.starts_with(lines, "#")))
+        blocks.append(pc.ascii_split_whitespace(lines, max_splits=width))
+    rows = pa.chunked_array(blocks)
+    counts = pc.list_value_length(rows).to_numpy()
+    if (is_short := counts < width).any():
+        text.refuse(int(is_short.argmax()), f"has too few fields. {_shape(width)}", "too_few_fields")
+    fields = [pc.list_element(rows, field) for field in range(width)]
+    if (is_long := counts > width).any() and (is_wrong := _shifted(fields, is_long)).any():
+        text.refuse(int(is_wrong.argmax()), f"has too many fields: {_SPACE}. {_shape(width)}", "space_in_id")
+    return fields
+
+
+def _shifted(fields: list[pa.ChunkedArray], is_long: BoolArray) -> BoolArray:
+    """A space in an id moves words to a run's rank or score, or else a number to its tag."""
+    if len(fields) < 6:
+        return is_long
+    has_rank, has_score, has_number_tag = (~np.isnan(_numbers(cells)) for cells in fields[3:])
+    return np.asarray(is_long & (~has_rank | ~has_score | (has_number_tag & (len(pc.unique(fields[5])) > 1))))
+
+
+def _numbers(cells: pa.ChunkedArray) -> FloatArray:
+    """Return NaN for what is no number."""
+    try:
+        numbers = cells.cast(pa.float64())
+    except pa.ArrowInvalid:
+        numbers = pc.if_else(pc.match_substring_regex(cells, _NUMBER), cells, "nan").cast(pa.float64())
+    return np.asarray(numbers.to_numpy())
+
+
+def _is_qrels(origin: Origin, query: IntArray, fields: list[pa.ChunkedArray]) -> bool:
+    """Tell `qid 0 docno grade` from `qid docno rank score`. The second field of qrels may be any round."""
+    seconds, second = numbered(fields[1])
+    if origin.layout == "qrels" or (len(seconds) == 1 and seconds[0].as_py() in _UNUSED):
+        return True
+    third = _numbers(fields[2])
+    if np.mean(third == np.floor(third)) < 0.5:
+        return True
+    if origin.layout is not None:
+        return False
+    if np.unique(query * len(seconds) + second).size <= query.size / 2 < query.size - 1:
+        return True  # No run repeats most of its documents.
+    if np.mean(third <= np.bincount(query)[query]) >= _NEARLY_ALL:
+        return False
+    if are_grades(np.nan_to_num(_numbers(fields[3]))):
+        return True
+    raise origin.unclear("its lines may read qid 0 docno grade, or qid docno rank score", "qrels", "scores")
+
+
+def _third_field(origin: Origin, query: IntArray, values: FloatArray) -> str:
+    """Tell what follows `qid docno`: MS MARCO's rank, a score, or a grade."""
+    if not are_whole(values):
+        return "scores"
+    changes, graded = steps(query, values), are_grades(values)
+    rise, fall, count = (
+        bool(np.sum(holds) >= _NEARLY_ALL * changes.size > 0)
+        for holds in (changes > 0, changes < 0, steps(query, values, values) == 1)
     )
-    return np.asarray(qid.astype(np.int64) * len(rows) + docno)
+    are_ranks = values.min() >= 0 and (rise or (count and not fall and values.min() <= 1))
+    if origin.role == "against" and graded and (changes.size < _MANY_STEPS or not (are_ranks or count)):
+        if not are_ranks:
+            return "qrels"
+    elif are_ranks or (changes.size == 0 and origin.role != "against"):
+        return "ranks"
+    elif origin.role != "against" and (changes <= 0).all() and not (count or graded):
+        return "scores"
+    layouts = ("ranks", "scores", "qrels") if origin.role == "against" else ("ranks", "scores")
+    raise origin.unclear(
+        "its third field has whole numbers, as MS MARCO's ranks and other layouts do", *layouts
+    )

@@ -31,13 +31,15 @@ def read_table(path: Path, wanted: Sequence[str] = (), options: ReadOptions | No
     options = options or ReadOptions()
     if path != STANDARD_STREAM and path.is_dir():
         return _read_folder(path, wanted, options)
-    table, _ = _parsed(read_bytes(path), display_name(path), wanted, options)
+    table, _ = parse_table(read_bytes(path), display_name(path), wanted, options)
     if len(table) == 0:
         raise InputError(f"{table.source} has a header but no rows. It needs one row for each item.")
     return table
 
 
-def _parsed(content: bytes, source: str, wanted: Sequence[str], options: ReadOptions) -> tuple[Table, bool]:
+def parse_table(
+    content: bytes, source: str, wanted: Sequence[str], options: ReadOptions
+) -> tuple[Table, bool]:
     """Return one file's table, and whether its format leaves out a column that is blank throughout."""
     gaps = False
     if content.startswith(PARQUET):
@@ -70,7 +72,7 @@ def _read_folder(folder: Path, wanted: Sequence[str], options: ReadOptions) -> T
         content = read_bytes(file)
         if not content or content.isspace():
             continue
-        part, gaps = _parsed(content, str(file), wanted, options)
+        part, gaps = parse_table(content, str(file), wanted, options)
         size += sum(cells.nbytes for cells in part.columns)
         check_size(str(folder), size, stored)
         if len(part):

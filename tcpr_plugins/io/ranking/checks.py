@@ -1,0 +1,79 @@
+"""What a run says besides its scores: its ranks, its order, and its ids. They may contradict the scores."""
+
+import numpy as np
+
+from tcpr_plugins.base.arrays import FloatArray
+from tcpr_plugins.base.errors import warn
+from tcpr_plugins.base.messages import option, worded
+from tcpr_plugins.io.ranking.listing import Listing, steps
+
+_NEARLY_ALL, _SOME = 0.9, 0.1
+_CLEAR_BY_RANK, _CLEAR_BY_LINE = 3, 20
+"""How many steps against the scores are worth a warning. The order of lines is the weaker witness."""
+
+
+def signed_values(listing: Listing, lower_is_better: bool) -> FloatArray:
+    """Return the scores or grades with higher being better, and warn of what speaks against them."""
+    origin, ranks = listing.origin, listing.ranks
+    if listing.layout != "scores":
+        if lower_is_better:
+            idle = option("lower_is_better", origin.role)
+            cause = f"{origin.name} holds {listing.layout} and no scores, so {idle} had no effect."
+            warn(cause, "idle_option", options=[option("lower_is_better")])
+        return (-listing.values if listing.layout == "ranks" else listing.values) + 0.0
+    values = (
+        -listing.values if lower_is_better else listing.values
+    ) + 0.0  # Arrow sorts -0.0 apart from 0.0.
+    if origin.layout is not None:
+        return values
+    if ranks is not None and not (np.isfinite(ranks).all() and steps(listing.query, ranks).any()):
+        ranks = None
+    changes = steps(listing.query, values, ranks)
+    rises, moves = int((changes > 0).sum()), int(np.count_nonzero(changes))
+    trust = f"If the scores are right, pass {origin.telling('scores')}."
+    witness = "its ranks" if ranks is not None else "the order of its rows"
+    if ranks is not None and moves == 0:
+        warn(
+            f"{origin.name} gives all the documents of a query one score, so its ranks were used "
+            f"instead. {trust}",
+            "scores_all_tied",
+            role=origin.role,
+        )
+        return -ranks + 0.0
+    if rises >= max(_NEARLY_ALL * moves, _CLEAR_BY_LINE if ranks is None else _CLEAR_BY_RANK):
+        flag = option("lower_is_better", origin.role)
+        if lower_is_better:
+            cause = f"a higher score is better, against {flag}. If so, leave that out"
+        else:
+            cause = (
+                f"a lower score is better, as with distances, but it was read as worse. If so, pass {flag}"
+            )
+        warn(f"{origin.name}: by {witness}, {cause}. {trust}", "reversed_scores", role=origin.role)
+    elif ranks is not None and rises >= max(_SOME * moves, _CLEAR_BY_LINE):
+        warn(
+            f"{origin.name}: its ranks contradict its scores in {rises:,} of {moves:,} neighbouring pairs. "
+            f"It was read by score, as trec_eval does. {trust} If the ranks are right, pass "
+            f"{origin.telling('ranks')}.",
+            "ranks_disagree",
+            role=origin.role,
+            count=rises,
+        )
+    return values
+
+
+def warn_of_self(listing: Listing, values: FloatArray) -> None:
+    """Warn if queries retrieve themselves first. An id that is a query's by chance may stand anywhere."""
+    if listing.layout == "qrels" or not listing.is_self.any():
+        return
+    best = np.full(len(listing.queries), -np.inf)
+    np.maximum.at(best, listing.query, values)
+    is_first = values[listing.is_self] == best[listing.query[listing.is_self]]
+    if (count := int(is_first.sum())) >= max(2, _SOME * best.size) and is_first.mean() > 0.5:
+        warn(
+            f"{listing.origin.name}: in {count:,} of {best.size:,} queries the first document has the "
+            "query's own id. If it is the query itself, as in ArguAna, any model finds it: pass "
+            f"{option('drop_self', True)}. To keep it, pass {worded('drop_self=False', '--keep-self')}.",
+            "retrieves_itself",
+            role=listing.origin.role,
+            count=count,
+        )
