@@ -69,6 +69,8 @@ nav:
       - paper.md
       - formats.md
       - architecture.md
+  - Proofs:
+      - proofs/audits.md
   - Reference:
       - api.md
       - reference/calls.md

@@ -48,7 +48,7 @@ class StudentAudit:
         max_depth: The largest depth that passes, or None without `top_k`.
         best_ranks: Its ranks for the audit's `best_rows`; ties share their mean rank.
         far_down: The places in `best_rows` of those that it puts much lower than its error suggests.
-        guarantee: What its certified error and depth promise, in one sentence.
+        guarantee: What its certified error and depth promise, and on what conditions.
 
     >>> scores = np.arange(1000.0)
     >>> audit = tcpr.DistillationCalibrator(scores, None, 400).audit({"copy": scores}, tolerance=0.1)
@@ -175,6 +175,8 @@ class Findings(Mapping[str, StudentAudit]):
     best_rows: tuple[int, ...] = ()
     best_names: tuple[str, ...] = ()
     best_scores: tuple[float, ...] = ()
+    teacher_conditions: tuple[str, ...] = ()
+    failed_rows: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         if any(student.max_depth != self.terms.max_depth for student in self.students):
@@ -196,6 +198,11 @@ class Findings(Mapping[str, StudentAudit]):
     def passed(self) -> bool:
         """Whether every student passed."""
         return all(student.passed for student in self.students)
+
+    @property
+    def failed(self) -> int:
+        """The number of sampled rows that a `Judge` gave no score, and that are ranked last."""
+        return len(self.failed_rows)
 
     @property
     def costs(self) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""How many teacher calls or labels a question needs at least, with no data."""
+"""How many teacher calls or labels to plan for, with no data."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ from tcpr_plugins.results.wording import percent
 if TYPE_CHECKING:
     import pandas as pd
 
+_FLOORS = ("alpha", "top_k")  # The demands that no smaller budget meets on any seed.
 _CURES = {
     "alpha": "raise alpha or lower confidence",
     "tolerance": "widen the tolerance",
@@ -31,14 +32,15 @@ _CURES = {
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """What an audit, and some related questions, cost at least. Made by `plan`.
+    """What an audit, and some related questions, cost with a perfect student. Made by `plan`.
 
     A figure that equals the pool's size means that no sample would do.
 
     Attributes:
         terms: The audit that was planned.
-        demands: The least budget for each demand taken alone. "alpha" is for any certified rank error,
-            "tolerance" for one that passes, "top_k" for any depth, and "max_depth" for one that passes.
+        demands: The budget for each demand taken alone. Below "alpha" no rank error is certified, and below
+            "top_k" no depth. With "tolerance" and "max_depth" a perfect student meets those limits on nearly
+            every seed; a smaller budget may do so on some.
         labels: The fewest labels with which one model's rank intervals say anything, at these levels.
         top_k_calls: The fewest teacher calls that `tcpr.top_k` can take. None without `top_k`.
         shortlist_labels: The fewest labels with which `shortlist(top_k)` can drop a row. None likewise.
@@ -69,17 +71,20 @@ class Plan:
         """What the budget means, in words."""
         cure = _CURES[self.set_by].format(top_k=option("top_k"), max_depth=option("max_depth"))
         size, cause = self.terms.size, f"{self._demand(self.set_by)}; to need less, {cure}"
-        if self.budget > MAX_CALIBRATION:
-            return (
-                f"No audit can do this with the {MAX_CALIBRATION:,} teacher calls that are its limit. The "
-                f"obstacle is {cause}."
-            )
-        if self.budget >= size:
-            return f"No audit can do this for less than scoring all {size:,} rows. The obstacle is {cause}."
+        floor = max(self.demands.get(name, 0) for name in _FLOORS)
+        if self.budget >= min(size, MAX_CALIBRATION + 1):
+            limit = f"for less than scoring all {size:,} rows"
+            if size > MAX_CALIBRATION:
+                limit = f"with the {MAX_CALIBRATION:,} teacher calls that are its limit"
+            how = "" if floor >= min(size, MAX_CALIBRATION + 1) else " reliably"
+            return f"No audit can do this{how} {limit}. The obstacle is {cause}."
+        calls = f"{self.budget:,} teacher calls for a pool of {size:,} rows"
+        opening, less = f"An audit needs at least {calls}", ""
+        if floor < self.budget:
+            opening, less = f"Plan on {calls}", f" No student can pass with fewer than {floor:,}."
         return (
-            f"An audit needs at least {self.budget:,} teacher calls for a pool of {size:,} rows: with that "
-            "budget a perfect student passes on nearly every seed, and a real one may need more. That "
-            f"number is set by the demand for {cause}."
+            f"{opening}: with that budget a perfect student passes on nearly every seed, and a real one may "
+            f"need more.{less} The budget is set by the demand for {cause}."
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -107,7 +112,9 @@ class Plan:
         rows = self._rows()
         width = max(len(f"{count:,}") for _, count, _ in rows)
         lines = [f"  {count:>{width},}  {question}" for _, count, question in rows]
-        return "\n".join([textwrap.fill(self.guarantee, TEXT_WIDTH), "", "Rows to score, at least:", *lines])
+        return "\n".join(
+            [textwrap.fill(self.guarantee, TEXT_WIDTH), "", "Rows to score, with a perfect student:", *lines]
+        )
 
     def _repr_html_(self) -> str:
         return f"<div><p>{html.escape(self.guarantee)}</p>{self.to_frame().to_html()}</div>"
@@ -149,7 +156,7 @@ def plan(
     method: str = "adaptive",
     delta: float | None = None,
 ) -> Plan:
-    """Say how many rows a teacher must score at least, and which demand sets that number. It needs no data.
+    """Say how many rows a teacher should score, and which demand sets that number. It needs no data.
 
     The options and their defaults are an audit's. The figures are for a student that ranks exactly as the
     teacher does, with no ties. After an audit, `budget_needed` estimates what a real one needs.

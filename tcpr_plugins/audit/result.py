@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,8 @@ from tcpr_plugins.options import as_labels
 if TYPE_CHECKING:
     import pandas as pd
 
+_Audit = TypeVar("_Audit", bound=Findings)
+
 
 class Audit(Findings):
     """The students of one call, by name.
@@ -45,6 +47,8 @@ class Audit(Findings):
             With queries, the best row of each sampled one.
         best_names: Those rows in words, with their pandas labels.
         best_scores: The teacher's scores for them.
+        teacher_conditions: What the guarantee assumes of this teacher in particular.
+        failed_rows: The positions in X of the sampled rows that a `Judge` gave no score.
 
     >>> scores = np.arange(1000.0)
     >>> audit = tcpr.DistillationCalibrator(scores, None, 400).audit({"copy": scores}, tolerance=0.1)
@@ -98,11 +102,9 @@ class Audit(Findings):
                 has_depth = student.depth is not None and "depth" not in student.shortfalls
                 is_settled = has_depth or not student.shortfalls.get("rank error", True)
                 (unwarned if is_settled else warned).append(notes.far_down(audit, student))
-        students = [replace(each, guarantee=text.student_guarantee(terms, each)) for each in students]
-        audit = replace(audit, students=tuple(students), notes=(*warned, *unwarned))
         for note in warned:
             warn(note)
-        return audit
+        return with_conditions(replace(audit, students=tuple(students), notes=(*warned, *unwarned)))
 
     @property
     def verdict(self) -> str:
@@ -112,7 +114,7 @@ class Audit(Findings):
     @property
     def guarantee(self) -> str:
         """What the certified errors and depths promise, in words."""
-        return text.guarantee(self.terms)
+        return text.guarantee(self)
 
     def to_dict(self) -> dict[str, Any]:
         """Return everything but the intervals as plain data, ready for JSON."""
@@ -130,6 +132,9 @@ class Audit(Findings):
             "recall": self.terms.recall if self.terms.top_k else None,
             "max_depth": self.terms.max_depth,
             "best_rows": list(self.best_rows),
+            "failed": self.failed,
+            "failed_rows": list(self.failed_rows),
+            "teacher_conditions": list(self.teacher_conditions),
             "rows": self.terms.size,
             "sampled_rows": self.terms.sampled,
             "queries": queries,
@@ -176,6 +181,13 @@ class Audit(Findings):
             "estimated_depth": student.estimated_depth,
             "budget_needed": student.budget_needed,
         }
+
+
+def with_conditions(audit: _Audit, conditions: Iterable[str] = (), failed_rows: Iterable[int] = ()) -> _Audit:
+    """Record what is assumed of the teacher and where it failed, and write each student's guarantee."""
+    audit = replace(audit, teacher_conditions=tuple(conditions), failed_rows=tuple(map(int, failed_rows)))
+    students = (replace(each, guarantee=text.student_guarantee(audit, each)) for each in audit.students)
+    return replace(audit, students=tuple(students))
 
 
 def _with_head(

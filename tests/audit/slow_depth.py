@@ -1,4 +1,4 @@
-"""An audit's depth, written from docs/audits.md alone, in whole numbers and fractions."""
+"""An audit's depth, written from docs/proofs/audits.md alone, in whole numbers and fractions."""
 
 import math
 from fractions import Fraction
@@ -22,11 +22,13 @@ def slow_rule(size, n, k, recall, risk):
     return None if c < 0 else (min(z + c + 1, n), c)
 
 
-def slow_depth(teacher, student, sampled, k, recall, confidence, students=1):
+def slow_depth(teacher, student, sampled, k, recall, confidence, students=1, keys=None):
+    """`keys` has the sampled rows' keys under ties="random", the lowest being preferred."""
     risk = (1 - Fraction(str(confidence))) / (2 * students)
     if (rule := slow_rule(len(teacher), len(sampled), k, recall, risk)) is None:
         return None
     watched, c = rule
-    best = sorted(sampled, key=lambda row: (teacher[row], student[row]), reverse=True)[:watched]
+    merit = dict(zip(sampled, student[sampled] if keys is None else -keys, strict=True))
+    best = sorted(sampled, key=lambda row: (teacher[row], merit[row]), reverse=True)[:watched]
     ends = [sum(score >= student[row] for score in student) for row in best]
     return max(k, sorted(ends, reverse=True)[c])

@@ -72,6 +72,15 @@ def test_a_plan_reads_well_and_prices_the_related_questions():
         assert bool(advice) == (labels < found.labels)
 
 
+def test_a_plan_calls_no_budget_the_least_if_a_smaller_one_can_pass():
+    asked = {"top_k": 200, "max_depth": 240, "tolerance": 0.1}
+    found = tcpr.plan(SIZE, **asked)
+    floor = found.demands["top_k"]
+    assert passes(found.budget // 2, **asked) > 0 == passes(floor - 1, runs=2, **asked)
+    assert "at least" not in found.guarantee
+    assert f"No student can pass with fewer than {floor}." in found.guarantee
+
+
 def test_a_plan_says_when_no_audit_would_do():
     found = tcpr.plan(200, tolerance=0)
     assert (found.budget, found.set_by, found.top_k_calls) == (200, "tolerance", None)

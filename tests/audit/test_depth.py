@@ -1,5 +1,6 @@
 """An audit with top_k: the certified depth, the verdict, and what is said of them."""
 
+import html
 import json
 import pickle
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 
 import tcpr_plugins as tcpr
+from tcpr_plugins.base.streams import random_stream
 from tests.audit.slow_depth import slow_depth
 from tests.messages import warns
 from tests.pools import HARD_POOLS, heavy_ties
@@ -40,6 +42,47 @@ def test_the_depth_equals_its_slow_twin(name):
         audit = made.audit(students, confidence=0.9, top_k=k, recall=recall)
         for each, column in students.items():
             assert audit[each].depth == slow_depth(truth, column, made.sampled, k, recall, 0.9, students=2)
+
+
+@pytest.mark.filterwarnings("ignore::tcpr_plugins.CalibrationWarning")
+@pytest.mark.parametrize("grades", [2, 5])
+def test_the_depth_equals_its_slow_twin_under_each_rule_for_tied_labels(grades):
+    depths = {"model": [], "random": []}
+    for seed in range(4):
+        latent, noise = np.random.default_rng(seed).normal(size=(2, 600))
+        truth, student = np.digitize(latent, np.linspace(-1, 0.5, grades - 1)), (latent + noise / 2).round(1)
+        made = tcpr.DistillationCalibrator(truth, None, 250, seed)
+        for ties, keys in [("model", None), ("random", random_stream(seed, "label ties", 0).random(250))]:
+            depths[ties].append(made.audit({"s": student}, top_k=60, recall=0.8, ties=ties)["s"].depth)
+            assert depths[ties][-1] == slow_depth(truth, student, made.sampled, 60, 0.8, 0.95, keys=keys)
+    assert max(depths["model"]) < min(depths["random"])
+
+
+def test_no_depth_is_below_k_though_fewer_rows_hold_the_recall():
+    found = calibrator(budget=800).audit({"copy": TRUTH}, top_k=200, recall=0.3)["copy"]
+    assert found.depth == found.estimated_depth == 200
+
+
+@pytest.mark.parametrize(
+    ("ties", "rule"),
+    [
+        ("model", "the student's order decides between rows that the teacher ties"),
+        ("random", "rows that the teacher ties are put in a random order"),
+    ],
+)
+def test_the_guarantee_lists_its_conditions_and_the_rule_for_ties(ties, rule):
+    audit = calibrator(budget=500).audit(STUDENTS, top_k=100, ties=ties)
+    assert audit.guarantee.splitlines() == [
+        "With probability at least 95%, at least 90% of the 500 rows that the teacher did not score are "
+        "ranked by the student within its certified error of where the teacher would rank them, and the "
+        "student's list down to its certified depth holds at least 90% of the teacher's top 100. This "
+        "holds if:",
+        "- no student was trained or chosen on the sampled rows",
+        "- the budget and seed were fixed beforehand",
+        f"- {rule}",
+    ]
+    assert audit["near"].guarantee.splitlines()[1:] == audit.guarantee.splitlines()[1:]
+    assert f"<li>{html.escape(rule)}</li>" in audit._repr_html_()
 
 
 def test_one_confidence_covers_every_depth_and_error_on_the_hard_pool_and_would_not_unsplit():
@@ -106,7 +149,6 @@ def test_a_student_must_meet_both_claims():
     assert (
         f"'near' passes: its first {depth} rows hold at least 90% of the teacher's top 100." in audit.verdict
     )
-    assert "certified depth holds at least 90% of the teacher's top 100" in audit.guarantee
     plain = json.loads(json.dumps(audit.to_dict(), allow_nan=False))
     assert (plain["top_k"], plain["max_depth"], plain["students"]["near"]["depth"]) == (100, 200, depth)
     assert audit.to_frame().loc["near", "depth"] == depth

@@ -15,7 +15,7 @@ from tcpr_plugins.audit.report.head_panel import head_panel
 from tcpr_plugins.base.version import __version__
 from tcpr_plugins.io.atomic import atomic_path
 from tcpr_plugins.results.slices import cuts_in_words
-from tcpr_plugins.results.wording import percent
+from tcpr_plugins.results.wording import as_html, percent
 
 _LIBRARIES = ("numpy", "scipy", "numba", "lightgbm", "xgboost", "sklearn", "torch", "dask")
 
@@ -48,6 +48,7 @@ def _render(template: str, audit: Findings, **values: Any) -> str:
     headline, detail = text.outcome(audit)
     header, *rows = text.table(audit)
     words = {"headline": headline, "detail": detail, "sample_line": text.sample_line(audit)}
+    words["guarantee"] = as_html(text.guarantee(audit))
     return str(
         _templates().get_template(template).render(audit=audit, header=header, rows=rows, **words, **values)
     )

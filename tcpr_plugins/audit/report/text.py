@@ -1,20 +1,24 @@
 """An audit in words, shared by the terminal, the notebook and the report."""
 
 import math
-import textwrap
 
 from tcpr_plugins.audit.findings import Findings, StudentAudit
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.messages import option, worded
 from tcpr_plugins.core.levels import exact
-from tcpr_plugins.results.wording import GIVEN, chance, listed, percent
+from tcpr_plugins.results import wording
+from tcpr_plugins.results.wording import GIVEN, chance, listed, percent, promise
 
 TEXT_WIDTH = 100
 
-_PROVISO = (
-    "provided that no student was trained or chosen on the sampled rows, and that the budget and seed were "
-    "fixed beforehand"
+_CONDITIONS = (
+    "no student was trained or chosen on the sampled rows",
+    "the budget and seed were fixed beforehand",
 )
+_TIE_RULES = {
+    "model": "the student's order decides between rows that the teacher ties",
+    "random": "rows that the teacher ties are put in a random order",
+}
 
 
 def outcome(audit: Findings) -> tuple[str, str]:
@@ -38,30 +42,31 @@ def outcome(audit: Findings) -> tuple[str, str]:
     return headline, " ".join(filter(None, sentences))
 
 
-def guarantee(terms: AuditTerms) -> str:
+def guarantee(audit: Findings) -> str:
     """State what the certified errors and depths promise."""
-    options = terms.options
+    terms, options = audit.terms, audit.terms.options
     everyone = "both" if terms.students == 2 else f"all {terms.students:,}"
     together = f", for {everyone} students at once," if terms.students > 1 else ","
     rows, head = _unscored_rows(terms), ""
     if terms.depth_rule is not None:
         head = f", and the student's list down to its certified depth holds at least {top(terms)}"
-    return (
+    return _with_conditions(
+        audit,
         f"{chance(options)}{together} at least {percent(1 - options.alpha)} of {rows} are ranked by the "
-        f"student within its certified error of where the teacher would rank them{head}. "
-        f"This holds {_PROVISO}."
+        f"student within its certified error of where the teacher would rank them{head}",
     )
 
 
-def student_guarantee(terms: AuditTerms, student: StudentAudit) -> str:
+def student_guarantee(audit: Findings, student: StudentAudit) -> str:
     """State the same for one student, with its figures."""
-    head = ""
+    terms, head = audit.terms, ""
     if student.depth is not None:
         head = f", and its first {student.depth:,} rows hold at least {top(terms)}"
-    return (
+    return _with_conditions(
+        audit,
         f"{chance(terms.options)}, {listed([student.name])} ranks at least "
         f"{percent(1 - terms.options.alpha)} of {_unscored_rows(terms)} within "
-        f"{amount(student.max_rank_error, terms)} of where the teacher would{head}, {_PROVISO}."
+        f"{amount(student.max_rank_error, terms)} of where the teacher would{head}",
     )
 
 
@@ -129,14 +134,19 @@ def as_text(audit: Findings) -> str:
         "  ".join(cell.ljust(widths[at]) if at < 2 else cell.rjust(widths[at]) for at, cell in enumerate(row))
         for row in rows
     ]
-    above = textwrap.fill(" ".join(outcome(audit)), TEXT_WIDTH)
-    below = [sample_line(audit), guarantee(audit.terms), *(f"Note: {note}" for note in audit.notes)]
-    return "\n".join([above, "", *lines, "", *(textwrap.fill(text, TEXT_WIDTH) for text in below)])
+    above = wording.as_text(" ".join(outcome(audit)), TEXT_WIDTH)
+    below = [sample_line(audit), guarantee(audit), *(f"Note: {note}" for note in audit.notes)]
+    return "\n".join([above, "", *lines, "", *(wording.as_text(text, TEXT_WIDTH) for text in below)])
 
 
 def top(terms: AuditTerms) -> str:
     """Name what a depth must hold."""
     return f"{percent(terms.recall)} of the teacher's top {terms.top_k:,}"
+
+
+def _with_conditions(audit: Findings, claim: str) -> str:
+    ties = _TIE_RULES.get(audit.terms.options.ties, "the teacher ties no rows")
+    return promise(claim, *_CONDITIONS, ties, *audit.teacher_conditions)
 
 
 def _unscored_rows(terms: AuditTerms) -> str:

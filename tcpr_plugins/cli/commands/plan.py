@@ -1,4 +1,4 @@
-"""`tcpr plan`: the least cost of a question."""
+"""`tcpr plan`: what a question costs."""
 
 from dataclasses import dataclass
 from typing import Annotated
@@ -32,7 +32,7 @@ class Question:
 
 @command
 def plan(question: Question, json: Json = False) -> None:
-    """Say how many teacher calls or labels a question needs at least. It reads no data."""
+    """Say how many teacher calls or labels to plan for. It reads no data."""
     found = planning.plan(**given(**vars(question)) | {"tolerance": parse_tolerance(question.tolerance)})
     if json:
         print_summary("plan", found.to_dict())

@@ -1,6 +1,6 @@
 """How deep a model's list must go to hold a share of a pool's true top k, from a uniform sample alone.
 
-docs/audits.md has the proof.
+docs/proofs/audits.md has the proof.
 """
 
 from bisect import bisect_left

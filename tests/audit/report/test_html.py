@@ -38,7 +38,7 @@ def test_the_page_holds_the_audit_and_needs_nothing_else(tmp_path):
     page = page_of(audit, tmp_path)
     expected = [
         "'near' passes: it ranks 90% of the unscored rows close",
-        audit.guarantee,
+        *(line.removeprefix("- ") for line in audit.guarantee.splitlines()),
         str(audit["far"].max_rank_error),
         "97.5% for each student",
     ]

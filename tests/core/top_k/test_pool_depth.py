@@ -1,4 +1,4 @@
-"""The depth of one pool, over every sample of small pools, and against the rule in docs/audits.md."""
+"""The depth of one pool, over every sample of small pools, and against the rule as it is proved."""
 
 import itertools
 from fractions import Fraction
