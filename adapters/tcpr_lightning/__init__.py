@@ -1,6 +1,8 @@
 """Rank intervals for PyTorch modules, a RankNet, and a Lightning callback."""
 
 import importlib
+import sys
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -9,7 +11,9 @@ if TYPE_CHECKING:
 
 __all__ = ["RankIntervalCallback", "RankNet"]
 
-_MODULES = {"RankIntervalCallback": "tcpr_lightning.callback", "RankNet": "tcpr_lightning.ranknet"}
+_MODULES = {"RankIntervalCallback": "callback", "RankNet": "ranknet"}
+# Pickles of release 0.1.0 look for these in the modules `scoring` and `held_out`.
+_MODULES |= {"Scorer": "model.scoring", "HeldOut": "trainer.given_rows", "_copy": "trainer.given_rows"}
 
 
 def __getattr__(name: str) -> Any:
@@ -17,8 +21,12 @@ def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:
-        return getattr(importlib.import_module(_MODULES[name]), name)
+        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
     except ImportError as error:
         raise ImportError(
             f"{__name__}.{name} needs PyTorch and Lightning ({error}). Install tcpr-plugins[lightning]."
         ) from error
+
+
+for _old in (f"{__name__}.scoring", f"{__name__}.held_out"):
+    vars(sys.modules.setdefault(_old, ModuleType(_old)))["__getattr__"] = __getattr__

@@ -13,15 +13,11 @@ from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.bases import Callback, LightningModule
-from tcpr_lightning.fields import BatchFormat
-from tcpr_lightning.figures import figure_writer, send_figure
-from tcpr_lightning.held_out import HeldOut, read_given_rows
-from tcpr_lightning.modes import flags_off, isolated_random_state
-from tcpr_lightning.own_data import OwnData, read_own_data
-from tcpr_lightning.own_loaders import Loader, held_out_loader, validation_loader
-from tcpr_lightning.route import Route
-from tcpr_lightning.scoring import ScoreFunction, Scorer
-from tcpr_lightning.trainers import (
+from tcpr_lightning.batch.labels import BatchFormat
+from tcpr_lightning.model.batch_hooks import Route
+from tcpr_lightning.model.eval_mode import flags_off, isolated_random_state
+from tcpr_lightning.model.scoring import ScoreFunction, Scorer
+from tcpr_lightning.trainer.checks import (
     StateKey,
     advise_on_choosing,
     advise_on_predict_hooks,
@@ -31,6 +27,10 @@ from tcpr_lightning.trainers import (
     check_strategy,
     on_first_process,
 )
+from tcpr_lightning.trainer.find_loaders import Loader, held_out_loader, validation_loader
+from tcpr_lightning.trainer.given_rows import HeldOut, read_given_rows
+from tcpr_lightning.trainer.loggers import figure_writer, send_figure
+from tcpr_lightning.trainer.validation_rows import OwnData, read_own_data
 
 Trainer: TypeAlias = Any  # Of either package.
 

@@ -12,6 +12,6 @@ def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAl
     if not tcpr.is_instance(model.__self__ if inspect.ismethod(model) else model, "torch.nn", "Module"):
         return None
 
-    from tcpr_lightning.scoring import module_algorithm
+    from tcpr_lightning.model.scoring import module_algorithm
 
     return module_algorithm(model, options)

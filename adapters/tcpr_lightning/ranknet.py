@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.bases import LightningModule
-from tcpr_lightning.containers import as_array
+from tcpr_lightning.batch.tensors import as_array
 from tcpr_lightning.pairs import ordered_pairs
 
 

@@ -11,13 +11,13 @@ import torch
 from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.batches import Batch, digest
-from tcpr_lightning.calls import Caller
-from tcpr_lightning.containers import tensors_in
-from tcpr_lightning.fields import BatchFormat, Fields, listing
-from tcpr_lightning.forms import input_places
-from tcpr_lightning.route import Route
-from tcpr_lightning.row_order import row_keys
+from tcpr_lightning.batch.iterate import Batch, digest
+from tcpr_lightning.batch.labels import BatchFormat, Fields, listing
+from tcpr_lightning.batch.row_order import row_keys
+from tcpr_lightning.batch.tensors import tensors_in
+from tcpr_lightning.model.arguments import input_places
+from tcpr_lightning.model.batch_hooks import Route
+from tcpr_lightning.model.call import Caller
 
 SCORES_ONLY = BatchFormat()
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
-from tcpr_lightning.containers import as_array, comparable, is_column, map_tensors, parts_of, tensors_in
+from tcpr_lightning.batch.tensors import as_array, comparable, is_column, map_tensors, parts_of, tensors_in
 
 
 @dataclass(frozen=True)

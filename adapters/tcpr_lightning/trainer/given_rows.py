@@ -10,15 +10,15 @@ from torch import Tensor
 from torch.utils import data
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.batches import Batch, is_stream, loader_batches
-from tcpr_lightning.collation import Layout
-from tcpr_lightning.containers import REFUSALS, as_array, map_tensors
-from tcpr_lightning.fields import BatchFormat
-from tcpr_lightning.forms import count_inputs, input_places
-from tcpr_lightning.modes import isolated_random_state
-from tcpr_lightning.reading import SCORES_ONLY, Reading
-from tcpr_lightning.route import Route
-from tcpr_lightning.scoring import Scorer
+from tcpr_lightning.batch.collate import Layout
+from tcpr_lightning.batch.iterate import Batch, is_stream, loader_batches
+from tcpr_lightning.batch.labels import BatchFormat
+from tcpr_lightning.batch.tensors import REFUSALS, as_array, map_tensors
+from tcpr_lightning.model.arguments import count_inputs, input_places
+from tcpr_lightning.model.batch_hooks import Route
+from tcpr_lightning.model.eval_mode import isolated_random_state
+from tcpr_lightning.model.reading import SCORES_ONLY, Reading
+from tcpr_lightning.model.scoring import Scorer
 
 
 @dataclass(frozen=True)

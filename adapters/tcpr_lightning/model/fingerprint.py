@@ -19,7 +19,7 @@ import torch
 from torch import nn
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.code_names import names_in
+from tcpr_lightning.model.code_names import names_in
 
 _TRAINING = {"lightning", "pytorch_lightning", "tcpr_lightning"}
 # Packages whose code is known by its name, and reads nothing but its arguments.
@@ -38,6 +38,7 @@ _ENTRIES = (
     *("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"),
     *("__getitem__", "__len__", "__iter__", "__getattribute__", "_call_impl"),
 )
+_OUR_METRIC = ("tcpr_lightning.metric", "RankIntervalMetric")
 _HOOKS = ("_forward_pre_hooks", "_forward_hooks")
 _TORCH_ATTRIBUTES = {*vars(nn.Module()), "_compiled_call_impl"}
 
@@ -147,7 +148,7 @@ class _Reader:
     def _module(self, module: nn.Module) -> Any:
         if hasattr(module, "_orig_mod"):  # Compiled, which changes no score.
             return self.read(module._orig_mod)
-        if _package(type(module)) == "torchmetrics":
+        if _package(type(module)) == "torchmetrics" or tcpr.is_instance(module, *_OUR_METRIC):
             return "metric"  # It keeps running totals, and has no say in the scores.
         weights = tcpr.module_weights(_without_children(module))
         if weights is None or isinstance(module, torch.jit.ScriptModule):

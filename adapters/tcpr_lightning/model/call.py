@@ -13,8 +13,10 @@ from torch import Tensor, nn
 from torch.utils import data
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.batches import Batch, row_counts
-from tcpr_lightning.containers import (
+from tcpr_lightning.batch.iterate import Batch, row_counts
+from tcpr_lightning.batch.labels import LABEL_NAMES, QUERY_NAMES, is_among
+from tcpr_lightning.batch.padding import find_padding
+from tcpr_lightning.batch.tensors import (
     REFUSALS,
     as_array,
     is_column,
@@ -23,9 +25,7 @@ from tcpr_lightning.containers import (
     parts_of,
     tensors_in,
 )
-from tcpr_lightning.fields import LABEL_NAMES, QUERY_NAMES, is_among
-from tcpr_lightning.forms import Form, are_text_pairs, count_inputs
-from tcpr_lightning.padding import find_padding
+from tcpr_lightning.model.arguments import Form, are_text_pairs, count_inputs
 
 Context = Callable[[], AbstractContextManager[Any]]
 

@@ -9,8 +9,8 @@ from torch.nn.parameter import is_lazy
 from torch.utils import data
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.modes import is_own
-from tcpr_lightning.own_loaders import Loader
+from tcpr_lightning.model.eval_mode import is_own
+from tcpr_lightning.trainer.find_loaders import Loader
 
 _Result = TypeVar("_Result")
 _SHARDING_STRATEGIES = {"FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"}

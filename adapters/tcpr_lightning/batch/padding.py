@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from tcpr_lightning.containers import as_array, parts_of, tensors_in
+from tcpr_lightning.batch.tensors import as_array, parts_of, tensors_in
 
 _LENGTHS = ("lengths", "length", "lens", "sizes", "size", "n", "n_items", "num_items", "n_docs", "num_docs")
 _Mask = NDArray[np.bool_]

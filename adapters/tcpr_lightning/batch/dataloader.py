@@ -11,8 +11,8 @@ import torch
 from torch.utils import data
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.collation import Layout, collate_and_trace
-from tcpr_lightning.containers import stand_in
+from tcpr_lightning.batch.collate import Layout, collate_and_trace
+from tcpr_lightning.batch.tensors import stand_in
 
 
 def each_row_once(name: str, loader: data.DataLoader[Any]) -> Iterator[tuple[Any, Any, Layout | None]]:

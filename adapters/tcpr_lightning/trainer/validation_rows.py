@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.fields import LABEL_NAMES, BatchFormat
-from tcpr_lightning.own_loaders import Loader
-from tcpr_lightning.reading import Reading
-from tcpr_lightning.route import Route, has_own_step
-from tcpr_lightning.scoring import Scorer
+from tcpr_lightning.batch.labels import LABEL_NAMES, BatchFormat
+from tcpr_lightning.model.batch_hooks import Route, has_own_step
+from tcpr_lightning.model.reading import Reading
+from tcpr_lightning.model.scoring import Scorer
+from tcpr_lightning.trainer.find_loaders import Loader
 
 # Grades and weights take fewer values than this, and queries enough to calibrate on take more.
 _FEW = 10

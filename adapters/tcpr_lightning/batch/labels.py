@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.batches import row_counts
-from tcpr_lightning.containers import as_array, is_column, is_sparse, parts_of, tensors_in
-from tcpr_lightning.padding import blank_tails, find_padding, tails
+from tcpr_lightning.batch.iterate import row_counts
+from tcpr_lightning.batch.padding import blank_tails, find_padding, tails
+from tcpr_lightning.batch.tensors import as_array, is_column, is_sparse, parts_of, tensors_in
 
 LABEL_NAMES = (
     *("y", "label", "labels", "relevance", "relevances", "rel"),

@@ -13,9 +13,9 @@ import torch
 from torch.utils import data
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.batches import Batch, is_stream, loader_batches
-from tcpr_lightning.containers import stand_in
-from tcpr_lightning.modes import is_own
+from tcpr_lightning.batch.iterate import Batch, is_stream, loader_batches
+from tcpr_lightning.batch.tensors import stand_in
+from tcpr_lightning.model.eval_mode import is_own
 
 
 @dataclass(frozen=True)

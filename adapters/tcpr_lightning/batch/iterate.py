@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.utils import data
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.collation import Layout
-from tcpr_lightning.containers import as_array, comparable, is_text, of_type, parts_of, tensors_in
-from tcpr_lightning.loaders import each_row_once
+from tcpr_lightning.batch.collate import Layout
+from tcpr_lightning.batch.dataloader import each_row_once
+from tcpr_lightning.batch.tensors import as_array, comparable, is_text, of_type, parts_of, tensors_in
 
 
 @dataclass(frozen=True)

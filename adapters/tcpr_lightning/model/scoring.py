@@ -14,17 +14,17 @@ from torch import Tensor, nn
 from torch.utils import data
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.batches import Batch, batches_of
-from tcpr_lightning.calls import Caller
-from tcpr_lightning.containers import as_array, map_tensors
-from tcpr_lightning.fields import BatchFormat
-from tcpr_lightning.fingerprint import scoring_content
-from tcpr_lightning.forms import Form, forward_forms, step_forms, whole_batch_forms
-from tcpr_lightning.loaders import in_dataset_order
-from tcpr_lightning.modes import evaluating, flags_off, is_own, isolated_random_state
-from tcpr_lightning.reading import SCORES_ONLY, Reading
-from tcpr_lightning.route import Route, has_own_step
-from tcpr_lightning.row_order import LostBySampler
+from tcpr_lightning.batch.dataloader import in_dataset_order
+from tcpr_lightning.batch.iterate import Batch, batches_of
+from tcpr_lightning.batch.labels import BatchFormat
+from tcpr_lightning.batch.row_order import LostBySampler
+from tcpr_lightning.batch.tensors import as_array, map_tensors
+from tcpr_lightning.model.arguments import Form, forward_forms, step_forms, whole_batch_forms
+from tcpr_lightning.model.batch_hooks import Route, has_own_step
+from tcpr_lightning.model.call import Caller
+from tcpr_lightning.model.eval_mode import evaluating, flags_off, is_own, isolated_random_state
+from tcpr_lightning.model.fingerprint import scoring_content
+from tcpr_lightning.model.reading import SCORES_ONLY, Reading
 
 ScoreFunction = Callable[[Any, Any], Any]
 

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.batches import Batch
-from tcpr_lightning.containers import tensors_in
-from tcpr_lightning.padding import find_padding
+from tcpr_lightning.batch.iterate import Batch
+from tcpr_lightning.batch.padding import find_padding
+from tcpr_lightning.batch.tensors import tensors_in
 
 
 class LostBySampler(tcpr.InputError):

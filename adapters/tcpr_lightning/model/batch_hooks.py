@@ -1,20 +1,32 @@
 """What Lightning does between a loader and a step: the batch hooks and the precision. It is not imported."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.batches import Batch
-from tcpr_lightning.calls import Context
-from tcpr_lightning.containers import REFUSALS, map_tensors
-from tcpr_lightning.fields import BatchFormat
-from tcpr_lightning.hooks import moves_rows, only_rearranged, with_labels_lent
-from tcpr_lightning.modes import is_own
+from tcpr_lightning.batch.collate import ignores_order
+from tcpr_lightning.batch.iterate import Batch, digest, row_counts
+from tcpr_lightning.batch.labels import BatchFormat
+from tcpr_lightning.batch.tensors import (
+    REFUSALS,
+    as_array,
+    comparable,
+    map_tensors,
+    of_type,
+    parts_of,
+    tensors_in,
+)
+from tcpr_lightning.model.call import Context
+from tcpr_lightning.model.eval_mode import is_own
 
+Hooks = Callable[[Any], Any]
 _BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 
 
@@ -91,9 +103,9 @@ class Route:
         if batch.rows is not None or not self.hooks:
             return prepared
         unhooked = self._converted(batch.content)
-        if only_rearranged(unhooked, prepared.content):
+        if _only_rearranged(unhooked, prepared.content):
             return replace(batch, content=unhooked)
-        if moves_rows(self._hooked, unhooked, prepared.content):
+        if _moves_rows(self._hooked, unhooked, prepared.content):
             raise tcpr.InputError(
                 f"{' or '.join(self.hooks)} moves or drops the rows of a batch as it changes them, which "
                 "parts the scores from their labels. Do that in forward and undo it there, or use "
@@ -139,7 +151,7 @@ class Route:
             if "not attached to a `Trainer`" in str(error):
                 return self._left_unhooked(content)
             missing_key = error.args[0] if isinstance(error, KeyError) and error.args else None
-            if (lent := with_labels_lent(self._call_hooks, content, missing_key)) is not None:
+            if (lent := _with_dummy_labels(self._call_hooks, content, missing_key)) is not None:
                 return lent
             raise tcpr.InputError(
                 f"{' or '.join(self.hooks)} fails on these batches ({type(error).__name__}: {error}). "
@@ -147,7 +159,7 @@ class Route:
             ) from error
         if isinstance(content, Tensor) and isinstance(hooked, tuple | list):
             # Hooks that want (X, y) may have taken the first two rows for those.
-            lent = with_labels_lent(self._call_hooks, content)
+            lent = _with_dummy_labels(self._call_hooks, content)
             return hooked if lent is None else lent
         return hooked
 
@@ -166,3 +178,63 @@ class Route:
         mixed = str(plugin.precision).endswith("mixed")
         with nullcontext() if mixed else plugin.predict_step_context():
             yield
+
+
+def _with_dummy_labels(hooks: Hooks, content: Any, missing_key: Any = None) -> Any | None:
+    """Put an unlabelled batch through hooks that want labels. None if they fail, or the labels matter."""
+    try:
+        rows = torch.arange(row_counts(content)[0])
+        first, second = (_lent(hooks, content, missing_key, labels) for labels in (rows * 0, 1 - rows % 2))
+    except REFUSALS:
+        return None
+    return first if digest(first) == digest(second) else None
+
+
+def _lent(hooks: Hooks, content: Any, key: Any, labels: Tensor) -> Any:
+    if isinstance(content, Mapping):
+        result = hooks(of_type(content, {**content, key: labels}))
+        return of_type(result, {name: part for name, part in result.items() if name != key})
+    inputs = list(content) if isinstance(content, tuple | list) else [content]
+    result = hooks([*inputs, labels])
+    if not isinstance(result, tuple | list) or len(result) != len(inputs) + 1:
+        raise TypeError("the labels cannot be taken out again")
+    return list(result[:-1]) if isinstance(content, tuple | list) else result[0]
+
+
+def _only_rearranged(before: Any, after: Any) -> bool:
+    """Tell whether the hooks moved or dropped whole rows, and changed no value."""
+    ours, theirs = _rows(before), _rows(after)
+    return bool(theirs) and ours != theirs and Counter(theirs) <= Counter(ours)
+
+
+def _rows(content: Any) -> list[tuple[bytes, ...]]:
+    tensors = tensors_in(comparable(content))
+    if len({tensor.shape[:1] for tensor in tensors}) != 1 or tensors[0].ndim == 0:
+        return []
+    return list(zip(*([row.tobytes() for row in as_array(each)] for each in tensors), strict=True))
+
+
+def _moves_rows(hooks: Hooks, before: Any, after: Any) -> bool:
+    """Tell whether the hooks are seen to move or drop rows: by the labels, or by sorting them."""
+    inputs = [digest(tensors_in(each)[:1]) for each in (before, after)]
+    if inputs[0] == inputs[1]:
+        return False
+    ours, theirs = _labels(before), _labels(after)
+    if ours is not None and theirs is not None:
+        if ours.size != theirs.size:
+            return True
+        if np.unique(ours).size > 1 and np.allclose(np.sort(ours), np.sort(theirs)):
+            return not np.allclose(ours, theirs)
+    try:
+        backwards = map_tensors(lambda tensor: tensor.flip(0) if tensor.ndim else tensor, before)
+        return ignores_order(comparable(after), comparable(hooks(backwards)), row_counts(before)[0])
+    except REFUSALS:
+        return False
+
+
+def _labels(content: Any) -> Any | None:
+    try:
+        labels = BatchFormat(qid_key=False).read(content).labels if parts_of(content) else None
+    except tcpr.InputError:
+        return None
+    return labels if labels is not None and labels.dtype.kind in "biuf" else None

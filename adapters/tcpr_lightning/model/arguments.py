@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.batches import Batch
-from tcpr_lightning.containers import is_text, parts_of, stand_in
-from tcpr_lightning.fields import LABEL_NAMES, QUERY_NAMES, is_among
-from tcpr_lightning.padding import mask_likeness
+from tcpr_lightning.batch.iterate import Batch
+from tcpr_lightning.batch.labels import LABEL_NAMES, QUERY_NAMES, is_among
+from tcpr_lightning.batch.padding import mask_likeness
+from tcpr_lightning.batch.tensors import is_text, parts_of, stand_in
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _FIRST_TEXTS_ONLY = tcpr.Message(

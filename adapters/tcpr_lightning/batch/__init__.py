@@ -1,0 +1,1 @@
+"""Batches: how to get them, and what their parts are."""

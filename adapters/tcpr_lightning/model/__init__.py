@@ -1,0 +1,1 @@
+"""Scores from a torch module. Needs torch alone."""

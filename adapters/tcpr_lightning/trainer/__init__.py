@@ -1,0 +1,1 @@
+"""The callback's rows, from a running trainer."""
