@@ -18,8 +18,8 @@ from tcpr_plugins.pool.calls import from_scores, rank_intervals
 from tcpr_plugins.pool.result import RankBounds, RankIntervals
 from tcpr_plugins.queries.calibrator import QueryCalibrator, calibrate_queries
 from tcpr_plugins.queries.depth import RerankDepth, rerank_depth
-from tcpr_plugins.queries.depth_evaluation import DepthEvaluation
 from tcpr_plugins.queries.evaluation import QueryEvaluation
+from tcpr_plugins.queries.rerank.evaluation import DepthEvaluation
 from tcpr_plugins.queries.result import QueryIntervals
 from tcpr_plugins.queries.runs import read_trec
 from tcpr_plugins.results.evaluation import Evaluation, SliceCoverage

@@ -27,6 +27,7 @@ from tcpr_plugins.io.atomic import atomic_path
 from tcpr_plugins.io.ranking.trec import is_run_name
 from tcpr_plugins.options import Options
 from tcpr_plugins.queries.depth import RerankDepth, check_goal
+from tcpr_plugins.queries.rerank.wording import notes
 
 EXAMPLES = (
     "tcpr depth cheap.run --against big.run --k 10 --recall 0.9",
@@ -111,7 +112,7 @@ def depth(
     if json:
         print_summary("depth", depth_summary(found) | reader.facts | {"output": output})
     else:
-        print(found.guarantee, *found._notes(), sep="\n", flush=True)
+        print(found.guarantee, *notes(found), sep="\n", flush=True)
     if found.depth is None:
         raise NotCertified
 

@@ -1,10 +1,11 @@
-"""The least depth of a predicted list that keeps a share of a new query's targets.
+"""The least depth of a predicted list that loses little, of a new query's targets or of a metric.
 
-A query's loss at a depth is the share of its targets that are ranked beyond it. docs/depth.md has the proofs.
+docs/proofs/depth.md has the proofs.
 """
 
 import math
 from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Self
@@ -19,6 +20,8 @@ from tcpr_plugins.core.queries.thresholds import within_budget
 
 #: No more queries than this are ever suggested.
 MOST_QUERIES = 10_000_000
+# The mean loss that a bet starts from: the middle of the range.
+_RECALL_GUESS, _METRIC_GUESS = 0.5, 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,23 +59,70 @@ class TargetRanks:
         return np.minimum(np.cumsum(gains[1:]), 1.0)
 
 
+@dataclass(frozen=True, eq=False)
+class MetricSteps:
+    """Where one more reranked item changes a query's metric. A depth loses the steps beyond it.
+
+    Attributes:
+        ranks: The depth of each step, above the cutoff `k`.
+        queries: Its query, numbered from 0 in the order in which the bets are placed.
+        steps: The change, which may be negative.
+        count: The number of queries.
+        k: The metric's cutoff.
+    """
+
+    ranks: IntArray
+    queries: IntArray
+    steps: FloatArray
+    count: int
+    k: int
+
+    @classmethod
+    def of(cls, queries: RankedQueries, values: FloatArray, k: int, turns: IntArray) -> Self:
+        """Gather the changes in `values`, the metric by position. Query q takes the turn `turns[q]`."""
+        steps = np.diff(values, prepend=0.0)
+        at = np.flatnonzero((steps != 0) & (queries.rank_at > k))
+        return cls(queries.rank_at[at], turns[queries.query_at[at]], steps[at], turns.size, k)
+
+    def certified_depth(self, max_loss: float, confidence: float) -> int | None:
+        """Return the least depth from which on the mean loss is certified, or None if there is none."""
+        # A step of nothing at k has the depths from k up to the first real step tested too.
+        steps = np.append(self.ranks, float(self.k)), np.append(self.queries, 0), np.append(self.steps, 0.0)
+        return _tested_depth(*steps, np.ones(self.count), max_loss, confidence, _METRIC_GUESS)
+
+    def queries_needed(self, depth: int, max_loss: float, confidence: float) -> int | None:
+        """Return about how many queries, repeating these, would pass both `depth` and the whole list."""
+        losses = np.bincount(self.queries, self.steps * (self.ranks > depth), self.count).astype(np.float64)
+        bet = max_loss, _goal(confidence), _METRIC_GUESS
+
+        def enough(count: int) -> bool:
+            repeated = np.zeros(count), np.resize(losses, count)
+            return all(_bet_wins(each, np.ones(count), *bet) for each in repeated)
+
+        needed = _least_count(enough, self.count)
+        return needed and math.ceil(needed / (unit := 10 ** max(len(str(needed)) - 2, 0))) * unit
+
+
 def certified_depth(targets: TargetRanks, recall: float, confidence: float | None) -> int | None:
     """Return the least depth with the guarantee, or None if there is none."""
     allowed = 1 - exact(recall)
-    if confidence is None:
-        budget = allowed * (targets.sizes.size + 1) - 1
-        sizes = targets.sizes[targets.queries]
-        depth = math.inf if budget < 0 else within_budget(targets.ranks, sizes, budget)
-    else:
-        deepest_first = np.argsort(-targets.ranks)
-        ranks, queries = targets.ranks[deepest_first], targets.queries[deepest_first]
-        depth = _last_to_pass(ranks, queries, targets.sizes, float(allowed), _goal(confidence))
+    if confidence is not None:
+        steps = targets.ranks, targets.queries, np.ones(targets.ranks.size)
+        return _tested_depth(*steps, targets.sizes.astype(float), float(allowed), confidence, _RECALL_GUESS)
+    budget = allowed * (targets.sizes.size + 1) - 1
+    depth = math.inf if budget < 0 else within_budget(targets.ranks, targets.sizes[targets.queries], budget)
     return None if depth == math.inf else int(depth)
 
 
 def fewest_queries(recall: float, confidence: float | None) -> int | None:
     """Return the least number of queries with a target that certifies a depth, if the lists lack none."""
     return queries_needed(np.zeros(1, np.int64), np.ones(1, np.int64), recall, confidence)
+
+
+def fewest_for_metric(max_loss: float, confidence: float) -> int | None:
+    """Return the least number of queries that certifies any depth for a metric."""
+    bet = max_loss, _goal(confidence), _METRIC_GUESS
+    return _least_count(lambda count: _bet_wins(np.zeros(count), np.ones(count), *bet), 0)
 
 
 def queries_needed(missing: IntArray, sizes: IntArray, recall: float, confidence: float | None) -> int | None:
@@ -87,48 +137,69 @@ def queries_needed(missing: IntArray, sizes: IntArray, recall: float, confidence
         return None
     if confidence is None:
         needed = math.ceil((1 - allowed) / room)
-    else:
+        return needed if needed <= MOST_QUERIES else None
+    losses, bet = missing / sizes, (float(allowed), _goal(confidence), _RECALL_GUESS)
+    too_few = sizes.size if lost else 0
+    return _least_count(lambda count: _bet_wins(np.resize(losses, count), np.ones(count), *bet), too_few)
 
-        def enough(count: int) -> bool:
-            repeated = np.resize(missing, count), np.resize(sizes if lost else 1, count)
-            return _bet_wins(*repeated, float(allowed), _goal(confidence))
 
-        low = sizes.size if lost else 0
-        high = low + 1
-        while high <= MOST_QUERIES and not enough(high):
-            low, high = high, 2 * high
-        needed = high if high > MOST_QUERIES else bisect_left(range(high), True, low + 1, key=enough)
-    return needed if needed <= MOST_QUERIES else None
+def _least_count(enough: Callable[[int], bool], too_few: int) -> int | None:
+    low, high = too_few, too_few + 1
+    while high <= MOST_QUERIES and not enough(high):
+        low, high = high, 2 * high
+    return None if high > MOST_QUERIES else bisect_left(range(high), True, low + 1, key=enough)
 
 
 def _goal(confidence: float) -> float:
     return float(1 / (1 - exact(confidence)))
 
 
+def _tested_depth(
+    ranks: FloatArray,
+    queries: IntArray,
+    steps: FloatArray,
+    sizes: FloatArray,
+    allowed: float,
+    confidence: float,
+    guess: float,
+) -> int | None:
+    """Test each depth downwards until one fails. A query loses its steps beyond the depth, over its size."""
+    deepest_first = np.argsort(-ranks)
+    ordered = ranks[deepest_first], queries[deepest_first], steps[deepest_first]
+    depth = _last_to_pass(*ordered, np.zeros(sizes.size), sizes, allowed, _goal(confidence), guess)
+    return None if depth == math.inf else int(depth)
+
+
 @kernel
 def _last_to_pass(
-    ranks: FloatArray, queries: IntArray, sizes: IntArray, allowed: float, goal: float
+    ranks: FloatArray,
+    queries: IntArray,
+    steps: FloatArray,
+    beyond: FloatArray,
+    sizes: FloatArray,
+    allowed: float,
+    goal: float,
+    guess: float,
 ) -> float:
-    """Test each depth downwards until one fails. The targets come deepest first."""
-    beyond, depth = np.zeros(sizes.size, np.int64), np.inf
-    for target in range(ranks.size):
-        # The losses are the same from this target's rank up to the depth that passed last.
-        if ranks[target] < depth:
-            if not _bet_wins(beyond, sizes, allowed, goal):
+    depth = np.inf
+    for step in range(ranks.size):
+        # The losses are the same from this step's rank up to the depth that passed last.
+        if ranks[step] < depth:
+            if not _bet_wins(beyond, sizes, allowed, goal, guess):
                 break
-            depth = ranks[target]
-        beyond[queries[target]] += 1
+            depth = ranks[step]
+        beyond[queries[step]] += steps[step]
     return depth
 
 
 @kernel
-def _bet_wins(beyond: IntArray, sizes: IntArray, allowed: float, goal: float) -> bool:
+def _bet_wins(beyond: FloatArray, sizes: FloatArray, allowed: float, goal: float, guess: float) -> bool:
     """Bet, query after query, that the loss is below `allowed`; say if the wealth ever reaches `goal`.
 
     Each stake depends on earlier queries alone (Waudby-Smith and Ramdas's predictable plug-in).
     """
     scale = 2 * math.log(goal) / sizes.size
-    wealth, total, squares = 1.0, 0.5, 0.25
+    wealth, total, squares = 1.0, guess, 0.25
     for seen in range(sizes.size):
         loss = beyond[seen] / sizes[seen]
         stake = min(1.0, math.sqrt(scale * (seen + 1) / squares))

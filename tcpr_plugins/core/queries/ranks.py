@@ -5,6 +5,7 @@ Everything works on one layout: the queries end to end, each from its highest sc
 """
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, TypeVar
@@ -77,6 +78,12 @@ class RankedQueries:
         return np.arange(1, self.rows.size + 1) - np.repeat(self.starts, self.sizes)
 
     @cached_property
+    def listed(self) -> IntArray:
+        """The number of items in each query that have a score. The others, at minus infinity, come last."""
+        counts: IntArray = np.add.reduceat(self.scores > -np.inf, self.starts, dtype=np.int64)
+        return counts
+
+    @cached_property
     def predicted_ranks(self) -> FloatArray:
         """The mid-rank of the score at each position."""
         return self.mid_ranks(self.scores)
@@ -94,11 +101,14 @@ class RankedQueries:
 
     def keyed_order(self, seed: int, purpose: str) -> IntArray:
         """Return the positions by (score, random key): files are often sorted by label."""
+        return self.settled(self.scores, lambda tied: self._keys(tied.size, seed, f"{purpose} score ties"))
+
+    def settled(self, ordered: FloatArray, keys: Callable[[IntArray], NDArray[Any]]) -> IntArray:
+        """Return the positions, with each run of equal values in the order of its positions' `keys`."""
         order = np.arange(self.rows.size)
-        lengths = self._tie_blocks(self.scores)[1]
+        lengths = self._tie_blocks(ordered)[1]
         tied = np.flatnonzero(np.repeat(lengths > 1, lengths))
-        keys = self._keys(tied.size, seed, f"{purpose} score ties")
-        order[tied] = tied[order_within(keys, lengths[lengths > 1])]
+        order[tied] = tied[order_within(keys(tied), lengths[lengths > 1])]
         return order
 
     def true_order(self, labels: FloatArray, ties: str, seed: int, purpose: str) -> IntArray:

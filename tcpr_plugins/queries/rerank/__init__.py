@@ -1,0 +1,1 @@
+"""The parts of a rerank depth. `queries/depth.py` has the public calls."""

@@ -1,0 +1,127 @@
+"""Notice a truth that was measured only where the cheap model looked.
+
+What is found here changes no depth and no loss. It narrows the words of the promise, warns, or refuses.
+"""
+
+import math
+
+import numpy as np
+
+from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
+from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.core.queries.ranks import RankedQueries
+
+_FEW, _MANY_SHARE = 5, 0.2
+# A head shorter than this, or with fewer rises, could be a good model's doing.
+_LEAST_HEAD, _LEAST_RISES = 8, 12
+# Lists shorter than the first are taken to be whole. So are those below the second, unless most end alike.
+_SHORT_LIST, _LONG_LIST = 12, 50
+# The share of the targets in the last fifth that is too much: where lists are known to go on, and elsewhere.
+_LATE_IF_CUT, _LATE = 0.02, 0.05
+_REVERSED = 0.35
+
+
+def covered(ranked: RankedQueries, truth: FloatArray) -> IntArray:
+    """Return how many of each list's first items the truth, by position, was measured for.
+
+    People fill the rest with one low value, with falling values, or with the cheap scores. In each case the
+    truth never rises again down the list, whereas a real one keeps disagreeing with the cheap model.
+    """
+    rises = np.zeros(truth.size, np.bool_)
+    rises[1:] = (truth[1:] > truth[:-1]) & (ranked.scores[1:] < ranked.scores[:-1])
+    rises &= (ranked.rank_at > 1) & (ranked.scores > -np.inf)
+    heads = _padded_heads(ranked, truth, rises)
+    end = _abrupt_end(ranked, rises)
+    if (is_padded := heads < ranked.listed).sum() >= max(_FEW, _MANY_SHARE * heads.size):
+        return heads if end is None else np.where(is_padded, heads, np.minimum(heads, end))
+    return ranked.listed if end is None else np.minimum(ranked.listed, end)
+
+
+def _padded_heads(ranked: RankedQueries, truth: FloatArray, rises: BoolArray) -> IntArray:
+    """Find the lists whose lowest value fills their end and nothing else, after a head in disorder."""
+    starts, scores = ranked.starts, ranked.scores
+    lowest = np.minimum.reduceat(np.where(scores > -np.inf, truth, np.inf), starts)
+    in_head = (scores > -np.inf) & (truth > lowest[ranked.query_at])
+    heads = np.add.reduceat(in_head, starts, dtype=np.int64)
+    head_end = np.minimum.reduceat(np.where(in_head, scores, np.inf), starts)
+    tail_start = np.maximum.reduceat(np.where(in_head, -np.inf, scores), starts)
+    is_prefix = (heads > 0) & (head_end >= tail_start) & (scores[starts] > tail_start)
+    is_mixed = (heads >= _LEAST_HEAD) & (5 * np.add.reduceat(rises, starts, dtype=np.int64) >= heads)
+    is_padded = is_prefix & ((lowest == -np.inf) | (is_mixed & (ranked.listed > heads + 1)))
+    return np.where(is_padded, heads, ranked.listed)
+
+
+def _abrupt_end(ranked: RankedQueries, rises: BoolArray) -> int | None:
+    """Find a rank at which the rises of all the lists stop at once, though most lists go on."""
+    counts = np.bincount(ranked.rank_at[rises], minlength=1)
+    total = np.cumsum(counts)
+    ends = np.flatnonzero((counts > 0) & (5 * (total[-1] - total) <= counts))
+    if ends.size == 0 or (end := int(ends[0])) < _FEW:
+        return None
+    width = math.ceil(end / 20)
+    last = total[end] - total[end - width]
+    is_abrupt = last >= _LEAST_RISES and 5 * last / width >= total[end] / end
+    return end if is_abrupt and np.median(ranked.listed) >= end + max(3, end / 5) else None
+
+
+def cut_range(ranked: RankedQueries, ends: IntArray) -> tuple[int, int] | None:
+    """Return the least and the most items measured in the lists that go on beyond them, if any do."""
+    cut = ends[ends < ranked.listed]
+    return (int(cut.min()), int(cut.max())) if cut.size else None
+
+
+def warn_if_not_thinning(ranked: RankedQueries, ends: IntArray, is_target: BoolArray, name: str) -> None:
+    """Warn if many targets lie just before `ends`, since more must lie beyond, unseen."""
+    codes = ranked.query_at[is_target]
+    targets = np.bincount(codes, minlength=ends.size)
+    counted = ends < ranked.listed
+    if not (is_cut := counted.any()):
+        if (ranked.scores[is_target] == -np.inf).any():  # The truth does reach beyond the lists.
+            return
+        is_usual = ends == ends.max()
+        counted = (ends >= _LONG_LIST) | (is_usual & (is_usual.mean() >= 0.5) & (ends >= _SHORT_LIST))
+        counted &= 5 * targets <= 4 * ends
+    counted &= targets > 0
+    is_late = (5 * ranked.tied_ranks()[1][is_target] > 4 * ends[codes]) & (ranked.scores[is_target] > -np.inf)
+    late = np.bincount(codes, is_late, ends.size)[counted]
+    if late.sum() < _FEW or counted.sum() < _MANY_SHARE * np.count_nonzero(targets):
+        return
+    share, end = float(np.mean(late / targets[counted])), int(np.median(ends[counted]))
+    if share >= _LATE_IF_CUT if is_cut else _LATE <= share < _REVERSED:
+        cause = (
+            f"The truth covers only about the first {end:,} items of each list, and {share:.1%} of the "
+            f"{name} are in the last fifth of those, or later. More"
+            if is_cut
+            else f"{share:.1%} of the {name} are in the last fifth of lists of about {end:,} items. If "
+            "the lists were cut there, more"
+        )
+        text = (
+            f"{cause} probably lie beyond, so the depth matches reranking the first {end:,}, and may keep "
+            "far less of what a deeper reranking finds. Measure longer lists, until they thin out."
+        )
+        warn(text, "targets_at_end", share=share, end=end)
+
+
+def check_log(ends: IntArray, kept: IntArray, depth: int, calibrated: float) -> str:
+    """Refuse a log in which no loss can show, and warn of one that hides some. Return the warning, if any.
+
+    `ends` and `kept` count each query's items, and `calibrated` is the mean of `ends` in calibration.
+    """
+    count, mean = ends.size, float(ends.mean())
+    is_blind, at_cut = bool((ends <= kept).all()), (ends <= kept) & (ends >= depth)
+    cure = "Rerank a random sample of the queries in full, and check those."
+    if count >= _FEW and is_blind and at_cut.mean() >= 0.5 and depth < calibrated:
+        raise InputError(
+            f"These queries were measured only as far as the depth of {depth:,}, as in a serving log, so no "
+            f"loss can show in them. {cure}",
+            code="served_log",
+        )
+    is_short = mean + 3 * ends.std() / math.sqrt(count) < 0.8 * calibrated
+    if not is_short or (count < _FEW and not at_cut.all()):
+        return ""
+    text = (
+        f"These queries were measured on {mean:,.0f} items each, against {calibrated:,.0f} in "
+        "calibration. If their lists were cut, the losses beyond the cut do not show."
+    )
+    warn(f"{text} {cure}", "short_log", measured=mean, calibrated=calibrated)
+    return text

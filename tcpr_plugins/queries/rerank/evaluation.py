@@ -1,0 +1,178 @@
+"""How a rerank depth fared on other queries, and whether they raise the alarm."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tcpr_plugins.base.arrays import BoolArray
+from tcpr_plugins.base.streams import NEW
+from tcpr_plugins.core.levels import exact
+from tcpr_plugins.core.queries.alarm import first_alarm
+from tcpr_plugins.core.queries.ranks import RankedQueries
+from tcpr_plugins.queries.rerank.coverage import check_log, covered
+from tcpr_plugins.queries.rerank.facts import DepthFacts
+from tcpr_plugins.queries.rerank.lists import Lists
+from tcpr_plugins.queries.rerank.metric import Reranked
+from tcpr_plugins.queries.rerank.recall import find_targets
+from tcpr_plugins.results.wording import Columns, html_summary, percent
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False)
+class DepthEvaluation:
+    """What a depth lost on some labelled queries. Each query counts once.
+
+    Attributes:
+        recall: The mean share of a query's targets that were kept. NaN for a metric, or with no target.
+        kept: The mean number of rows kept in a query.
+        missing: The mean share of its targets that its list lacks. They count against `recall`.
+        query_recall: The recall of each query that has a target, by id.
+        alarm: Whether the log shows that this depth loses more than is allowed.
+        alarm_at: The id of the query at which it first did, or None.
+        false_alarm: The most chance that a depth which loses no more ever raises it. None if the
+            depth is None, since nothing is tested then.
+        loss: The mean loss: 1 - `recall`, or the metric's fall from reranking everything.
+        max_loss: The mean loss that is allowed.
+        metric: The metric's name, or None.
+        value: The metric's mean at the depth, or None.
+        query_value: Each query's metric at the depth, by id, or None.
+        query_loss: Each query's loss, by id and in the order of the log.
+
+    >>> found = tcpr.RerankDepth.from_scores([3, 2, 1] * 20, [1, 2, 0] * 20, group=[3] * 20, k=1)
+    >>> found.evaluate([3, 2, 1] * 2, [2, 1, 0, 0, 1, 2], group=[3, 3])
+    DepthEvaluation(recall=0.5, kept=2.0, missing=0)
+    """
+
+    recall: float
+    kept: float
+    missing: float
+    query_recall: Mapping[Hashable, float]
+    # Pickles of release 0.2.0 lack the rest, and read these defaults.
+    alarm: bool = False
+    alarm_at: Hashable | None = None
+    false_alarm: float | None = None
+    loss: float | None = None
+    max_loss: float | None = None
+    metric: str | None = None
+    value: float | None = None
+    query_value: Mapping[Hashable, float] | None = None
+    query_loss: Mapping[Hashable, float] | None = None
+    _caveat: str = ""
+    _on_average: bool = False
+
+    @property
+    def guarantee(self) -> str:
+        """What was measured, and what the alarm or its silence means."""
+        if self.query_value is not None:
+            measured = (
+                f"{self.metric} is {self.value:.4f} at this depth, a loss of {self.loss:.4f} against "
+                f"reranking everything, as a mean over {len(self.query_value):,} queries; it"
+            )
+        elif self.query_recall:
+            measured = (
+                f"the depth keeps {self.recall:.1%} of a query's targets, as a mean over the "
+                f"{len(self.query_recall):,} that have any, and"
+            )
+        else:
+            return "None of these queries has a target, so no recall was measured."
+        sentence = f"Measured, not promised: {measured} passes on {self.kept:,.1f} rows a query."
+        return " ".join(filter(None, [sentence, self._caveat, self._verdict()]))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a pandas frame with each query's `qid`, and its `recall` or its metric and `loss`."""
+        import pandas as pd
+
+        return pd.DataFrame(self._columns()).infer_objects()
+
+    def __repr__(self) -> str:
+        figures = f"recall={self.recall:.4g}, kept={self.kept:.1f}, missing={self.missing:.4g}"
+        if self.metric:
+            figures = f"{self.metric}={self.value:.4g}, loss={self.loss:.4g}, kept={self.kept:.1f}"
+        return f"DepthEvaluation({figures}{f', alarm_at={self.alarm_at!r}' if self.alarm else ''})"
+
+    def _repr_html_(self) -> str:
+        return html_summary(repr(self), [self.guarantee], self._columns())
+
+    def _verdict(self) -> str:
+        if self.false_alarm is None or self.max_loss is None:
+            return ""
+        allowed = f"{self.max_loss:.10g} of {self.metric}" if self.metric else percent(self.max_loss)
+        if not self.alarm:
+            return (
+                f"No alarm. That proves nothing: a mean loss above {allowed} can take many queries to show."
+            )
+        luck = ", as is common without a confidence" if self._on_average else ""
+        return (
+            f"Alarm at query {self.alarm_at!r}: this depth loses more than the {allowed} allowed on this "
+            f"traffic. Either the traffic or a model has changed, or the calibration was unlucky{luck}. "
+            "If each query's expected loss, given the earlier ones, were within that, the chance of ever "
+            f"seeing an alarm would be at most {percent(self.false_alarm)}, however often this log is "
+            "checked from its start."
+        )
+
+    def _columns(self) -> Columns:
+        figures = {"recall": self.query_recall}
+        if self.metric:
+            figures = {self.metric: self.query_value or {}, "loss": self.query_loss or {}}
+        ids = next(iter(figures.values()))
+        columns = {name: np.array([*each.values()]) for name, each in figures.items()}
+        return {"qid": np.fromiter(ids, object, len(ids)), **columns}
+
+
+def within_depth(ranked: RankedQueries, depth: int | None) -> BoolArray:
+    """Mark the positions that a depth for recall keeps: a tie across the cut is kept whole."""
+    return (ranked.tied_ranks()[0] <= (depth or math.inf)) & (ranked.scores > -np.inf)
+
+
+def evaluate_depth(found: DepthFacts, lists: Lists, false_alarm: float) -> DepthEvaluation:
+    """Measure each query's loss, and test the losses in the order in which the queries first appear."""
+    rows, depth = lists.rows, found.depth
+    ranked, values, recalls, lacking = rows.ranked, None, {}, {}
+    if found.metric:
+        measured = Reranked.of(lists if found.by_docno else lists._replace(docno=None), found._goal, NEW)
+        values, losses = (
+            dict(zip(rows.queries.names, each.tolist(), strict=True))
+            for each in (measured.at(depth), measured.at(None) - measured.at(depth))
+        )
+        allowed, least, ends = found.max_loss or 0.0, -1.0, measured.ends
+        kept = ranked.listed if depth is None else np.minimum(ranked.listed, depth)
+    else:
+        is_target, is_kept = find_targets(rows, found._goal, NEW)[0], within_depth(ranked, depth)
+        recalls, lacking = (rows.means(each, is_target) for each in (is_kept, ranked.scores == -np.inf))
+        losses = {name: 1 - recall for name, recall in recalls.items()}
+        allowed, least, ends = float(1 - exact(found.recall or 0)), 0.0, covered(ranked, rows.labels)
+        kept = np.add.reduceat(is_kept, ranked.starts, dtype=np.int64)
+    caveat, position = "", None
+    if depth is not None:
+        # Targets that the lists lack show that the truth reaches beyond them.
+        if not any(lacking.values()) or (ends < ranked.listed).any():
+            caveat = check_log(ends, kept, depth, float(np.mean(found.measured_items or found.list_size)))
+        position = first_alarm(np.array([*losses.values()], np.float64), allowed, least, false_alarm)
+    return DepthEvaluation(
+        _mean(recalls),
+        float(kept.mean()),
+        _mean(lacking),
+        recalls,
+        alarm=position is not None,
+        alarm_at=None if position is None else [*losses][position],
+        false_alarm=None if depth is None else false_alarm,
+        loss=_mean(losses),
+        max_loss=allowed,
+        metric=found.metric,
+        value=None if values is None else _mean(values),
+        query_value=values,
+        query_loss=losses,
+        _caveat=caveat,
+        _on_average=found.confidence is None,
+    )
+
+
+def _mean(by_query: Mapping[Hashable, float]) -> float:
+    return float(np.mean([*by_query.values()])) if by_query else math.nan

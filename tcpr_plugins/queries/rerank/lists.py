@@ -1,0 +1,79 @@
+"""The lists that a depth is found on or checked against, and the order in which they are cut."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tcpr_plugins.base.aliases import Ids, Scores
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
+from tcpr_plugins.base.streams import random_stream
+from tcpr_plugins.core.queries.keys import own_keys
+from tcpr_plugins.core.queries.ranks import RankedQueries
+from tcpr_plugins.inputs.query_ids import QueryIds
+from tcpr_plugins.queries.labelled import LabelledQueries
+
+#: Gives some input rows their keys. Of two tied rows, the one with the lower key comes first.
+RowKeys = Callable[[IntArray], NDArray[Any]]
+
+
+class Lists(NamedTuple):
+    """Labelled queries, where minus infinity marks an unjudged item; and for a metric, two columns by row."""
+
+    rows: LabelledQueries
+    reranker: FloatArray | None = None
+    docno: NDArray[Any] | None = None
+
+    @classmethod
+    def of(cls, rows: LabelledQueries, reranker: Scores | None, docno: Ids | None) -> Self:
+        """Check the columns that only a metric uses."""
+        if reranker is None:
+            return cls(rows)
+        array = as_vector("reranker", reranker)
+        check_same_length("reranker", array.size, "y", rows.labels.size)
+        if array.dtype.kind == "O":
+            array = np.where(
+                [value is None or type(value).__name__ == "NAType" for value in array], np.nan, array
+            )
+        unscored = (array != array) | (array == -np.inf) if array.dtype.kind in "fO" else np.False_
+        values = as_scores("reranker", np.where(unscored, 0, array) if unscored.any() else array)
+        return cls(rows, np.where(unscored, -np.inf, values), as_docno(docno, array.size))
+
+
+def as_docno(docno: Ids | None, rows: int) -> NDArray[Any] | None:
+    """Check the documents' ids."""
+    if docno is None:
+        return None
+    ids = as_vector("docno", docno)
+    check_same_length("docno", ids.size, "scores", rows)
+    return ids
+
+
+def tie_keys(
+    ranked: RankedQueries, queries: QueryIds, docno: NDArray[Any] | None, seed: int, purpose: str
+) -> RowKeys:
+    """Break ties as trec_eval does, by falling `docno` as text. Without it, at random and never by row."""
+    if docno is not None:
+        return lambda rows: -np.unique(docno[rows].astype(str), return_inverse=True)[1]
+    drawn = cache(lambda: ranked.by_row(own_keys(ranked, queries.names, seed, purpose)))
+    return lambda rows: drawn()[rows] if rows.size else rows
+
+
+def untied(ranked: RankedQueries, order: IntArray, values: FloatArray, keys: RowKeys) -> IntArray:
+    """Put the ties of `order`, the positions by falling `values`, in order of their keys.
+
+    Items with no value stay as they are.
+    """
+    ordered = np.where(values > -np.inf, values, np.nan)[order]
+    return order[ranked.settled(ordered, lambda tied: keys(ranked.rows[order[tied]]))]
+
+
+def betting_turns(queries: QueryIds, seed: int) -> IntArray:
+    """Shuffle the queries, since files are often sorted; from their ids, so that row order has no say."""
+    by_id = np.argsort(np.fromiter(map(str, queries.names), object, queries.ids.size), kind="stable")
+    turns = np.empty_like(by_id)
+    turns[by_id] = random_stream(seed, "rerank depth bets").permutation(by_id.size)
+    return turns
