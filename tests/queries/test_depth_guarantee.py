@@ -1,6 +1,7 @@
 """The rerank depth equals its slow twin, and keeps its promises in every case of a small world."""
 
 import math
+import pickle
 from fractions import Fraction
 from itertools import combinations_with_replacement, permutations, product
 
@@ -31,7 +32,9 @@ def lists(labels):
 
 
 @pytest.mark.parametrize("confidence", [None, 0.6, 0.9])
-@pytest.mark.parametrize("targets", [{"k": 1}, {"k": 4}, {"relevant": 2}, {"k": 3, "relevant": 1}])
+@pytest.mark.parametrize(
+    "targets", [{"k": 1}, {"k": 4}, {"k": 4, "ties": "random"}, {"relevant": 2}, {"k": 3, "relevant": 1}]
+)
 def test_the_depth_equals_the_slow_twin(targets, confidence):
     depths = set()
     for seed in range(12):
@@ -70,16 +73,34 @@ def test_lists_that_lack_targets_lose_the_larger_of_the_allowance_and_what_they_
     """Query q has its one target at rank q + 1, unless its list lacks it. Each is the new one in turn."""
     data = lists(np.eye(10))
     data = data._replace(scores=np.where((data.y == 1) & (data.qid < lacking), -np.inf, data.scores))
-    misses = 0
+    misses = certified_misses = 0
     for q in range(10):
         found = certify(data.rows(data.qid != q), k=1, recall=0.7)
         misses += q < lacking or q + 1 > (found.depth or 10)
         if found.depth:
-            proviso = (
-                "whole lists hold well over that share" if found.missing else "its whole list holds them"
-            )
-            assert f"provided {proviso}" in found.guarantee
+            certified_misses += q < lacking or q + 1 > found.depth
+            assert ("finds no depth" in found.guarantee) == (found.missing > 0)
     assert misses == max(3, lacking)
+    assert certified_misses == (3 if lacking <= 3 else 0)
+
+
+def test_ties_at_random_take_the_models_favour_away():
+    """One item of 100 is clicked, so nine of the true top ten are tied with ninety others."""
+    clicks = lists([[1] + [0] * 99] * 200)
+    by_model, at_random = (certify(clicks, ties=ties) for ties in ("model", "random"))
+    assert (by_model.depth, by_model.tied_targets, at_random.tied_targets) == (10, 0.9, 0.9)
+    assert at_random.depth == pytest.approx(90, abs=3)
+    assert at_random.evaluate(clicks.scores, clicks.y, qid=clicks.qid).recall == pytest.approx(0.9, abs=0.03)
+    assert "ties between equal labels chose 90% of those targets, in the model's favour" in by_model.guarantee
+    assert "ties between equal labels chose 90% of those targets, at random" in at_random.guarantee
+
+
+@pytest.mark.parametrize("confidence", [None, 0.9])
+@pytest.mark.parametrize("size", [4, 30])
+def test_no_depth_is_below_k(size, confidence):
+    found = certify(lists([range(size, 0, -1)] * 80), k=10, recall=0.5, confidence=confidence)
+    assert found.depth == found.estimated_depth == found.to_frame().query("certified").depth.min() == 10
+    assert pickle.loads(pickle.dumps(found)).depth == 10
 
 
 def test_the_mean_holds_however_tied_scores_are_served():
@@ -136,7 +157,7 @@ def test_lists_that_lack_targets_need_more_queries_or_rule_a_depth_out(confidenc
     needed = certify(lacking_one_in_20(12), **options).queries_needed
     assert [certify(lacking_one_in_20(count), **options).depth for count in (needed - 1, needed)] == [
         None,
-        19,
+        20,
     ]
     hopeless = certify(lacking_one_in_20(200), recall=0.96, **options)
     assert (hopeless.depth, hopeless.queries_needed, hopeless.missing_targets) == (None, None, 200)

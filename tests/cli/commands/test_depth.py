@@ -57,7 +57,7 @@ def found_in(frame, truth="big", **options):
 def test_the_depth_is_what_python_finds(tcpr_run, files, line, options):
     expected = found_in(files[0], **options)
     run, summary = tcpr_run(f"depth {line}"), tcpr_run(f"depth {line} --json").json
-    assert (run.status, run.out.splitlines()[0]) == (0, expected.guarantee)
+    assert (run.status, run.out[: len(expected.guarantee)]) == (0, expected.guarantee)
     for name in ("depth", "k", "recall", "confidence", "relevant", "calibration_queries", "guarantee"):
         assert summary[name] == getattr(expected, name)
 
