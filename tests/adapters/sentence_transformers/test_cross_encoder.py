@@ -16,9 +16,11 @@ import tcpr_plugins as tcpr
 from tcpr_plugins.inputs.fingerprint import fingerprint
 from tests.adapters.models import lightgbm_model
 from tests.adapters.pickles import private_names
+from tests.messages import refuses, warns
 from tests.processes import run_code
 
 CrossEncoder = pytest.importorskip("sentence_transformers").CrossEncoder
+datasets = pytest.importorskip("datasets")
 transformers = pytest.importorskip("transformers")
 
 WORDS = ["red", "green", "blue", "cat", "dog", "fish", "runs", "sleeps"]
@@ -94,6 +96,14 @@ FORMS = {
     "arrow": pa.table(FRAME),
     "arrow batch": pa.RecordBatch.from_pandas(FRAME),
     "arrow array": pa.array(PAIRS),
+    "dict of columns": {"docno": ["D1"] * len(PAIRS), **FRAME.iloc[:, ::-1].to_dict("list")},
+    "hugging face": datasets.Dataset.from_pandas(FRAME.iloc[:, ::-1].assign(label=1)),
+    "hugging face arrays": datasets.Dataset.from_pandas(FRAME).with_format("numpy"),
+    "hugging face column": datasets.Dataset.from_dict({"pair": PAIRS})["pair"],
+    "beside ids": FRAME.set_axis(["query", "body"], axis="columns").assign(docno="D1", queryId="q1"),
+    "glue": FRAME.set_axis(["question1", "question2"], axis="columns"),
+    "tokenizer's names": FRAME.set_axis(["text", "text_pair"], axis="columns"),
+    "shop": FRAME.set_axis(["search_term", "product_title"], axis="columns"),
 }
 
 
@@ -110,6 +120,63 @@ def test_columns_can_be_named(encoder):
     assert_scores(encoder, X, logits(encoder), feature_names=["b", "a"], batch_size=7)
     with pytest.raises(tcpr.InputError, match="feature_names="):
         tcpr.value_algorithm(encoder)(X)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["query", "docno"],
+        ["qid", "query", "docno"],
+        ["qid", "docno", "text"],
+        ["query_id", "text"],
+        ["query", "corpus-id"],
+        ["query", "docId"],
+        ["passage", "search_term"],
+        ["text", "keywords"],
+        ["title", "text"],
+        ["a", "user_query"],
+        ["query", "question"],
+        ["query", "rewritten_query"],
+    ],
+    ids=" ".join,
+)
+def test_names_that_show_ids_or_another_order_are_refused(encoder, names):
+    frame = pd.DataFrame(dict.fromkeys(names, FRAME["document"]))
+    for X in (frame, frame.to_dict("list"), frame.to_dict("records")):
+        with refuses("unclear_pair", columns=names):
+            tcpr.value_algorithm(encoder)(X)
+    assert tcpr.value_algorithm(encoder, feature_names=names[-2:])(frame).size == len(frame)
+
+
+def test_values_that_look_like_ids_or_swapped_get_a_warning(encoder):
+    score, ids = tcpr.value_algorithm(encoder), [f"FT91-{row}" for row in range(len(FRAME))]
+    for X in (FRAME.assign(document=ids), list(zip(FRAME["query"], ids, strict=True))):
+        with warns("ids_as_text", role="document"):
+            score(X)
+    with warns("ids_as_text", role="query"):
+        score(pd.DataFrame({"topic": ids, "text": FRAME["document"]}))
+    swapped = FRAME.iloc[:, ::-1].set_axis(["a", "b"], axis="columns")
+    with warns("swapped_pair"):
+        score(swapped)
+    score(FRAME.assign(query=ids))
+    tcpr.value_algorithm(encoder, feature_names=["a", "b"])(swapped)
+
+
+def test_a_dict_needs_both_columns_whole(encoder):
+    with pytest.raises(tcpr.InputError, match="2 queries but 1 documents"):
+        tcpr.value_algorithm(encoder)({"query": ["a", "b"], "text": ["c"]})
+    with pytest.raises(tcpr.InputError, match="lacks.*'title'"):
+        tcpr.value_algorithm(encoder, feature_names=["query", "title"])({"query": ["a"], "text": ["c"]})
+
+
+def test_a_dataset_is_a_pool_with_a_cache(encoder, tmp_path):
+    def search():
+        pool = datasets.Dataset.from_pandas(pd.DataFrame(POOL, columns=["query", "passage"]))
+        return tcpr.top_k(encoder, np.arange(len(POOL)), pool, k=200, cache=tmp_path, progress=False)
+
+    best = search()
+    assert_allclose(best.scores, logits(encoder, POOL)[best.rows], atol=1e-5)
+    assert search().paid == 0
 
 
 def test_logits_tell_apart_what_the_sigmoid_ties(folder):
