@@ -21,7 +21,7 @@ from tcpr_plugins.base.imported import is_instance
 _CHUNK = 2**16  # Values are copied in pieces of this many, never the whole pool at once.
 _PLAIN = (bool, int, float, complex, Decimal, types.NoneType)
 # Their containers are taken apart by kind, and their attributes are private state.
-_READ_WHOLE = {"builtins", "numpy", "pandas", "polars", "pyarrow", "scipy", "torch", "xgboost"}
+_READ_WHOLE = {"builtins", "datasets", "numpy", "pandas", "polars", "pyarrow", "scipy", "torch", "xgboost"}
 
 
 def fingerprint(value: Any, *, pool: Any = None) -> str:
