@@ -47,7 +47,7 @@ class _UnreadableError(Exception):
     """Something has a say in the scores, and what it does cannot be told from its content."""
 
 
-def scoring_content(module: nn.Module, score_fn: Any) -> Any | None:
+def scoring_content(module: nn.Module, score_fn: Any, *, former: bool = False) -> Any | None:
     """Return the weights, the settings and the code that give the scores; or None if any cannot be read."""
     reader = _Reader()
     try:

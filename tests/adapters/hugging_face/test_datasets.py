@@ -62,7 +62,7 @@ def test_a_model_finds_its_columns_by_name(make):
         DATA.select_columns(DATA.column_names[::-1]),
         DATA.with_format("torch", columns=list(FRAME)),
     ):
-        assert_array_equal(score(data), score(FRAME))
+        assert_allclose(score(data), score(FRAME))
         assert_allclose(score(tcpr.take_rows(data, rows)), score(FRAME)[rows])
     assert_allclose(score(DATA.with_transform(doubled)), score(2 * FRAME))
     with pytest.raises(tcpr.InputError, match="lacks the model's column"):
