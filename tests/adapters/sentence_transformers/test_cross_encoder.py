@@ -165,7 +165,7 @@ def test_values_that_look_like_ids_or_swapped_get_a_warning(encoder):
 def test_a_dict_needs_both_columns_whole(encoder):
     with pytest.raises(tcpr.InputError, match="2 queries but 1 documents"):
         tcpr.value_algorithm(encoder)({"query": ["a", "b"], "text": ["c"]})
-    with pytest.raises(tcpr.InputError, match="lacks.*'title'"):
+    with pytest.raises(tcpr.InputError, match=r"lacks.*'title'"):
         tcpr.value_algorithm(encoder, feature_names=["query", "title"])({"query": ["a"], "text": ["c"]})
 
 
@@ -177,6 +177,14 @@ def test_a_dataset_is_a_pool_with_a_cache(encoder, tmp_path):
     best = search()
     assert_allclose(best.scores, logits(encoder, POOL)[best.rows], atol=1e-5)
     assert search().paid == 0
+
+
+def test_its_fingerprint_outlasts_saving_and_loading(folder, tmp_path):
+    model = load(folder)
+    first = digest(model)
+    model.predict(PAIRS)
+    model.save_pretrained(str(tmp_path))
+    assert digest(model) == digest(load(tmp_path)) == first is not None
 
 
 def test_logits_tell_apart_what_the_sigmoid_ties(folder):
