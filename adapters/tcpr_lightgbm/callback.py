@@ -57,6 +57,7 @@ class RankIntervalCallback(tcpr.Monitor):
         new_queries: bool | None = None,
         top_k: int | None = None,
         recall: float = 0.9,
+        relevant: float | None = None,
         folder: tcpr.FilePath | None = None,
         alpha: float = 0.1,
         confidence: float | None = None,

@@ -113,6 +113,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         new_queries: bool | None = None,
         top_k: int | None = None,
         recall: float = 0.9,
+        relevant: float | None = None,
         folder: tcpr.FilePath | None = None,
         verbose: bool = False,
         alpha: float = 0.1,

@@ -90,7 +90,7 @@ def warning_once(said: set[str]) -> Iterator[None]:
     """Hold back the block's `CalibrationWarning`s and, if it succeeds, give those that are no repeats.
 
     Args:
-        said: What has been given so far, or codes never to give. A repeat has the same code and text fields.
+        said: What has been given so far, or codes never to give. A repeat differs in its counts at most.
 
     >>> with tcpr.warning_once({"untrained"}):
     ...     tcpr.warn("The model is untrained.", "untrained")
@@ -98,7 +98,7 @@ def warning_once(said: set[str]) -> Iterator[None]:
     with collected_warnings() as advice:
         yield
     for message in advice:
-        names = [value for value in message.fields.values() if isinstance(value, str)]
+        names = [value for value in message.fields.values() if isinstance(value, str | tuple)]
         if said.isdisjoint((message.code, key := repr([message.code or message, *names]))):
             said.add(key)
             warn(message)

@@ -24,6 +24,7 @@ from tcpr_plugins.pool.result import RankIntervals
 from tcpr_plugins.queries.calibrator import QueryCalibrator
 from tcpr_plugins.queries.depth import RerankDepth
 from tcpr_plugins.queries.result import QueryIntervals
+from tcpr_plugins.queries.targets import check_relevant
 from tcpr_plugins.training.plot import plot_history
 
 if TYPE_CHECKING:
@@ -54,6 +55,8 @@ class Monitor:
         top_k: With query ids, also report "tcpr_depth": how deep to rerank so as to keep `recall` of a new
             query's true top k, as `rerank_depth` finds it. Where it finds none, the longest list's length.
         recall: The share of that top k to keep.
+        relevant: The least label of the items that matter. The FCP of new queries, and the depth, are then
+            about those items alone, as in `calibrate_queries` and `rerank_depth`.
         folder: Where to save each report's intervals, for `load`. It is created if need be.
         verbose: Print a line for each report.
 
@@ -78,6 +81,7 @@ class Monitor:
     rerank_depth: RerankDepth | None = None
     _sizes: tuple[int, int] | None = None
     _cal_index: Any = None
+    _relevant: float | None = None
     _depth_rows: tuple[FloatArray, IntArray] | None = None
 
     def __init__(
@@ -92,6 +96,7 @@ class Monitor:
         new_queries: bool | None = None,
         top_k: int | None = None,
         recall: float = 0.9,
+        relevant: float | None = None,
         folder: str | os.PathLike[str] | None = None,
         verbose: bool = False,
         alpha: float = 0.1,
@@ -110,6 +115,7 @@ class Monitor:
         self.options = check_options(**self._keywords)
         self._top_k = None if top_k is None else check_integer("top_k", top_k)
         self._recall, self._verbose = check_level("recall", recall), verbose
+        self._relevant = check_relevant(relevant)
         self.reset()
         if any(given is not None for given in (X_cal, y_cal, X_test, y_test, qid_cal, qid_test)):
             Monitor.set_rows(self, X_cal, y_cal, X_test, **keywords_for(Monitor.set_rows, locals()))
@@ -145,6 +151,12 @@ class Monitor:
         with collected_warnings():
             self._interval_figures(self._calibrate(noise[:n], noise[n:]))
         self._depth_rows = None if self._top_k is None else self._whole_queries()
+        if self._relevant is not None and not self._new_queries:
+            warn(
+                "relevant applies to intervals for new queries only, so these and their FCP are about "
+                "all the test rows. Give query ids, and calibrate on other queries than the test rows'.",
+                "relevant_needs_queries",
+            )
         self._sizes = n, m
 
     def reset(self) -> None:
@@ -152,7 +164,8 @@ class Monitor:
         self.history: list[dict[str, Any]] = []
         self.intervals: RankIntervals | QueryIntervals | None = None
         self.rerank_depth = None
-        self._advice_given = {"loose_levels"}  # The constructor has said that.
+        # The constructor has said the first, and any untrained model sets off the second.
+        self._advice_given = {"loose_levels", "targets_at_end"}
 
     def update(self, cal_scores: Scores, test_scores: Scores, **position: int | str) -> dict[str, Any]:
         """Calibrate, and return the entry added to `history` under `position`, such as `epoch=3`.
@@ -264,7 +277,7 @@ class Monitor:
         scores, qid = (cal, self._qid_cal) if self._new_queries else (np.concatenate([cal, test]), codes)
         options = keywords_for(RerankDepth.from_scores, self._keywords)
         self.rerank_depth = RerankDepth.from_scores(
-            scores, labels, qid=qid, k=self._top_k, recall=self._recall, **options
+            scores, labels, qid=qid, k=self._top_k, recall=self._recall, relevant=self._relevant, **options
         )
         return self.rerank_depth.depth
 
@@ -274,7 +287,9 @@ class Monitor:
 
             test = pd.Series(test, index=self._index)
         if self._new_queries:
-            calibrated = QueryCalibrator.from_scores(cal, self._y_cal, qid=self._qid_cal, **self._keywords)
+            calibrated = QueryCalibrator.from_scores(
+                cal, self._y_cal, qid=self._qid_cal, relevant=self._relevant, **self._keywords
+            )
             return calibrated.predict_from_scores(test, qid=self._qid_test)
         return from_scores(
             cal, self._y_cal, test, qid_cal=self._qid_cal, qid_test=self._qid_test, **self._keywords

@@ -96,3 +96,36 @@ def test_a_loose_level_is_warned_of_at_construction_alone():
     assert len(caught) == 1
     monitor.update(SIGNAL[CAL], SIGNAL[TEST])
     assert monitor.intervals.bands[:2] == (3, 10)
+
+
+def test_relevant_follows_the_advice_of_its_warning():
+    clicks = (np.quantile(Y, 0.9) < Y).astype(float)
+    rows = clicks[CAL], clicks[CAL], clicks[TEST], clicks[TEST]
+    with tcpr.collected_warnings() as advice:
+        tcpr.Monitor(*rows, **IDS, top_k=5).update(SIGNAL[CAL], SIGNAL[TEST])
+    [relevant] = {message.fields["relevant"] for message in advice}
+    entry = tcpr.Monitor(*rows, **IDS, top_k=5, relevant=relevant).update(SIGNAL[CAL], SIGNAL[TEST])
+    given = {"qid": QID[CAL], "relevant": 1}
+    calibrated = tcpr.QueryCalibrator.from_scores(SIGNAL[CAL], clicks[CAL], **given)
+    expected = calibrated.predict_from_scores(SIGNAL[TEST], qid=QID[TEST])
+    assert entry["tcpr_relative_length"] == expected.relative_length
+    assert entry["tcpr_fcp"] == expected.evaluate(clicks[TEST]).fcp
+    assert entry["tcpr_depth"] == tcpr.RerankDepth.from_scores(SIGNAL[CAL], clicks[CAL], k=5, **given).depth
+
+
+def test_relevant_is_checked_and_is_not_dropped_in_silence():
+    with pytest.raises(tcpr.InputError, match="relevant must be"):
+        tcpr.Monitor(None, None, None, relevant="yes")
+    with warns("relevant_needs_queries"):
+        tcpr.Monitor(*POOL.labelled, relevant=1)
+
+
+def test_the_same_advice_about_two_arguments_is_given_for_each():
+    rows = [pd.Series(part) for part in ROWS]
+    monitor = tcpr.Monitor(*rows)
+    with warns("misaligned_index") as advice:
+        for _ in range(2):
+            monitor.update(
+                *(pd.Series(SIGNAL[part], rows[at].index[::-1]) for at, part in ((0, CAL), (2, TEST)))
+            )
+    assert len(advice) == 2

@@ -38,6 +38,7 @@ class Batch:
 
 def batches_of(name: str, X: Any, batch_size: int | None) -> Iterable[Batch]:
     """Return the rows of `X` in batches. A DataLoader keeps its own batch size; None means one batch."""
+    X = X[:] if tcpr.is_instance(X, "datasets", "Dataset") else X  # A dict of columns, or a frame.
     if isinstance(X, data.DataLoader | data.Dataset):
         batches = loader_batches(name, X, batch_size)
         return _steady(name, batches, X, batch_size) if is_stream(X) else batches

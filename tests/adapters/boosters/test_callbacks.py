@@ -187,6 +187,14 @@ def test_the_rerank_depth_and_bands_at_the_head_are_those_of_the_final_model(lib
 
 
 @both
+def test_relevant_reaches_the_intervals_and_the_depth(library):
+    ids = {"qid_cal": np.arange(150) // 10, "qid_test": 100 + np.arange(201) // 10}
+    callback = library.Callback(*POOL.labelled, **ids, top_k=2, recall=0.8, relevant=0.5, alpha=0.3)
+    library.train(10, callback)
+    assert callback.intervals.relevant == callback.rerank_depth.relevant == 0.5
+
+
+@both
 @pytest.mark.parametrize("bands", [(100,), "auto"], ids=str)
 def test_a_pool_takes_bands_in_ranks(library, bands):
     callback = library.Callback(*POOL.labelled, bands=bands)
