@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tcpr_plugins.base.arrays import FloatArray
+from tcpr_plugins.base.arrays import BoolArray, FloatArray
 from tcpr_plugins.base.errors import warn
 from tcpr_plugins.base.messages import option, worded
 from tcpr_plugins.io.ranking.listing import Listing, steps
@@ -61,13 +61,13 @@ def signed_values(listing: Listing, lower_is_better: bool) -> FloatArray:
     return values
 
 
-def warn_of_self(listing: Listing, values: FloatArray) -> None:
+def warn_of_self(listing: Listing, values: FloatArray, is_self: BoolArray) -> None:
     """Warn if queries retrieve themselves first. An id that is a query's by chance may stand anywhere."""
-    if listing.layout == "qrels" or not listing.is_self.any():
+    if listing.layout == "qrels" or not is_self.any():
         return
     best = np.full(len(listing.queries), -np.inf)
     np.maximum.at(best, listing.query, values)
-    is_first = values[listing.is_self] == best[listing.query[listing.is_self]]
+    is_first = values[is_self] == best[listing.query[is_self]]
     if (count := int(is_first.sum())) >= max(2, _SOME * best.size) and is_first.mean() > 0.5:
         warn(
             f"{listing.origin.name}: in {count:,} of {best.size:,} queries the first document has the "

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,8 @@ from tcpr_plugins.core.sorting import sort_with_order
 from tcpr_plugins.io.ranking.checks import signed_values, warn_of_self
 from tcpr_plugins.io.ranking.listing import Listing, numbered
 from tcpr_plugins.io.ranking.settings import RunSettings
+
+_BLOCK = 4096
 
 
 class Differences(NamedTuple):
@@ -31,32 +33,22 @@ class Differences(NamedTuple):
     documents_only_in_reranked: int = 0
 
 
-@dataclass(frozen=True, eq=False)
-class _Rows:
-    """Rows with ids that are numbered alike in all the inputs. `by_key` orders them by query and document."""
+class _Rows(NamedTuple):
+    """An input's rows. `query` and `pair` are numbered alike in all inputs; `docno` points to an id."""
 
     query: IntArray
-    document: IntArray
+    pair: IntArray
+    docno: IntArray
     values: FloatArray
-    by_key: IntArray
-
-    @property
-    def keys(self) -> IntArray:
-        return (self.query << 32 | self.document)[self.by_key]
 
     def where(self, kept: BoolArray) -> "_Rows":
-        if kept.all():
-            return self
-        by_key = (np.cumsum(kept) - 1)[self.by_key[kept[self.by_key]]]
-        return _Rows(self.query[kept], self.document[kept], self.values[kept], by_key)
+        return self if kept.all() else _Rows._make(column[kept] for column in self)
 
     def find(self, other: "_Rows") -> IntArray:
         """Return the row here of each row of `other`, or -1."""
-        found, ours, theirs = np.full(other.query.size, -1), self.keys, other.keys
-        if ours.size:
-            at = np.minimum(np.searchsorted(ours, theirs), ours.size - 1)
-            found[other.by_key] = np.where(ours[at] == theirs, self.by_key[at], -1)
-        return found
+        rows = np.full(max(self.pair.max(initial=0), other.pair.max()) + 1, -1)
+        rows[self.pair] = np.arange(self.pair.size)
+        return rows[other.pair]
 
 
 def joined(listings: Mapping[str, Listing], settings: RunSettings) -> tuple[pa.Table, Differences]:
@@ -64,23 +56,18 @@ def joined(listings: Mapping[str, Listing], settings: RunSettings) -> tuple[pa.T
 
     The truth's documents that the run lacks come last in their query, with a score of minus infinity.
     """
-    queries, query_codes = _numbered_alike([pa.chunked_array([each.queries]) for each in listings.values()])
-    documents, document_codes = _numbered_alike([each.docno for each in listings.values()])
-    rows = {
-        role: _checked(each, codes[each.query], document, settings)
-        for (role, each), codes, document in zip(listings.items(), query_codes, document_codes, strict=True)
-    }
+    queries, documents, rows, truth_order = _numbered_rows(listings, settings)
     has = {role: np.bincount(each.query, minlength=len(queries)) > 0 for role, each in rows.items()}
     kept, counts = _kept_queries(listings, has, settings)
     rows = {role: each.where(kept[each.query]) for role, each in rows.items()}
     run = rows["run"]
-    columns = {"qid": run.query, "docno": run.document, "score": run.values}
+    columns = {"qid": run.query, "docno": run.docno, "score": run.values}
     if "reranked" in rows:
         found = _matches(listings, rows, "reranked")
         columns["reranker"] = np.where(found < 0, -np.inf, rows["reranked"].values[found])
         counts["documents_not_reranked"] = (found < 0).sum()
         counts["documents_only_in_reranked"] = rows["reranked"].values.size - (found >= 0).sum()
-    order = _best_first(run.query, run.values, run.document, documents)
+    order = _best_first(run.query, run.values, run.docno, documents)
     columns = {name: column[order] for name, column in columns.items()}
     if "against" in rows:
         truth, found = rows["against"], _matches(listings, rows, "against")
@@ -93,9 +80,7 @@ def joined(listings: Mapping[str, Listing], settings: RunSettings) -> tuple[pa.T
         counts |= {"documents_only_in_run": (found < 0).sum(), "documents_only_in_truth": is_lacking.sum()}
         counts["negative_grades"] = (labels != truth.values).sum()
         if is_lacking.any():
-            turns = _turns(
-                len(listings["run"].queries), query_codes[list(listings).index("against")], kept.size
-            )
+            turns = _turns(len(listings["run"].queries), truth_order, kept.size)
             columns = _with_lacking(columns, truth.where(is_lacking), documents, turns)
     differences = Differences(**{name: int(count) for name, count in counts.items()})
     if any(differences):
@@ -110,12 +95,49 @@ def label_below(lowest: float) -> float:
     return max(lowest - max(1.5, abs(lowest)), -sys.float_info.max)
 
 
-def _numbered_alike(columns: list[pa.ChunkedArray]) -> tuple[pa.Array, list[IntArray]]:
-    ids, codes = numbered(pa.chunked_array([chunk for column in columns for chunk in column.chunks]))
-    return ids, np.split(codes, np.cumsum([len(column) for column in columns[:-1]], dtype=np.int64))
+def _numbered_rows(
+    listings: Mapping[str, Listing], settings: RunSettings
+) -> tuple[pa.Array, pa.Array, dict[str, _Rows], IntArray]:
+    """Return the distinct queries, all the rows' document ids, the rows, and the truth's order of queries."""
+    queries, numbers = numbered(pa.chunked_array([each.queries for each in listings.values()]))
+    own = dict(
+        zip(
+            listings,
+            np.split(numbers, np.cumsum([len(each.queries) for each in listings.values()])),
+            strict=False,
+        )
+    )
+    # Each query comes last as a document of its own, to show which rows name it.
+    query = np.concatenate(
+        [*(own[role][each.query] for role, each in listings.items()), np.arange(len(queries))]
+    )
+    chunks = [*(chunk for each in listings.values() for chunk in each.docno.chunks), queries]
+    documents = pa.chunked_array(chunks).cast(pa.large_string()).combine_chunks()
+    pair, rows, start = _pair_numbers(query, documents), {}, 0
+    for role, each in listings.items():
+        part = slice(start, start := start + each.values.size)
+        given = _Rows(query[part], pair[part], np.arange(part.start, part.stop), each.values)
+        rows[role] = _checked(each, given, given.pair == pair[-len(queries) :][given.query], settings)
+    return queries, documents, rows, own.get("against", numbers)
 
 
-def _checked(listing: Listing, query: IntArray, document: IntArray, settings: RunSettings) -> _Rows:
+def _pair_numbers(query: IntArray, documents: pa.Array) -> IntArray:
+    """Number the distinct pairs of query and document.
+
+    A few queries are taken at a time, since a hash table that fits the processor's cache is far faster.
+    """
+    order = np.argsort(query, kind="stable")
+    query, pair, count = query[order], np.empty_like(order), 0
+    starts = np.unique(np.searchsorted(query, query[::_BLOCK]))
+    for start, stop in pairwise([*starts, query.size]):
+        document = documents.take(order[start:stop]).dictionary_encode().indices.to_numpy()
+        pairs = pa.array(query[start:stop] * (stop - start) + document).dictionary_encode()
+        pair[order[start:stop]] = pairs.indices.to_numpy() + np.int64(count)
+        count += len(pairs.dictionary)
+    return pair
+
+
+def _checked(listing: Listing, rows: _Rows, is_self: BoolArray, settings: RunSettings) -> _Rows:
     """Apply the settings to one input, and refuse a document that a query still has twice."""
     origin = listing.origin
     if listing.layout == "qrels" and origin.role != "against":
@@ -126,24 +148,24 @@ def _checked(listing: Listing, query: IntArray, document: IntArray, settings: Ru
         )
     values = signed_values(listing, origin.role in settings.lower_is_better)
     if settings.drop_self is None:
-        warn_of_self(listing, values)
-    kept = ~listing.is_self if settings.drop_self else np.ones(values.size, np.bool_)
-    keys, by_key = sort_with_order(query * (document.max() + 1.0) + document)
-    if (is_repeat := (keys[1:] == keys[:-1]) & kept[by_key[1:]]).any():
-        earlier, later = by_key[:-1][is_repeat], by_key[1:][is_repeat]
+        warn_of_self(listing, values, is_self)
+    kept = ~is_self if settings.drop_self else np.ones(values.size, np.bool_)
+    if np.bincount(rows.pair).max() > 1:
+        _, firsts, which = np.unique(rows.pair, return_index=True, return_inverse=True)
+        later = np.flatnonzero(kept & (firsts[which] < np.arange(which.size)))
+        earlier = firsts[which[later]]
         is_wrong = (listing.layout != "qrels") | (values[earlier] != values[later])
         if settings.repeats == "raise" and is_wrong.any():
             raise _repeated(listing, earlier[is_wrong], later[is_wrong])
-        starts = np.flatnonzero(np.append(True, ~is_repeat))
-        values[by_key[starts]] = np.maximum.reduceat(values[by_key], starts)
+        np.maximum.at(values, earlier, values[later])
         kept[later] = False
     if not kept.any():
         raise InputError(f"{origin.name} has no documents but the queries themselves.", code="no_documents")
-    return _Rows(query, document, values, by_key).where(kept)
+    return rows._replace(values=values).where(kept)
 
 
 def _repeated(listing: Listing, earlier: IntArray, later: IntArray) -> InputError:
-    one, other = int(earlier[later.argmin()]), int(later.min())
+    one, other = int(earlier[0]), int(later[0])
     qid, docno = listing.queries[listing.query[one]].as_py(), listing.docno[one].as_py()
     twice = "twice, with different grades" if listing.layout == "qrels" else "twice"
     return InputError(
@@ -207,8 +229,8 @@ def _turns(in_run: int, in_truth: IntArray, count: int) -> FloatArray:
 def _with_lacking(
     columns: Mapping[str, Any], lacking: _Rows, documents: pa.Array, turns: FloatArray
 ) -> dict[str, Any]:
-    order = _best_first(lacking.query, lacking.values, lacking.document, documents)
-    added = {"qid": lacking.query[order], "docno": lacking.document[order], "label": lacking.values[order]}
+    order = _best_first(lacking.query, lacking.values, lacking.docno, documents)
+    added = {"qid": lacking.query[order], "docno": lacking.docno[order], "label": lacking.values[order]}
     unlisted = np.full(order.size, -np.inf)
     columns = {name: np.concatenate([column, added.get(name, unlisted)]) for name, column in columns.items()}
     order = np.argsort(turns[columns["qid"]], kind="stable")

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
+from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.messages import worded
 
@@ -63,11 +61,6 @@ class Listing:
     values: FloatArray
     place: Callable[[int], str]
     ranks: FloatArray | None = None
-
-    @cached_property
-    def is_self(self) -> BoolArray:
-        """Marks the rows whose document has the id of their query."""
-        return np.asarray(pc.equal(self.queries.take(self.query), self.docno))
 
 
 def numbered(ids: pa.ChunkedArray) -> tuple[pa.Array, IntArray]:

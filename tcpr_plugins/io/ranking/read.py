@@ -21,7 +21,7 @@ from tcpr_plugins.io.tables.read import parse_table, read_table
 from tcpr_plugins.io.tables.table import ReadOptions
 from tcpr_plugins.io.text import STANDARD_STREAM, as_utf8, display_name, read_bytes
 
-_HEAD_BYTES = 10_000
+_HEAD_BYTES, _HEAD_LINES = 10_000, 30
 _FOR_TABLES = ("separator", "decimal", "sheet", "header_line", "quotes")
 
 
@@ -69,7 +69,7 @@ def _read_file(path: Path, origin: Origin, options: ReadOptions) -> Listing:
 
 def _is_table(text: bytes) -> bool:
     """Tell text with a header near its top, or with a JSON record on its first line."""
-    head = text[:_HEAD_BYTES].decode(errors="ignore").strip().splitlines()
+    head = text[:_HEAD_BYTES].decode(errors="ignore").strip().splitlines()[:_HEAD_LINES]
     if is_json(text[:_HEAD_BYTES]):
         is_record = re.fullmatch(r"\{.*\}\s*", head[0]) and not re.search(
             r'"(qid|q_id|query.id)"\s*:\s*[\[{]', head[0]

@@ -19,6 +19,7 @@ import pyarrow.csv
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.io.ranking.listing import Listing, Origin, are_grades, are_whole, numbered, steps
+from tcpr_plugins.io.tables.table import arrow_copy
 from tcpr_plugins.io.text import line_blocks
 
 _SHAPES = {
@@ -66,9 +67,9 @@ class _Text:
 
 def parse_lines(content: bytes, origin: Origin) -> Listing:
     """Read UTF-8 text. Most of its first lines settle the number of fields, and their content the layout."""
-    text = _Text(
-        content.replace(codecs.BOM_UTF8, b""), origin.name
-    )  # Files joined by `cat` keep their marks.
+    if not content.isascii():
+        content = content.replace(codecs.BOM_UTF8, b"")  # Files that were joined with `cat` keep their marks.
+    text = _Text(content, origin.name)
     head = [line for _, line in islice(text.lines(), _HEAD_LINES)]
     if not head:
         raise InputError(f"{origin.name} has no documents. {_ALL_SHAPES}.", code="no_documents")
@@ -147,7 +148,7 @@ def _split_evenly(content: bytes, head: list[bytes]) -> list[pa.ChunkedArray] | 
     names = list("abcdef"[: len(first)])
     with suppress(pa.ArrowInvalid):
         fields = pyarrow.csv.read_csv(
-            pa.BufferReader(content),
+            pa.BufferReader(arrow_copy(content)),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
             pyarrow.csv.ParseOptions(delimiter=separator.decode(), quote_char=False),
             pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),

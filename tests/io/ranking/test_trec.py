@@ -26,6 +26,7 @@ ROWS = [["10", "b", 0.9], ["10", "c", 0.1], ["10", "a", 0.1], ["007", "d#1", -2]
     [
         RUN,
         RUN.rstrip(),
+        "qid Q0 docno rank score tag\n" + RUN,
         RUN.replace(" ", "\t").replace("\n", "\r\n"),
         RUN.replace(" ", "  ").replace("\n", " \n\n  # a b c\n "),
         "# qid 0 doc grade\n" + RUN.replace("Q0", "0"),
