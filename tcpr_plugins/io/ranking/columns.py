@@ -59,9 +59,7 @@ def from_columns(columns: Mapping[Any, Any], origin: Origin) -> Listing:
     _require_ids(list(columns), origin)
     known = {name: cells for name, cells in columns.items() if _is_known(name)}
     if not all(isinstance(cells, Iterable) and not isinstance(cells, str) for cells in known.values()):
-        raise InputError(
-            f"{origin.name} is a single record. Give a list of them, or a column for each field."
-        )
+        known = {name: [cell] for name, cell in known.items()}  # A single record.
     if all(isinstance(cells, Mapping) for cells in known.values()):
         rows = dict.fromkeys(row for cells in known.values() for row in cells)
         known = {name: [cells.get(row) for row in rows] for name, cells in known.items()}

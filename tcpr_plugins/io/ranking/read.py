@@ -68,13 +68,10 @@ def _read_file(path: Path, origin: Origin, options: ReadOptions) -> Listing:
 
 
 def _is_table(text: bytes) -> bool:
-    """Tell text with a header near its top, or with a JSON record on its first line."""
-    head = text[:_HEAD_BYTES].decode(errors="ignore").strip().splitlines()[:_HEAD_LINES]
+    """Tell text with a header near its top, or with a JSON object on each line."""
     if is_json(text[:_HEAD_BYTES]):
-        is_record = re.fullmatch(r"\{.*\}\s*", head[0]) and not re.search(
-            r'"(qid|q_id|query.id)"\s*:\s*[\[{]', head[0]
-        )
-        return bool(is_record) and has_id_names(re.findall(r'"([\w-]+)"\s*:', head[0]))
+        return re.match(rb"\s*+\{.*+(?:(?<=\})|(?<=\}\s))\s*+\{", text) is not None
+    head = text[:_HEAD_BYTES].decode(errors="ignore").strip().splitlines()[:_HEAD_LINES]
     # A remark above TREC's lines may name their fields too.
     lines = (line for line in head if not line.lstrip().startswith("#"))
     return any(has_id_names(re.split(r'[\t,;|"]', line) + line.split()) for line in lines)

@@ -23,11 +23,14 @@ from tcpr_plugins.io.tables.table import arrow_copy
 from tcpr_plugins.io.text import line_blocks
 
 _SHAPES = {
-    6: "a TREC run's lines read: qid Q0 docno rank score tag",
-    4: "those of qrels read: qid 0 docno grade, and ColBERT's: qid docno rank score",
-    3: "MS MARCO's read: qid docno rank",
+    6: "A TREC run's lines read: qid Q0 docno rank score tag",
+    4: "Lines of qrels read: qid 0 docno grade. ColBERT's read: qid docno rank score",
+    3: "MS MARCO's lines read: qid docno rank",
 }
-_ALL_SHAPES = f"With spaces or tabs between, {'; '.join(_SHAPES.values())}. A table needs a header"
+_ALL_SHAPES = (
+    f"{'. '.join(_SHAPES.values())}. Spaces or tabs go between. A table needs a header with names such as "
+    "qid, docno and score"
+)
 _VALUE_FIELD = {6: 4, 4: 3, 3: 2}
 _UNUSED = ("0", "Q0")
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -61,7 +64,7 @@ class _Text:
         if not (is_finite := np.isfinite(values)).all():
             row = int(is_finite.argmin())
             cause = f"has the {what} {cells[row].as_py()[:40]!r}, which is no finite number"
-            self.refuse(row, f"{cause}. {_shape(width)}", "not_a_number")
+            self.refuse(row, f"{cause}. {_SHAPES[width]}", "not_a_number")
         return values
 
 
@@ -73,7 +76,7 @@ def parse_lines(content: bytes, origin: Origin) -> Listing:
     head = [line for _, line in islice(text.lines(), _HEAD_LINES)]
     if not head:
         raise InputError(f"{origin.name} has no documents. {_ALL_SHAPES}.", code="no_documents")
-    fields = _split_evenly(text.content, head) or _split_anyhow(text, _width(head))
+    fields = _split_evenly(text, head) or _split_anyhow(text, _width(head))
     queries, query = numbered(fields[0])
     ranks, width = None, len(fields)
     if width == 3:
@@ -116,10 +119,6 @@ def run_lines(rows: pa.Table, tag: str) -> Iterator[bytes]:
         yield "".join(lines).encode()
 
 
-def _shape(width: int) -> str:
-    return f"Of {width} fields, {_SHAPES[width].replace('those of', 'the lines of')}"
-
-
 def _is_row(fields: list[bytes]) -> bool:
     """Tell whether a line has the fields of some layout, with a number where that has one."""
     at = _VALUE_FIELD.get(min(len(fields), 6))
@@ -133,10 +132,11 @@ def _width(head: list[bytes]) -> int:
     return widths.most_common(1)[0][0]
 
 
-def _split_evenly(content: bytes, head: list[bytes]) -> list[pa.ChunkedArray] | None:
+def _split_evenly(text: _Text, head: list[bytes]) -> list[pa.ChunkedArray] | None:
     """Split text that has one tab, or else one space, between fields. Between tabs an id may hold spaces."""
-    separator = b"\t" if b"\t" in head[0] else b" "
-    first = head[0].split(separator, 6)
+    content, separator = text.content, b"\t" if b"\t" in head[0] else b" "
+    is_quoted = separator == b"\t" and head[0].startswith(b'"')  # By a spreadsheet, or Python's csv module.
+    first = (head[0].replace(b'"', b"") if is_quoted else head[0]).split(separator, 6)
     if len(first) > 6 or not _is_row(first) or b"\v" in content or b"\f" in content:
         return None
     if separator == b" " and b"\t" in content:
@@ -150,13 +150,16 @@ def _split_evenly(content: bytes, head: list[bytes]) -> list[pa.ChunkedArray] | 
         fields = pyarrow.csv.read_csv(
             pa.BufferReader(arrow_copy(content)),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
-            pyarrow.csv.ParseOptions(delimiter=separator.decode(), quote_char=False),
+            pyarrow.csv.ParseOptions(delimiter=separator.decode(), quote_char=is_quoted and '"'),
             pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
         ).columns
         if separator == b"\t" and b" " in content:
             fields = [pc.ascii_trim_whitespace(cells) for cells in fields]
-        if all(pc.min(pc.binary_length(cells)).as_py() for cells in fields):
+        gaps = [cells for cells in fields if pc.min(pc.binary_length(cells)).as_py() == 0]
+        if not gaps:
             return list(fields)
+        if separator == b"\t" and len(fields) == 4:  # Without that field, it could pass for three.
+            text.refuse(pc.index(gaps[0], "").as_py(), f"has an empty field. {_SHAPES[4]}", "too_few_fields")
     return None
 
 
@@ -173,10 +176,10 @@ def _split_anyhow(text: _Text, width: int) -> list[pa.ChunkedArray]:
     rows = pa.chunked_array(blocks)
     counts = pc.list_value_length(rows).to_numpy()
     if (is_short := counts < width).any():
-        text.refuse(int(is_short.argmax()), f"has too few fields. {_shape(width)}", "too_few_fields")
+        text.refuse(int(is_short.argmax()), f"has too few fields. {_SHAPES[width]}", "too_few_fields")
     fields = [pc.list_element(rows, field) for field in range(width)]
     if (is_long := counts > width).any() and (is_wrong := _shifted(fields, is_long)).any():
-        text.refuse(int(is_wrong.argmax()), f"has too many fields: {_SPACE}. {_shape(width)}", "space_in_id")
+        text.refuse(int(is_wrong.argmax()), f"has too many fields: {_SPACE}. {_SHAPES[width]}", "space_in_id")
     return fields
 
 

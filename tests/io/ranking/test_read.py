@@ -62,7 +62,7 @@ FILES = {
     "semicolons": lambda table: "Exported today\n" + table.to_csv(sep=";", decimal=",", index=False),
     "parquet": lambda table: saved(table.to_parquet),
     "xlsx": lambda table: saved(table.to_excel),
-    "json lines": lambda table: table.to_json(orient="records", lines=True),
+    "json lines": lambda table: table.assign(text="long " * 3000).to_json(orient="records", lines=True),
     "json records": lambda table: table.to_json(orient="records"),
     "json columns": lambda table: ids_as(int, table).to_json(),
 }
@@ -94,6 +94,11 @@ def test_the_records_of_ir_measures_and_a_pyterrier_result():
     result = frame(RUN, "qid", "docno", "score").assign(docid=range(5), rank=[0, 1, 2, 0, 1], query="a text")
     assert read_trec(result.assign(features=[np.ones(2)] * 5), QRELS).to_numpy().tolist() == ROWS
     assert read_trec(result.drop(columns="score")).score.tolist() == [0, -1, -2, 0, -1]
+
+
+def test_one_record_and_scores_that_are_arrays(read):
+    assert read('{"qid": 7, "docno": "a", "score": 0.5}\n').to_numpy().tolist() == [["7", "a", 0.5]]
+    assert read_trec({"q": {"a": np.array(1.125), "b": np.array(2.375)}}).score.tolist() == [2.375, 1.125]
 
 
 def test_beirs_qrels_are_trecs(data_folder):

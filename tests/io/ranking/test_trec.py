@@ -73,6 +73,7 @@ QRELS = "10 0 a 1\n10 0 b 0\n007 0 d#1 2\n"
         ([RUN + "\n10 Q0 e 4 0.5"], "too_few_fields", {"line": 6}),
         ([RUN.replace("0.1 tag", "0.1 ")], "too_few_fields", {"line": 1}),
         ([RUN, "10 0 a 1\n" + RUN], "too_few_fields", {"line": 1}),
+        (["7\t\t1\t0.5\n7\t\t2\t0.25\n"], "too_few_fields", {"line": 1}),
         ([RUN.replace("0.1", "0,1")], "not_a_number", {"line": 1}),
         ([RUN.replace("-2", "nan")], "not_a_number", {"line": 2}),
         (["# a remark\n\n" + RUN.replace("-2", "1e999")], "not_a_number", {"line": 4}),
@@ -113,7 +114,14 @@ def test_lines_are_counted_across_blocks(read):
 
 
 @pytest.mark.parametrize(
-    "line", ["{}\tQ0\t{}\t{}\t{}\tmy tag", "{}\t{}\t{}\t{}", "{0}\t{1}\t{3}", " {} \t {} \t{} \t {}"]
+    "line",
+    [
+        "{}\tQ0\t{}\t{}\t{}\tmy tag",
+        "{}\t{}\t{}\t{}",
+        "{0}\t{1}\t{3}",
+        " {} \t {} \t{} \t {}",
+        '"{}"\t"{}"\t{}\t"{}"',
+    ],
 )
 def test_between_tabs_an_id_may_hold_spaces(read, line):
     rows = [("q 1", "New York", 1, 0.5), ("q 1", "Route 66", 2, 0.25)]
