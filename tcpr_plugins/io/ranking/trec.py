@@ -139,8 +139,10 @@ def _split_evenly(text: _Text, head: list[bytes]) -> list[pa.ChunkedArray] | Non
     first = (head[0].replace(b'"', b"") if is_quoted else head[0]).split(separator, 6)
     if len(first) > 6 or not _is_row(first) or b"\v" in content or b"\f" in content:
         return None
-    if separator == b" " and b"\t" in content:
-        return None
+    if separator == b"\t" and len(first) == 4 and not all(map(bytes.strip, first)):
+        text.refuse(0, f"has an empty field. {_SHAPES[4]}", "too_few_fields")  # It would pass for three.
+    if (separator == b" " and b"\t" in content) or (b'"' in content and b"\r" in content and not is_quoted):
+        return None  # Between quotes a lone CR may be left, at which Arrow would begin a row.
     if first[1].strip().decode() not in _UNUSED and head[0].split(maxsplit=2)[1].decode() in _UNUSED:
         return None  # A space comes before TREC's unused field, so spaces separate too.
     if b"#" in content:
@@ -155,11 +157,8 @@ def _split_evenly(text: _Text, head: list[bytes]) -> list[pa.ChunkedArray] | Non
         ).columns
         if separator == b"\t" and b" " in content:
             fields = [pc.ascii_trim_whitespace(cells) for cells in fields]
-        gaps = [cells for cells in fields if pc.min(pc.binary_length(cells)).as_py() == 0]
-        if not gaps:
+        if all(pc.min(pc.binary_length(cells)).as_py() for cells in fields):
             return list(fields)
-        if separator == b"\t" and len(fields) == 4:  # Without that field, it could pass for three.
-            text.refuse(pc.index(gaps[0], "").as_py(), f"has an empty field. {_SHAPES[4]}", "too_few_fields")
     return None
 
 

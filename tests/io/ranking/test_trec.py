@@ -130,7 +130,13 @@ def test_between_tabs_an_id_may_hold_spaces(read, line):
 
 
 @pytest.mark.parametrize(
-    "qrels", ["10 0\ta\t1\n10 0\tb\t0", "10\t0\ta 1\n10\t0\tb 0", "10 0.5 a 1\n10 4 b 0"]
+    "qrels",
+    [
+        "10 0\ta\t1\n10 0\tb\t0",
+        "10\t0\ta 1\n10\t0\tb 0",
+        "10\t0\ta\t1\n\t\t\t\n10\t0\tb\t0",
+        "10 0.5 a 1\n10 4 b 0",
+    ],
 )
 def test_qrels_may_mix_tabs_and_spaces_and_name_a_round(read, qrels):
     assert read("10 Q0 a 1 2 t\n10 Q0 b 2 1 t", qrels).label.tolist() == [1, 0]
