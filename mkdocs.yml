@@ -62,6 +62,7 @@ nav:
       - dask.md
       - cli.md
       - files.md
+      - runs.md
       - plugins.md
   - Background:
       - guarantees.md
