@@ -49,6 +49,7 @@ def module_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgori
         feature_names=scorer.feature_names,
         unbatched=partial(replace(scorer, batch_size=None), module),
         fingerprint=partial(scorer.fingerprint, module),
+        former_fingerprint=partial(scorer.fingerprint, module, former=True),
         recipe=partial(tcpr.value_algorithm, model, **options),
     )
 
@@ -93,10 +94,10 @@ class Scorer:
             except LostBySampler:
                 return self._scores_of(module, in_dataset_order(X))
 
-    def fingerprint(self, module: nn.Module) -> Any | None:
+    def fingerprint(self, module: nn.Module, *, former: bool = False) -> Any | None:
         """Return all that decides the scores, or None if it cannot be read whole."""
         with _one_at_a_time, isolated_random_state(), evaluating(module) as may_differ:
-            content = scoring_content(module, self.score_fn or self.method)
+            content = scoring_content(module, self.score_fn or self.method, former=former)
             content = map_tensors(_kept, content) if may_differ else content
         # The batch size counts, since a module may score a row by the others in its batch.
         return None if content is None else [content, self.batch_size, self.feature_names]
