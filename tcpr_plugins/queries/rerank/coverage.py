@@ -32,7 +32,7 @@ def covered(ranked: RankedQueries, truth: FloatArray) -> IntArray:
     rises &= (ranked.rank_at > 1) & (ranked.scores > -np.inf)
     heads = _padded_heads(ranked, truth, rises)
     end = _abrupt_end(ranked, rises)
-    if (is_padded := heads < ranked.listed).sum() >= max(_FEW, _MANY_SHARE * heads.size):
+    if (is_padded := heads < ranked.listed).sum() >= max(min(_FEW, heads.size), _MANY_SHARE * heads.size):
         return heads if end is None else np.where(is_padded, heads, np.minimum(heads, end))
     return ranked.listed if end is None else np.minimum(ranked.listed, end)
 

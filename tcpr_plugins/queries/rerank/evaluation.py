@@ -18,7 +18,8 @@ from tcpr_plugins.queries.rerank.coverage import check_log, covered
 from tcpr_plugins.queries.rerank.facts import DepthFacts
 from tcpr_plugins.queries.rerank.lists import Lists
 from tcpr_plugins.queries.rerank.metric import Reranked
-from tcpr_plugins.queries.rerank.recall import find_targets
+from tcpr_plugins.queries.rerank.recall import Targets
+from tcpr_plugins.queries.rerank.wording import tied_clause
 from tcpr_plugins.results.wording import Columns, html_summary, percent
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ class DepthEvaluation:
     value: float | None = None
     query_value: Mapping[Hashable, float] | None = None
     query_loss: Mapping[Hashable, float] | None = None
-    _caveat: str = ""
+    _caveats: tuple[str, ...] = ()
     _on_average: bool = False
 
     @property
@@ -83,7 +84,7 @@ class DepthEvaluation:
         else:
             return "None of these queries has a target, so no recall was measured."
         sentence = f"Measured, not promised: {measured} passes on {self.kept:,.1f} rows a query."
-        return " ".join(filter(None, [sentence, self._caveat, self._verdict()]))
+        return " ".join(filter(None, [sentence, *self._caveats, self._verdict()]))
 
     def to_frame(self) -> pd.DataFrame:
         """Return a pandas frame with each query's `qid`, and its `recall` or its metric and `loss`."""
@@ -134,7 +135,7 @@ def within_depth(ranked: RankedQueries, depth: int | None) -> BoolArray:
 def evaluate_depth(found: DepthFacts, lists: Lists, false_alarm: float) -> DepthEvaluation:
     """Measure each query's loss, and test the losses in the order in which the queries first appear."""
     rows, depth = lists.rows, found.depth
-    ranked, values, recalls, lacking = rows.ranked, None, {}, {}
+    ranked, values, recalls, lacking, caveat = rows.ranked, None, {}, {}, ""
     if found.metric:
         measured = Reranked.of(lists if found.by_docno else lists._replace(docno=None), found._goal, NEW)
         values, losses = (
@@ -144,16 +145,17 @@ def evaluate_depth(found: DepthFacts, lists: Lists, false_alarm: float) -> Depth
         allowed, least, ends = found.max_loss or 0.0, -1.0, measured.ends
         kept = ranked.listed if depth is None else np.minimum(ranked.listed, depth)
     else:
-        is_target, is_kept = find_targets(rows, found._goal, NEW)[0], within_depth(ranked, depth)
+        targets, is_kept = Targets.of(rows, found._goal, NEW), within_depth(ranked, depth)
+        is_target, caveat = targets.is_target, tied_clause(targets.tied_share, found.options).capitalize()
         recalls, lacking = (rows.means(each, is_target) for each in (is_kept, ranked.scores == -np.inf))
         losses = {name: 1 - recall for name, recall in recalls.items()}
         allowed, least, ends = float(1 - exact(found.recall or 0)), 0.0, covered(ranked, rows.labels)
         kept = np.add.reduceat(is_kept, ranked.starts, dtype=np.int64)
-    caveat, position = "", None
+    position, hidden = None, ""
     if depth is not None:
         # Targets that the lists lack show that the truth reaches beyond them.
         if not any(lacking.values()) or (ends < ranked.listed).any():
-            caveat = check_log(ends, kept, depth, float(np.mean(found.measured_items or found.list_size)))
+            hidden = check_log(ends, kept, depth, float(np.mean(found.measured_items or found.list_size)))
         position = first_alarm(np.array([*losses.values()], np.float64), allowed, least, false_alarm)
     return DepthEvaluation(
         _mean(recalls),
@@ -169,7 +171,7 @@ def evaluate_depth(found: DepthFacts, lists: Lists, false_alarm: float) -> Depth
         value=None if values is None else _mean(values),
         query_value=values,
         query_loss=losses,
-        _caveat=caveat,
+        _caveats=(caveat and f"{caveat}.", hidden),
         _on_average=found.confidence is None,
     )
 

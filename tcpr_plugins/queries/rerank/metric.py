@@ -66,7 +66,7 @@ def metric_depth(lists: Lists, goal: Goal) -> DepthFacts:
     """Certify a depth on graded and reranked queries, and say what is odd about them."""
     measured = Reranked.of(lists, goal, CALIBRATION)
     metric, ranked, gains, _, new_ranks, values, ends = measured
-    _check_grades(measured)
+    _check_grades(measured, lists.rows.labels)
     steps = MetricSteps.of(ranked, values, metric.k, betting_turns(lists.rows.queries, goal.options.seed))
     levels = goal.max_loss or USUAL_LOSS, goal.options.confidence or USUAL_CONFIDENCE
     changes = np.bincount(steps.ranks, steps.steps, max(ends.max(), 1) + 1)[1:] / steps.count
@@ -118,7 +118,7 @@ def _scored_heads(ranked: RankedQueries, reranker: FloatArray) -> IntArray:
     return heads
 
 
-def _check_grades(measured: Reranked) -> None:
+def _check_grades(measured: Reranked, grades: FloatArray) -> None:
     metric, ranked, gains, reranker, *_ = measured
     if not gains[ranked.scores > -np.inf].any():
         wanted = "above 0" if metric.relevant is None else f"of {metric.relevant:.12g} or more"
@@ -127,6 +127,12 @@ def _check_grades(measured: Reranked) -> None:
             f"grades, the ids that they were joined on, and {option('relevant')}.",
             code="nothing_relevant",
         )
+    if (grades[(grades < 0) & (grades > -np.inf)] % 1).any():
+        text = (
+            f"The labels look like a model's scores, but {metric} needs grades, as in qrels. To keep the "
+            f"reranker's own top {metric.k:,}, leave {option('metric')} out."
+        )
+        warn(text, "not_grades")
     rows = np.flatnonzero(reranker > -np.inf)[:_CHECKED_ROWS]
     for name, ranks in (("cheap model", ranked.rank_at), ("reranker", measured.new_ranks)):
         # Within its query, a good item should stand nearer the top than the middle.

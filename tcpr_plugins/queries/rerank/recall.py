@@ -1,7 +1,7 @@
 """A depth that keeps a share of each query's targets."""
 
-import math
 from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -26,43 +26,58 @@ from tcpr_plugins.results.wording import percent
 _SURE = 0.9  # The confidence with which lists that lack targets should be seen to hold enough of them.
 
 
-def find_targets(rows: LabelledQueries, goal: Goal, purpose: str) -> tuple[BoolArray, IntArray]:
-    """Mark the targets by position, and return the true order too. An unjudged item is never one."""
-    (ranked, labels, queries), options = rows, goal.options
-    if goal.k and options.ties == "random":
-        order = order_within(own_keys(ranked, queries.names, options.seed, purpose), ranked.sizes)
-        order = order[order_within(-labels[order], ranked.sizes)]
-    else:  # Its keys order only items that tie in both label and score, and so have one rank.
-        order = ranked.true_order(labels, options.ties if goal.k else "model", options.seed, purpose)
-    is_judged = labels > -np.inf
-    if is_judged.any():
-        warn_if_unjudged("y", labels[is_judged], options)
-    in_top = ranked.ranks_in(order) <= (goal.k or math.inf)
-    return is_judged & in_top & are_relevant(labels, goal.relevant, options), order
+class Targets(NamedTuple):
+    """By position: the targets, those of them that the rule for ties chose, and the true order."""
+
+    is_target: BoolArray
+    is_tied: BoolArray
+    order: IntArray
+
+    @classmethod
+    def of(cls, rows: LabelledQueries, goal: Goal, purpose: str) -> Self:
+        """Find the targets. An unjudged item is never one."""
+        (ranked, labels, queries), options = rows, goal.options
+        if goal.k and options.ties == "random":
+            order = order_within(own_keys(ranked, queries.names, options.seed, purpose), ranked.sizes)
+            order = order[order_within(-labels[order], ranked.sizes)]
+        else:  # Its keys order only items that tie in both label and score, and so have one rank.
+            order = ranked.true_order(labels, options.ties if goal.k else "model", options.seed, purpose)
+        is_target = (labels > -np.inf) & are_relevant(labels, goal.relevant, options)
+        warn_if_unjudged("y", labels[labels > -np.inf], options)
+        if goal.k is None:
+            return cls(is_target, np.zeros_like(is_target), order)
+        is_target &= ranked.ranks_in(order) <= goal.k
+        runner_up = labels[order[ranked.starts + np.minimum(goal.k, ranked.sizes - 1)]]
+        return cls(
+            is_target, is_target & (labels == runner_up[ranked.query_at]) & (ranked.size_at > goal.k), order
+        )
+
+    @property
+    def tied_share(self) -> float:
+        """The share of the targets that the rule for ties chose."""
+        return float(self.is_tied.sum() / max(self.is_target.sum(), 1))
 
 
 def recall_depth(rows: LabelledQueries, goal: Goal) -> DepthFacts:
     """Certify a depth on labelled queries, and say what is odd about them."""
     (ranked, labels, queries), options = rows, goal.options
-    is_target, order = find_targets(rows, goal, CALIBRATION)
+    is_target, is_tied, order = targets = Targets.of(rows, goal, CALIBRATION)
     advise_on_labels(ranked, labels, order, options)
-    is_tied = np.zeros(labels.size, np.bool_)
-    if goal.k:
-        runner_up = labels[order[ranked.starts + np.minimum(goal.k, ranked.sizes - 1)]]
-        is_tied = is_target & (labels == runner_up[ranked.query_at]) & (ranked.size_at > goal.k)
-        if goal.relevant is None:
-            advise_on_top(ranked, labels, is_target, goal.k, options)
-    targets, ends = (
+    if goal.k and goal.relevant is None:
+        advise_on_top(ranked, labels, is_target, goal.k, options)
+    ranks, ends = (
         TargetRanks.of(ranked, is_target, betting_turns(queries, options.seed)),
         covered(ranked, labels),
     )
     # Items that only fill up a top k, with the list's lowest label, say nothing of where the best ones lie.
     is_real = is_target & ~(is_tied & (labels == np.minimum.reduceat(labels, ranked.starts)[ranked.query_at]))
-    is_beyond = (ranked.tied_ranks()[0] > ends[ranked.query_at]) & (ranked.scores > -np.inf)
+    if measured := cut_range(ranked, ends):
+        is_beyond = (ranked.tied_ranks()[0] > ends[ranked.query_at]) & (ranked.scores > -np.inf)
+        measured = None if (is_real & is_beyond).any() else measured
     found = replace(
-        depth_of_targets(targets, goal, queries.ids.size, float(ranked.listed.mean())),
-        measured_items=None if (is_real & is_beyond).any() else cut_range(ranked, ends),
-        tied_targets=float(is_tied.sum() / max(is_target.sum(), 1)),
+        depth_of_targets(ranks, goal, queries.ids.size, float(ranked.listed.mean())),
+        measured_items=measured,
+        tied_targets=targets.tied_share,
         judged_only=bool(labels.min() == -np.inf),
     )
     warn_if_not_thinning(ranked, ends, is_real, targets_of(found))

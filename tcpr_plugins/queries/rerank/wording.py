@@ -4,6 +4,7 @@ import math
 
 from tcpr_plugins.base.messages import option
 from tcpr_plugins.core.queries.depth import fewest_for_metric
+from tcpr_plugins.options import Options
 from tcpr_plugins.queries.rerank.facts import DepthFacts
 from tcpr_plugins.queries.targets import targets_name
 from tcpr_plugins.results.wording import percent, promise
@@ -52,6 +53,12 @@ def targets_of(found: DepthFacts) -> str:
     return f"{name} of the judged items" if found.judged_only and found.k else name
 
 
+def tied_clause(share: float, options: Options) -> str:
+    """Say that the rule for ties chose a share of the targets, unless it is small."""
+    how = "at random" if options.ties == "random" else "in the model's favour"
+    return f"ties between equal labels chose {share:.0%} of those targets, {how}" * (share >= _MANY_TIED)
+
+
 def _first_items(least: int, most: int) -> str:
     return f"first {most:,} items" if least == most else f"first {least:,} to {most:,} items"
 
@@ -68,9 +75,8 @@ def _recall_promise(found: DepthFacts) -> tuple[str, list[str]]:
         kept += f" among its {_first_items(*found.measured_items)}, which are all that the truth covers"
     if found.relevant is not None:
         kept += " (where it has any)"
-    if found.tied_targets >= _MANY_TIED:
-        how = "at random" if found.options.ties == "random" else "in the model's favour"
-        kept += f", but ties between equal labels chose {found.tied_targets:.0%} of those targets, {how}"
+    if tied := tied_clause(found.tied_targets, found.options):
+        kept += f", but {tied}"
     if found.confidence is None:
         claim, conditions = f"on average that keeps {kept}", ["new and calibration queries are drawn alike"]
     else:
