@@ -51,7 +51,15 @@ def test_the_table_the_words_and_the_plot():
     frame = found.to_frame()
     assert frame.recall.tolist() == pytest.approx([0.5, 0.5, 1])
     assert frame.certified.tolist() == [False, False, True]
-    assert found.guarantee.startswith("Rerank the first 3 of each new query's items: on average that keeps")
+    assert found.guarantee == (
+        "Rerank the first 3 of each new query's items: on average that keeps at least 90% of its true top 2. "
+        "This holds if:\n"
+        "- new and calibration queries are drawn alike\n"
+        "- the model never trained on either\n"
+        "- the targets are those within its list, of 4 items on average\n"
+        "- equal labels are ordered as the model orders them"
+    )
+    assert certify(ties="random").guarantee.endswith("- equal labels are ordered at random")
     assert "at least 90% of its true top 2" in repr(found)
     assert "<td>3</td>" in found._repr_html_()
     assert "with 95% confidence" in certify(confidence=0.95).guarantee

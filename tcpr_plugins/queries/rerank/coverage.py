@@ -31,7 +31,7 @@ def covered(ranked: RankedQueries, truth: FloatArray) -> IntArray:
     rises[1:] = (truth[1:] > truth[:-1]) & (ranked.scores[1:] < ranked.scores[:-1])
     rises &= (ranked.rank_at > 1) & (ranked.scores > -np.inf)
     heads = _padded_heads(ranked, truth, rises)
-    end = _abrupt_end(ranked, rises)
+    end = abrupt_end(ranked.rank_at[rises], ranked.listed)
     if (is_padded := heads < ranked.listed).sum() >= max(min(_FEW, heads.size), _MANY_SHARE * heads.size):
         return heads if end is None else np.where(is_padded, heads, np.minimum(heads, end))
     return ranked.listed if end is None else np.minimum(ranked.listed, end)
@@ -51,9 +51,9 @@ def _padded_heads(ranked: RankedQueries, truth: FloatArray, rises: BoolArray) ->
     return np.where(is_padded, heads, ranked.listed)
 
 
-def _abrupt_end(ranked: RankedQueries, rises: BoolArray) -> int | None:
-    """Find a rank at which the rises of all the lists stop at once, though most lists go on."""
-    counts = np.bincount(ranked.rank_at[rises], minlength=1)
+def abrupt_end(rises: IntArray, listed: IntArray) -> int | None:
+    """Find where the ranks `rises`, of all the lists together, stop at once, though most lists go on."""
+    counts = np.bincount(rises, minlength=1)
     total = np.cumsum(counts)
     ends = np.flatnonzero((counts > 0) & (5 * (total[-1] - total) <= counts))
     if ends.size == 0 or (end := int(ends[0])) < _FEW:
@@ -61,7 +61,7 @@ def _abrupt_end(ranked: RankedQueries, rises: BoolArray) -> int | None:
     width = math.ceil(end / 20)
     last = total[end] - total[end - width]
     is_abrupt = last >= _LEAST_RISES and 5 * last / width >= total[end] / end
-    return end if is_abrupt and np.median(ranked.listed) >= end + max(3, end / 5) else None
+    return end if is_abrupt and np.median(listed) >= end + max(3, end / 5) else None
 
 
 def cut_range(ranked: RankedQueries, ends: IntArray) -> tuple[int, int] | None:

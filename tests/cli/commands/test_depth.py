@@ -183,6 +183,15 @@ def test_unjudged_rows_keep_their_places_in_a_depth(tcpr_run, files):
         ("depth old.run --against big.run --save big.run", "also an input"),
         ("depth old.run --against big.run -o kept.run", "tcpr queries --load"),
         ("depth old.run --against big.run --plot curve.txt", "--plot"),
+        ("depth old.run --against qrels.txt --metric nDCG@10", "needs --reranked"),
+        ("depth old.run --against qrels.txt --reranked big.run", "--metric nDCG@10"),
+        ("depth old.run --against qrels.txt --reranked big.run --metric P@5 --k 3", "--k does not apply"),
+        ("depth old.run --against qrels.txt --reranked big.run --metric P@5 --save big.run", "also an input"),
+        ("depth old.run --against big.run --false-alarm 0.1", "--load"),
+        ("depth old.run --against big.run --load depth.tcpr --false-alarm 5", "--false-alarm"),
+        ("depth old.run --against big.run --load depth.tcpr --recall 0.8", "--recall was settled"),
+        ("depth old.run --against big.run --load depth.tcpr --save new.tcpr", "--save"),
+        ("depth old.run --against big.run --load result.tcpr", "holds RankIntervals"),
         ("depth - --against -", "Only one file"),
         ("queries --test new.run", "either --calibration"),
         ("queries --calibration old.run --against big.run", "Give --test"),
@@ -223,3 +232,63 @@ def test_the_frame_of_read_trec_serves_as_a_table(tcpr_run, files):
     tcpr_run("queries --load depth.tcpr --test new.csv --qid qid --score score -o table.run")
     tcpr_run("queries --load depth.tcpr --test new.run -o kept.run")
     assert Path("table.run").read_text() == Path("kept.run").read_text()
+
+
+def test_a_depth_for_a_metric_from_runs_and_from_a_table(tcpr_run, files):
+    old = files[0]
+    old["tied"] = (old.big + np.random.default_rng(0).normal(size=len(old))).round()
+    old["cheap"] = old.cheap.round()
+    old.to_csv("old.csv", index=False)
+    for name, column in {"old.run": "cheap", "tied.run": "tied"}.items():
+        write(name, old, column)
+    options = {"metric": "RR@3", "relevant": 2, "max_loss": 0.1, "reranker": old.tied, "docno": old.doc}
+    expected = found_in(old, "grade", **options)
+    goal = "--metric RR@3 --relevant 2 --max-loss 0.1 -o curve.csv --plot curve.svg --save depth.tcpr"
+    runs = "old.run --against qrels.txt --reranked tied.run"
+    for source in (f"old.csv --id doc {TABLE} grade --reranked tied", runs):
+        run = tcpr_run(f"depth {source} {goal}")
+        assert (run.status, run.out[: len(expected.guarantee)]) == (0, expected.guarantee)
+        pd.testing.assert_frame_equal(pd.read_csv("curve.csv"), expected.to_frame())
+    measured = tcpr_run(f"depth {runs} --load depth.tcpr --json").json["evaluation"]
+    assert measured["value"] == pytest.approx(expected.to_frame().set_index("depth")["RR@3"][expected.depth])
+
+    few = tcpr_run(f"depth {runs} --metric nDCG@10 --json")
+    assert (few.status, few.json["depth"], few.json["max_loss"]) == (1, None, 0.02)
+    assert few.json["estimated_depth"] >= 10
+    assert few.json["queries_needed"] > 117
+
+
+@pytest.mark.parametrize("log", ["log.run --against big.run", f"log.csv {TABLE} big"])
+def test_a_log_raises_the_alarm_in_its_own_order(tcpr_run, files, log):
+    old = files[0]
+    found = found_in(old, confidence=0.9)
+    found.save("depth.tcpr")
+    calm = tcpr_run("depth old.run --against big.run --load depth.tcpr --confidence 0.9")
+    assert (calm.status, calm.out.count("No alarm")) == (0, 1)
+
+    rows = old.assign(cheap=-old.cheap)[::-1]
+    write("log.run", rows, "cheap")
+    rows.to_csv("log.csv", index=False)
+    expected = found.evaluate(rows.cheap, rows.big, qid=rows["query"], false_alarm=0.001)
+    run = tcpr_run(f"depth {log} --load depth.tcpr --false-alarm 0.001 --json -o each.csv")
+    assert (run.status, run.json["alarm"], run.json["alarm_at"]) == (1, True, expected.alarm_at)
+    assert int(expected.alarm_at[1:]) > 45
+    pd.testing.assert_frame_equal(pd.read_csv("each.csv"), expected.to_frame())
+
+
+def test_a_serving_log_is_refused(tcpr_run, files):
+    old = files[0]
+    found = found_in(old)
+    found.save("depth.tcpr")
+    write("served.run", old[found.keep(old.cheap, qid=old["query"])], "big")
+    assert "serving log" in tcpr_run("depth old.run --against served.run --load depth.tcpr").refusal
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_unjudged_rows_never_fill_the_top_k(tcpr_run, files, sign):
+    old = files[0]
+    judged = old.groupby("query").big.rank(ascending=False) <= 3
+    old.assign(big=sign * old.big.where(judged)).to_csv("semi.csv", index=False)
+    summary = tcpr_run(f"depth semi.csv {TABLE} big --json --recall 0.98 {'--y-is-rank' * (sign < 0)}").json
+    assert summary["depth"] == found_in(old, k=3, recall=0.98).depth > 10
+    assert "true top 10 of the judged items" in summary["guarantee"]
