@@ -71,6 +71,7 @@ nav:
       - formats.md
       - architecture.md
   - Proofs:
+      - proofs/depth.md
       - proofs/audits.md
   - Reference:
       - api.md
