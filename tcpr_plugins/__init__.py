@@ -25,6 +25,7 @@ from tcpr_plugins.queries.runs import read_trec
 from tcpr_plugins.results.evaluation import Evaluation, SliceCoverage
 from tcpr_plugins.selection.result import TopK
 from tcpr_plugins.selection.top_k import top_k
+from tcpr_plugins.teacher.judge.judge import Judge
 from tcpr_plugins.teacher.sampling import sample_positions
 from tcpr_plugins.training.monitor import Monitor
 
@@ -36,6 +37,7 @@ __all__ = [
     "Envelope",
     "Evaluation",
     "InputError",
+    "Judge",
     "Monitor",
     "Options",
     "Plan",

@@ -11,7 +11,7 @@ import numpy as np
 from tcpr_plugins.audit.certify.reference import Reference
 from tcpr_plugins.audit.certify.sampled_depth import sampled_depth
 from tcpr_plugins.audit.report.notes import no_depth
-from tcpr_plugins.audit.result import Audit
+from tcpr_plugins.audit.result import Audit, with_conditions
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.aliases import Bands, GroupSizes, Ids, Model, Rows, Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
@@ -21,13 +21,16 @@ from tcpr_plugins.base.progress import progress as progress_bar
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.inputs.query_ids import QueryIds, optional_queries
 from tcpr_plugins.inputs.rows import row_index, warn_if_misaligned
+from tcpr_plugins.inputs.score_columns import is_column
 from tcpr_plugins.options import Options
 from tcpr_plugins.queries.depth import RerankDepth
+from tcpr_plugins.teacher.answers import partial_scores
+from tcpr_plugins.teacher.book import Verdict
 from tcpr_plugins.teacher.checks import check_pool, check_teacher_name
 from tcpr_plugins.teacher.opening import open_teacher, unpickled_teacher
 from tcpr_plugins.teacher.sampling import check_whole_queries, draw
-from tcpr_plugins.teacher.students import Student, is_column, parse_students
-from tcpr_plugins.teacher.teachers import ColumnTeacher, partial_scores
+from tcpr_plugins.teacher.students import Student, parse_students
+from tcpr_plugins.teacher.teachers import ColumnTeacher, Report
 
 
 @shows_options()
@@ -38,7 +41,7 @@ class DistillationCalibrator:
     in `audit`, after the options have been checked and the students have scored the pool.
 
     Args:
-        teacher: Anything that `value_algorithm` accepts, or a column with a score for each row.
+        teacher: Anything that `value_algorithm` accepts, a `Judge`, or a column with a score for each row.
         X: The pool, as the teacher reads it. It may be None if the teacher is a column.
         budget: The number of rows that the teacher scores. With queries it is a ceiling.
         seed: Fixes the sample and the order of ties. A larger budget extends a smaller one's sample.
@@ -49,7 +52,10 @@ class DistillationCalibrator:
         teacher_name: Names the teacher in reports. A cache made under another name is refused, so put in
             it whatever the scores depend on, such as a hosted model's version and prompt.
         progress: Show progress bars, if standard error is a terminal.
-        verify: Pay for this many cached rows again, and refuse the cache if their scores differ.
+        verify: Ask about this many rows again, in another order and batch. With a cache they are rows that it
+            already held. Noise gets a warning, and any other difference beyond rounding is refused.
+        adopt_cache: If `verify` passes, accept a cache whose teacher's fingerprint has moved, or give an
+            unnamed cache this `teacher_name`.
 
     >>> X = np.random.default_rng(0).normal(size=(5000, 2))
     >>> calibrator = tcpr.DistillationCalibrator(lambda rows: rows @ [1, 0.01], X, budget=1000)
@@ -75,6 +81,7 @@ class DistillationCalibrator:
         teacher_name: str | None = None,
         progress: bool = True,
         verify: int = 0,
+        adopt_cache: bool = False,
     ) -> None:
         self._set_pool(X, teacher if is_column(teacher) else None, seed, qid, group, teacher_name, progress)
         # Paid for in the order drawn, so that an interrupted run has paid for a smaller budget's sample.
@@ -123,7 +130,8 @@ class DistillationCalibrator:
             )
         if self._queries is not None:
             check_whole_queries("teacher_scores", self._queries, self._sampled)
-        self._drawn, self._teacher = self._sampled, ColumnTeacher(column[self._sampled], self._sampled)
+        self._drawn = self._sampled
+        self._teacher = ColumnTeacher(column[self._sampled], self._sampled, teacher_name)
         return self
 
     @property
@@ -199,20 +207,21 @@ class DistillationCalibrator:
                 scored.append(student.scored(self._size, self._queries, terms.options.seed))
                 advance(1)
 
-        labels = self.teacher_scores
+        labels, report = self._labels(terms.options.y_is_rank)
         with collected_warnings() as heard:
             audit = self._certify(terms, scored, labels)
         for message in heard:
             if message != foreseen:
                 warn(message)
-        recorded = self._teacher.record(labels.size, [(each.name, each.passed) for each in audit.students])
+        verdicts = [Verdict(each.name, audit[each.name].passed, each.scores) for each in scored]
+        recorded = self._teacher.record(labels.size, verdicts)
         for note in recorded:
             warn(note)
         return replace(
-            audit,
-            teacher=self._name or self._teacher.description,
+            with_conditions(audit, report.conditions, report.failed),
+            teacher=report.name,
             teacher_seconds_per_row=self._teacher.seconds_per_row(),
-            notes=(*self._teacher.notes, *audit.notes, *recorded),
+            notes=(*report.notes, *audit.notes, *recorded),
         )
 
     @shows_options(RerankDepth.from_scores)
@@ -255,9 +264,17 @@ class DistillationCalibrator:
         seed = self._seed if seed is None else seed
         goal = keywords_for(RerankDepth.from_scores, locals())
         (parsed,) = parse_students({"": student}, self._X, self._size, self._order)
+
+        def labels() -> FloatArray:
+            scores, report = self._labels(y_is_rank, relevant)
+            for note in report.notes:  # A depth has no notes of its own.
+                if note.code == "failed_rows" or note.fields.get("changed"):
+                    warn(note)
+            return scores
+
         return sampled_depth(
             lambda: parsed.scored(self._size, self._queries, seed).scores[self._sampled],
-            lambda: self.teacher_scores,
+            labels,
             self._queries,
             self._sampled,
             goal,
@@ -277,10 +294,27 @@ class DistillationCalibrator:
         teacher = getattr(state["_teacher"], "__dict__", state["_teacher"])  # An object, in release 0.1.0.
         if "_drawn" not in state:
             self._drawn = self._sampled[teacher["_order"]] if isinstance(teacher, dict) else self._sampled
-        self._teacher = unpickled_teacher(teacher, self._sampled, self._queries)
+        self._teacher = unpickled_teacher(teacher, self._sampled, self._queries, self._name, self._seed)
 
     def __repr__(self) -> str:
         return f"DistillationCalibrator({self._sampled.size:,} of {self._size:,} rows, seed {self._seed})"
+
+    def _labels(self, y_is_rank: bool, relevant: float | None = None) -> tuple[FloatArray, Report]:
+        """Return the sample's scores, with the failed rows worst, and what a result says of the teacher."""
+        labels = self.teacher_scores
+        with progress_bar("Teacher, asked again", 0, show=self._progress, log=False) as advance:
+            report = self._teacher.finish(advance)
+        if report.failed.size == labels.size:
+            raise InputError("teacher gave no score for any sampled row. Check what its ask returns.")
+        if report.failed.size:
+            # Only their rank counts, and a lone negative whole number would be taken for a code.
+            real = np.append(
+                labels[labels != self._teacher.failed_score], [] if relevant is None else relevant
+            )
+            edge = real.max() if y_is_rank else real.min()
+            worst = edge + max(0.5, abs(np.spacing(edge))) * (1 if y_is_rank else -1)
+            labels = np.where(labels == self._teacher.failed_score, worst, labels)
+        return labels, report
 
     def _certify(self, terms: AuditTerms, students: Sequence[Student], labels: FloatArray) -> Audit:
         index = self.unsampled if self._index is None else self._index[self.unsampled]

@@ -6,6 +6,7 @@ from typing import Any
 from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.checks import check_integer, check_level, check_same_length
 from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.hugging_face import plain_values
 from tcpr_plugins.base.messages import option
 from tcpr_plugins.inputs.rows import count_pool_rows, is_instance, row_index, warn_if_misaligned
 
@@ -16,7 +17,8 @@ def check_pool(X: Rows, column: Any) -> tuple[int, Any]:
         raise InputError(
             "X is a Dask frame. Compute it, or for an audit use tcpr_dask.sample and tcpr_dask.audit."
         )
-    size = len(column) if X is None and column is not None else count_pool_rows(X)
+    length = 0 if column is None else len(plain_values("teacher", column))
+    size = length if X is None and column is not None else count_pool_rows(X)
     if not size:
         problem = "is empty" if size == 0 else f"is a {type(X).__name__}, whose rows cannot be sampled"
         raise InputError(
@@ -24,7 +26,7 @@ def check_pool(X: Rows, column: Any) -> tuple[int, Any]:
             "of one length."
         )
     if column is not None:
-        check_same_length("The teacher's column", len(column), "X", size)
+        check_same_length("The teacher's column", length, "X", size)
         warn_if_misaligned("X", X, "teacher", column)
     return size, row_index(column if X is None else X)
 
@@ -35,17 +37,24 @@ def check_recall(recall: object) -> float:
     return 1.0 if is_number and recall == 1 else check_level("recall", recall)
 
 
-def check_teacher_name(name: object) -> None:
+def check_teacher_name(name: object, argument: str = "teacher_name") -> None:
     """Refuse a name that a report could not show."""
     if name is not None and not (isinstance(name, str) and name.strip() and name.isprintable()):
-        raise InputError(f"teacher_name must be one line of text, or None, not {name!r}.")
+        raise InputError(f"{argument} must be one line of text, or None, not {name!r}.")
 
 
-def check_cache_use(cache: object, verify: object, *, column: bool) -> int:
-    """Return `verify`, having refused it without a cache, and a cache for a teacher that is a `column`."""
+def check_cache_use(cache: object, verify: object, *, column: bool, adopt: object = False) -> int:
+    """Return `verify`, having refused what a teacher that is a `column` cannot do, and a blind `adopt`."""
     rows, file = check_integer("verify", verify, minimum=0), option("cache")
     if column and cache is not None:
         raise InputError(f"{file} keeps a model's scores, but teacher is a column of scores. Leave it out.")
-    if rows and cache is None:
-        raise InputError(f"{option('verify')} checks a cache, and there is none. Pass {file}, or drop it.")
+    if column and rows:
+        raise InputError(f"{option('verify')} asks a model again, but teacher is a column. Leave it out.")
+    if not isinstance(adopt, bool):
+        raise InputError(f"adopt_cache must be True or False, not {adopt!r}.")
+    if adopt and not (rows and cache is not None):
+        raise InputError(
+            f"{option('adopt_cache')} accepts a cache only if its scores are this teacher's. Pass {file}, "
+            f"and {option('verify', 50)} to check that."
+        )
     return rows

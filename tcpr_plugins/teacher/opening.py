@@ -6,14 +6,21 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.checks import check_integer
-from tcpr_plugins.base.messages import Message
+from tcpr_plugins.base.errors import InputError, blaming
+from tcpr_plugins.base.messages import option
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.teacher.cache.cached import CachedTeacher
-from tcpr_plugins.teacher.cache.identity import Identity
-from tcpr_plugins.teacher.cache.store import Cache
+from tcpr_plugins.inputs.rows import take_rows
+from tcpr_plugins.inputs.score_columns import is_column
+from tcpr_plugins.plugins.algorithms import ValueAlgorithm
+from tcpr_plugins.plugins.models import value_algorithm
+from tcpr_plugins.teacher.answers import partial_scores, refuse_pairwise
+from tcpr_plugins.teacher.book import ScoreBook
+from tcpr_plugins.teacher.cache.book import CachedBook, Subject
 from tcpr_plugins.teacher.checks import check_cache_use
-from tcpr_plugins.teacher.students import is_column
-from tcpr_plugins.teacher.teachers import ColumnTeacher, ModelTeacher, Teacher, partial_scores
+from tcpr_plugins.teacher.judge.judge import Judge
+from tcpr_plugins.teacher.judge_teacher import JudgeTeacher
+from tcpr_plugins.teacher.model import ModelTeacher
+from tcpr_plugins.teacher.teachers import ColumnTeacher, Teacher
 
 
 def open_teacher(
@@ -26,33 +33,69 @@ def open_teacher(
     batch_size: int = 256,
     teacher_name: str | None = None,
     verify: int = 0,
+    adopt_cache: bool = False,
     sample: IntArray | None = None,
     queries: QueryIds | None = None,
 ) -> Teacher:
     """Check the teacher and its options, and read its cache. Nothing is paid. `sample` must be sorted."""
-    verify = check_cache_use(cache, verify, column=is_column(given))
+    verify = check_cache_use(cache, verify, column=is_column(given), adopt=adopt_cache)
     batch_size = check_integer("batch_size", batch_size)
     if is_column(given):
         column = partial_scores("teacher", given)
-        return ColumnTeacher(column if sample is None else column[sample], sample)
-    if cache is None:
-        return ModelTeacher(given, X, size, sample, queries, batch_size)
-    teacher = CachedTeacher(given, X, size, sample, queries, batch_size)
-    teacher.open(cache, X, seed, teacher_name, verify)
-    return teacher
+        return ColumnTeacher(column if sample is None else column[sample], sample, teacher_name)
+    with blaming("teacher"):
+        algorithm = value_algorithm(given)
+        refuse_pairwise(algorithm.description, algorithm.function)
+    if algorithm.pool_level and queries is None:
+        raise InputError(
+            "teacher: a pool-level model ranks only the rows that it is given, so its order of the "
+            "sample need not be its order of the pool. Use one that scores each row alone. An audit "
+            "can take one that ranks a query at a time: pass qid."
+        )
+    name, judge = _name(algorithm, teacher_name), _judge_in(algorithm)
+    book = (ScoreBook if cache is None else CachedBook)(sample, size)
+    if isinstance(book, CachedBook):
+        subject = Subject(X, queries.codes if queries else None, seed, name)
+        failures = judge is not None and judge.on_failure == "last"
+        book.open(cache, given, algorithm, subject, failures=failures, adopt=adopt_cache)
+    # A sample is copied now, so that a student that writes into X cannot change what the teacher sees.
+    rows = X if sample is None else take_rows(X, sample)
+    return _paid(algorithm, rows, book, queries, name=name, batch_size=batch_size, seed=seed, verify=verify)
 
 
-def unpickled_teacher(state: Any, sample: IntArray, queries: QueryIds | None) -> Teacher:
+def unpickled_teacher(
+    state: Any, sample: IntArray, queries: QueryIds | None, name: str | None, seed: int
+) -> Teacher:
     """Undo `Teacher.plain`, as this release or an earlier one wrote it."""
     if isinstance(state, np.ndarray):
-        return ColumnTeacher(state, sample)
-    cache = state.get("cache")
-    teacher = object.__new__(CachedTeacher if cache else ModelTeacher)
-    vars(teacher).update(
-        state,
-        _queries=queries,
-        cache=Cache(cache[0], Identity(**cache[1])) if isinstance(cache, tuple) else cache,
-        description=state["algorithm"].description,
-        notes=tuple(map(Message, state.get("notes", ()))),
-    )
-    return teacher
+        return ColumnTeacher(state, sample, name)
+    book = (CachedBook if state.get("cache") else ScoreBook)(sample, sample.size)
+    book.restore(state, sample)
+    options = {"batch_size": state["_batch_size"], "verify": state.get("_to_verify", 0)}
+    return _paid(state["algorithm"], state["_rows"], book, queries, name=name, seed=seed, **options)
+
+
+def _paid(algorithm: ValueAlgorithm, *arguments: Any, **options: Any) -> Teacher:
+    if judge := _judge_in(algorithm):
+        return JudgeTeacher(judge, algorithm, *arguments, **options)
+    return ModelTeacher(algorithm, *arguments, **options)
+
+
+def _judge_in(algorithm: ValueAlgorithm) -> Judge | None:
+    """Return the `Judge`, unless it ranks whole queries, and so must be called a query at a time."""
+    judge = algorithm.function
+    if not isinstance(judge, Judge):
+        return None
+    if algorithm.returns_ranks and judge.on_failure == "last":
+        raise InputError("teacher: a Judge that returns ranks cannot rank failed rows last. Return scores.")
+    return None if algorithm.pool_level or algorithm.returns_ranks else judge
+
+
+def _name(algorithm: ValueAlgorithm, given: str | None) -> str | None:
+    own = algorithm.function.name if isinstance(algorithm.function, Judge) else None
+    if own and given and own != given:
+        raise InputError(
+            f"{option('teacher_name')} is {given!r}, but the Judge's name is {own!r}. Give only one.",
+            code="two_names",
+        )
+    return given or own

@@ -8,22 +8,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from tcpr_plugins.base.aliases import Model, Rows
+from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError, blaming
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.inputs.rows import count_rows, is_instance, row_index, warn_if_misaligned
+from tcpr_plugins.inputs.score_columns import is_column as is_column
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.scoring import score_rows
-
-
-def is_column(model: Model) -> bool:
-    """Tell scores that are already computed from a model."""
-    if isinstance(model, list | tuple):
-        return not model or any(value is None or np.isscalar(value) for value in model)
-    return hasattr(model, "__array__") and not callable(model)
 
 
 @dataclass(frozen=True, eq=False)

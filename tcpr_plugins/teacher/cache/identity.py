@@ -1,10 +1,10 @@
 """What a cache must have in common with a call before its scores may be used."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tcpr_plugins.base.messages import Message, option
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Identity:
         teacher_fingerprint: A digest of everything that decides its scores, if its adapter gives one.
         mixed: Some of the scores were added by a teacher that could not be told to be this one.
         version: The format of the cache that this was read from.
+        former_fingerprint: What an earlier release took for `teacher_fingerprint`. It is never stored.
     """
 
     data: str
@@ -30,6 +31,7 @@ class Identity:
     teacher_fingerprint: str | None = None
     mixed: bool = False
     version: int = FORMAT_VERSION
+    former_fingerprint: str | None = None
 
     def conflict(self, stored: "Identity") -> Message | None:
         """Say what rules the stored scores out, if anything does."""
@@ -40,11 +42,19 @@ class Identity:
             return Message(f"seed {stored.seed}, not {self.seed}. Pass the same seed", "other_seed")
         if (was := stored.teacher_name) != (now := self.teacher_name):
             text = f"another teacher: {option('teacher_name')} was {was!r} and is now {now!r}"
-            return Message(f"{text}. Pass the same name", "other_teacher_name", was=was, now=now)
+            cure = "Pass the same name" if was else f"To name the cache, pass {_adoption()}"
+            return Message(f"{text}. {cure}", "other_teacher_name", was=was, now=now)
         if self._same_digest(stored) is False:
             text = f"another teacher: {stored.teacher_description}, whose content or scoring options differ"
-            return Message(f"{text} from this one's. Pass the same model", "other_teacher")
+            cure = f"If only a library's version has changed, pass {_adoption()}. Else pass the same model"
+            return Message(f"{text} from this one's. {cure}", "other_teacher")
         return None
+
+    def posing_as(self, stored: "Identity") -> "Identity":
+        """Return an identity that differs from the stored one only in what adoption cannot excuse."""
+        return replace(
+            stored, data=self.data, seed=self.seed, teacher_name=stored.teacher_name and self.teacher_name
+        )
 
     def recognises(self, stored: "Identity") -> bool:
         """Tell whether something shows that the teacher is the stored one: its name, or its fingerprint."""
@@ -64,15 +74,20 @@ class Identity:
             cause += "" if was == now else f", which was {was!r}"
         return Message(
             f"The cache's scores are reused, but {cause}. If they are another teacher's, the result is void. "
-            f"{option('verify', 20)} pays for 20 of them again and compares. To vouch for a teacher, start "
-            f"its cache with a {option('teacher_name')}, and change that whenever its scores would change.",
+            f"{option('verify', 20)} pays for 20 of them again and compares. To vouch for a teacher, give it "
+            f"a {option('teacher_name')}, and change that whenever its scores would change. This cache takes "
+            f"the name with {_adoption()}.",
             code,
         )
 
     def _same_digest(self, stored: "Identity") -> bool | None:
         """Compare the best digests that both have. None if they have none in common."""
         if self.teacher_fingerprint and stored.teacher_fingerprint:
-            return self.teacher_fingerprint == stored.teacher_fingerprint
+            return stored.teacher_fingerprint in (self.teacher_fingerprint, self.former_fingerprint)
         if self.teacher_content and stored.teacher_content:
             return self.teacher_content == stored.teacher_content
         return None
+
+
+def _adoption() -> str:
+    return f"{option('verify', 50)} and {option('adopt_cache', True)}"

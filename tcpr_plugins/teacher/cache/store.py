@@ -1,9 +1,12 @@
 """The teacher's scores on disk: one SQLite file, which any number of processes may share."""
 
+import itertools
+import json
 import os
 import sqlite3
 import struct
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, fields
@@ -15,6 +18,7 @@ import numpy as np
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.messages import Message
+from tcpr_plugins.teacher.book import FAILED
 from tcpr_plugins.teacher.cache.identity import FORMAT_VERSION, Identity
 
 _SIGNATURE = b"TCPR"
@@ -23,9 +27,8 @@ _APPLICATION_ID_END = 72  # Its place in the header of a SQLite file.
 _NAME_IN_FOLDER = "teacher-scores.sqlite"
 _SMALLEST_DATABASE = 512
 _ROWS_A_QUERY = 500  # Old builds of SQLite take 999 values in a statement.
-_SCORE_COLUMNS = "position, score, seconds, checksum"
 _WAIT = 0.25  # Seconds for SQLite to wait on a lock before Python gets a turn to notice Ctrl-C.
-_IDENTITY = [field.name for field in fields(Identity) if field.name != "version"]
+_IDENTITY = [field.name for field in fields(Identity) if field.name not in ("version", "former_fingerprint")]
 _ADDED_IN_2 = {"teacher_fingerprint": "TEXT", "mixed": "INTEGER NOT NULL DEFAULT 0"}
 _TABLES = (
     "identity (data TEXT NOT NULL, seed TEXT NOT NULL, teacher_name TEXT, teacher_content TEXT, "
@@ -34,6 +37,12 @@ _TABLES = (
     "checksum INTEGER NOT NULL)",
     "verdicts (sampled INTEGER NOT NULL, student TEXT NOT NULL, passed INTEGER NOT NULL, "
     "PRIMARY KEY (sampled, student, passed))",
+)
+_TABLES_ADDED_IN_3 = (
+    "failures (position INTEGER PRIMARY KEY, seconds REAL NOT NULL, checksum INTEGER NOT NULL)",
+    "audits (audit TEXT NOT NULL, sampled INTEGER NOT NULL, student TEXT NOT NULL, passed INTEGER NOT NULL, "
+    "scores TEXT NOT NULL, PRIMARY KEY (audit, student, passed, scores))",
+    "findings (code TEXT PRIMARY KEY, text TEXT NOT NULL, fields TEXT NOT NULL)",
 )
 
 
@@ -67,7 +76,7 @@ class Cache:
         with self._transaction("BEGIN IMMEDIATE") as transaction:
             if (stored := transaction.matched_identity()) is None:
                 transaction.create()
-            elif stored.version == 1:
+            else:
                 transaction.migrate(stored)
             # Writing now shows up a read-only file or folder before the teacher has been paid.
             transaction.run(f"PRAGMA user_version = {FORMAT_VERSION}")
@@ -161,18 +170,44 @@ class Transaction:
         for table in _TABLES:
             self.run(f"CREATE TABLE {table}")
         self._add_columns()
+        self._add_tables()
         values = [getattr(self.cache.identity, name) for name in _IDENTITY]
         marks = ", ".join("?" * len(values))
         self.run(f"INSERT INTO identity ({', '.join(_IDENTITY)}) VALUES ({marks})", values)
 
     def migrate(self, stored: Identity) -> None:
-        """Bring version 1 up to date. It takes the fingerprint of a teacher that it has recognised."""
-        self._add_columns()
-        if (caller := self.cache.identity).recognises(stored):
-            self.run("UPDATE identity SET teacher_fingerprint = ?", (caller.teacher_fingerprint,))
+        """Bring the file up to date. It takes today's fingerprint of a teacher that it has recognised."""
+        caller = self.cache.identity
+        if stored.version == 1:
+            self._add_columns()
+        if stored.version < 3:
+            self._add_tables()
+        is_former = caller.former_fingerprint and caller.former_fingerprint == stored.teacher_fingerprint
+        if is_former or (stored.version == 1 and caller.recognises(stored)):
+            self.set_fingerprint(caller.teacher_fingerprint)
 
-    def forget_fingerprint(self) -> None:
-        self.run("UPDATE identity SET teacher_fingerprint = NULL")
+    def commit_and_go_on(self) -> bool:
+        """Commit, and take the lock again. Tell whether another process wrote in between."""
+        before = self.run("PRAGMA data_version")
+        self.run("COMMIT")
+        self.run("BEGIN IMMEDIATE")
+        return self.run("PRAGMA data_version") != before
+
+    def set_fingerprint(self, digest: str | None) -> None:
+        self.run("UPDATE identity SET teacher_fingerprint = ?", (digest,))
+
+    def adopt(self, identity: Identity) -> None:
+        """Make the scores this teacher's."""
+        settings = ", ".join(f"{name} = ?" for name in _IDENTITY)
+        self.run(f"UPDATE identity SET {settings}", [getattr(identity, name) for name in _IDENTITY])
+
+    def _add_tables(self) -> None:
+        for table in _TABLES_ADDED_IN_3:
+            self.run(f"CREATE TABLE {table}")
+
+    def _is_current(self) -> bool:
+        """An older file is read as it is, and has none of the later tables."""
+        return bool(self.run("PRAGMA user_version") == [(FORMAT_VERSION,)])
 
     def _add_columns(self) -> None:
         for name, kind in _ADDED_IN_2.items():
@@ -184,19 +219,25 @@ class Transaction:
             raise _damaged(self.cache, " ".join(str(finding).split()))
 
     def positions(self, size: int) -> IntArray:
-        """Return the rows of a pool of `size` that have a score, in increasing order."""
-        statement = "SELECT position FROM scores WHERE position BETWEEN 0 AND ? ORDER BY position"
-        return np.array(self.run(statement, (size - 1,)), np.int64).reshape(-1)
+        """Return the rows of a pool of `size` that have an answer, in increasing order."""
+        tables = ["scores", "failures"] if self._is_current() else ["scores"]
+        selects = (f"SELECT position FROM {table} WHERE position BETWEEN 0 AND ?" for table in tables)
+        found = self.run(f"{' UNION '.join(selects)} ORDER BY position", [size - 1] * len(tables))
+        return np.array(found, np.int64).reshape(-1)
 
-    def scores(self, positions: IntArray) -> tuple[FloatArray, FloatArray, int]:
-        """Return these rows' scores and seconds, NaN if absent, and how many fail their checksum."""
+    def answers(self, positions: IntArray, *, failures: bool) -> tuple[FloatArray, FloatArray, int]:
+        """Return these rows' scores and seconds, NaN if absent, and how many fail their checksum.
+
+        With `failures`, a row that has failed is `FAILED`, whatever it scored later.
+        """
         found, damaged = np.full((positions.size, 2), np.nan), 0
         places = {position: at for at, position in enumerate(positions.tolist())}
-        for start in range(0, positions.size, _ROWS_A_QUERY):
+        sources = ["score, seconds, checksum FROM scores"]
+        if failures and self._is_current():
+            sources.append("-9e999, seconds, checksum FROM failures")  # SQLite's way to write minus infinity.
+        for source, start in itertools.product(sources, range(0, positions.size, _ROWS_A_QUERY)):
             wanted = positions[start : start + _ROWS_A_QUERY].tolist()
-            statement = (
-                f"SELECT {_SCORE_COLUMNS} FROM scores WHERE position IN ({', '.join('?' * len(wanted))})"
-            )
+            statement = f"SELECT position, {source} WHERE position IN ({', '.join('?' * len(wanted))})"
             for position, score, seconds, checksum in self.run(statement, wanted):
                 is_whole = position in places and isinstance(score, float) and isinstance(seconds, float)
                 if is_whole and checksum == _checksum(position, score, seconds):
@@ -205,27 +246,54 @@ class Transaction:
                     damaged += 1
         return found[:, 0], found[:, 1], damaged
 
-    def add_scores(self, positions: IntArray, scores: FloatArray, seconds: FloatArray) -> None:
+    def add_answers(self, positions: IntArray, scores: FloatArray, seconds: FloatArray) -> None:
         stored = self.stored_identity()
-        if positions.size and stored and not self.cache.identity.recognises(stored):
+        if stored and not stored.mixed and not self.cache.identity.recognises(stored):
             self.run("UPDATE identity SET mixed = 1")
         # SQLite drops the sign of -0.0, which adding zero does here too, before the checksum is taken.
         for row in zip(positions.tolist(), (scores + 0.0).tolist(), seconds.tolist(), strict=True):
-            self.run("INSERT OR REPLACE INTO scores VALUES (?, ?, ?, ?)", (*row, _checksum(*row)))
+            if row[1] == FAILED:
+                self.run("INSERT OR REPLACE INTO failures VALUES (?, ?, ?)", (*row[::2], _checksum(*row)))
+            else:
+                self.run("INSERT OR REPLACE INTO scores VALUES (?, ?, ?, ?)", (*row, _checksum(*row)))
+
+    def findings(self) -> dict[str, Message]:
+        rows = self.run("SELECT code, text, fields FROM findings") if self._is_current() else []
+        try:
+            return {code: Message(text, code, **json.loads(fields)) for code, text, fields in rows}
+        except (TypeError, ValueError) as error:
+            raise _damaged(self.cache, "a finding about its teacher cannot be read") from error
+
+    def set_finding(self, code: str, finding: Message | None) -> None:
+        self.run("DELETE FROM findings WHERE code = ?", (code,))
+        if finding is not None:
+            self.run(
+                "INSERT INTO findings VALUES (?, ?, ?)", (code, str(finding), json.dumps(finding.fields))
+            )
 
     def earlier_budgets(self, sampled: int) -> list[int]:
         """Return the smaller samples on which verdicts were given."""
         statement = "SELECT DISTINCT sampled FROM verdicts WHERE sampled < ? ORDER BY sampled"
         return [budget for (budget,) in self.run(statement, (sampled,))]
 
-    def count_students(self) -> int:
-        """Return how many students have been given verdicts."""
-        return int(self.run("SELECT count(DISTINCT student) FROM verdicts")[0][0])
+    def count_audits(self) -> tuple[int, int]:
+        """Return how many different audits are on record, and how many different students they tried."""
+        verdicts = set(self.run("SELECT sampled, student, passed FROM verdicts"))
+        columns = "audit, scores, sampled, student, passed"
+        rows = self.run(f"SELECT {columns} FROM audits") if self._is_current() else []
+        # Earlier formats kept only verdicts. Two budgets, or two verdicts on one name, took two audits.
+        earlier = Counter(verdict[:2] for verdict in verdicts - {row[2:] for row in rows})
+        audits = {(sampled, repeat) for (sampled, _), count in earlier.items() for repeat in range(count)}
+        students = {(name, repeat) for (_, name), count in earlier.items() for repeat in range(count)}
+        tried = max(len({row[1] for row in rows}), len({row[3] for row in rows}))
+        return len(audits) + len({row[0] for row in rows}), len(students) + tried
 
-    def add_verdicts(self, sampled: int, verdicts: Iterable[tuple[str, bool]]) -> None:
-        for student, passed in verdicts:
-            name = str(student).encode(errors="replace").decode()
-            self.run("INSERT OR IGNORE INTO verdicts VALUES (?, ?, ?)", (sampled, name, passed))
+    def add_audit(self, audit: str, sampled: int, students: Iterable[tuple[str, bool, str]]) -> None:
+        """Keep each student's name, verdict, and the digest of its scores."""
+        for student, passed, scores in students:
+            verdict = sampled, str(student).encode(errors="replace").decode(), passed
+            self.run("INSERT OR IGNORE INTO verdicts VALUES (?, ?, ?)", verdict)
+            self.run("INSERT OR IGNORE INTO audits VALUES (?, ?, ?, ?, ?)", (audit, *verdict, scores))
 
 
 def is_cache(path: Path) -> bool:

@@ -253,8 +253,8 @@ def test_no_damaged_byte_gives_a_wrong_score_or_a_strange_error(filled):
 
 
 def test_a_newer_format_is_refused(filled):
-    sql(filled, "PRAGMA user_version = 3")
-    with pytest.raises(tcpr.InputError, match=r"version 3.*Upgrade"):
+    sql(filled, "PRAGMA user_version = 4")
+    with pytest.raises(tcpr.InputError, match=r"version 4.*Upgrade"):
         calibrator(cache=filled)
 
 

@@ -136,7 +136,8 @@ def test_verify_tells_apart_teachers_that_agree_on_most_rows(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("keywords", "message"), [({"verify": 5}, "there is none"), ({"verify": -1, "cache": "c"}, "verify")]
+    ("keywords", "message"),
+    [({"verify": 5, "teacher": TRUTH.tolist()}, "is a column"), ({"verify": -1, "cache": "c"}, "verify")],
 )
 def test_a_verify_that_cannot_be_done_is_refused(keywords, message):
     with pytest.raises(tcpr.InputError, match=message):
@@ -152,7 +153,7 @@ def test_a_version_1_cache_is_left_as_it_is_until_it_is_written_to(tmp_path):
         paid.extend(rows)
         return [(100 - int(text.split()[1])) / -8 for text in rows]
 
-    for budget, version in ((80, 1), (90, 2), (90, 2)):
+    for budget, version in ((80, 1), (90, 3), (90, 3)):
         made = tcpr.DistillationCalibrator(judge, texts, budget, 7, cache, teacher_name="judge v1")
         assert made.teacher_scores.tolist() == ((100 - made.sampled) / -8).tolist()
         with closing(sqlite3.connect(cache)) as connection:

@@ -1,0 +1,1 @@
+"""A teacher that is a service: slow, rate-limited, and sometimes failing."""

@@ -1,0 +1,275 @@
+"""Keep a judge's workers busy with some rows, and tell the rows that it refuses from an outage.
+
+This runs on the caller's thread. A worker gets its next rows only once its last answer is saved, so a crash
+loses no more than the calls in flight.
+"""
+
+import itertools
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
+from queue import Empty, SimpleQueue
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from tcpr_plugins.base.arrays import FloatArray, IntArray
+from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.progress import Advance
+from tcpr_plugins.teacher.answers import Answers, read_answer, read_answers
+from tcpr_plugins.teacher.book import FAILED, ScoreBook
+from tcpr_plugins.teacher.judge import service as calling
+from tcpr_plugins.teacher.judge.loop import Outcome, submit
+from tcpr_plugins.teacher.judge.rows import row_at, rows_at
+from tcpr_plugins.teacher.judge.service import Call, Service, Tally
+
+_RUN_OF_FAILURES = 8  # Calls without a score, after which no new row is asked about until one gets a score.
+_PROBES = 4
+_TICK = 0.25  # Seconds between updates of the progress while no answer comes.
+
+
+class Settings(Protocol):
+    """The part of a `Judge` that is read here."""
+
+    @property
+    def concurrency(self) -> int: ...
+    @property
+    def retries(self) -> int: ...
+    @property
+    def on_failure(self) -> str: ...
+    @property
+    def scale(self) -> tuple[float, float] | None: ...
+    @property
+    def rows_per_call(self) -> int | None: ...
+
+
+class Hooks(NamedTuple):
+    """How the dispatcher's owner takes part.
+
+    Attributes:
+        shuffle: Orders the rows of a call.
+        observe: Is shown each call's places and scores.
+        advance: Is told how many more rows are done, and the tally.
+        no_score: Builds the error for a place, from the answer about it.
+    """
+
+    shuffle: Callable[[IntArray], IntArray]
+    observe: Callable[[IntArray, FloatArray], None]
+    advance: Advance
+    no_score: Callable[[int, str], InputError]
+
+
+class _Flight(NamedTuple):
+    call: Call
+    places: IntArray
+    number: int
+
+
+class Caller:
+    """Turns rows into calls, and their outcomes into answers."""
+
+    def __init__(self, judge: Settings, service: Service, rows: Any, lowest: float) -> None:
+        self.judge, self.service, self.tally = judge, service, Tally()
+        self._rows, self._lowest = rows, lowest
+
+    def given(self, places: IntArray) -> Any:
+        """Return what `ask` takes."""
+        return rows_at(self._rows, places) if self.judge.rows_per_call else row_at(self._rows, int(places[0]))
+
+    def read(self, call: Call, count: int, output: Any) -> Answers:
+        if not self.judge.rows_per_call:
+            answers = read_answer(output)
+        elif (
+            output is None
+            or (count > 1 and isinstance(output, str))
+            or (isinstance(output, list) and not output)
+        ):
+            answers = Answers(np.full(count, np.nan), [output] * count)
+        else:
+            answers = read_answers("the output of the judge's ask", output, call.given, count)
+        low, high = self.judge.scale or (np.nextafter(self._lowest, 0), np.inf)
+        return answers._replace(
+            scores=np.where((low <= answers.scores) & (answers.scores <= high), answers.scores, np.nan)
+        )
+
+    def ask_once(self, asked: Sequence[tuple[Any, int]]) -> list[FloatArray]:
+        """Make a call for each (given, number of rows), and keep nothing."""
+        calls = [Call(given, self.tally) for given, _ in asked]
+        futures = [submit(self.service.answer, call) for call in calls]
+        try:
+            outputs = [future.result().result() for future in futures]
+        finally:
+            for future in futures:
+                future.cancel()
+        return [self.read(*each).scores for each in zip(calls, [n for _, n in asked], outputs, strict=True)]
+
+
+class Dispatcher:
+    """Gets an answer into the book for each of some rows.
+
+    A row without a score is asked about again. Where failures are kept, the judge must be seen to score some
+    other row before the last try, and again after it. Only then is the failure the row's own.
+    """
+
+    def __init__(self, caller: Caller, book: ScoreBook, hooks: Hooks) -> None:
+        self._caller, self._judge, self._book, self._hooks = caller, caller.judge, book, hooks
+        self._todo: deque[int] = deque()
+        self._alone: deque[int] = deque()  # A last try shares no call: another row may be what spoils it.
+        self._tries: Counter[int] = Counter()
+        self._waiting: dict[int, tuple[int, float]] = {}  # The calls made before each failure, and its time.
+        self._second_chance: set[int] = set()
+        self._flying: dict[Future[Outcome], _Flight] = {}
+        self._landed: SimpleQueue[Future[Outcome]] = SimpleQueue()
+        self._made = self._asked = 0
+        self._done: list[int] = []
+        self._stop: Callable[[], BaseException] | None = None  # Builds the error, once the rest is saved.
+
+    def run(self, places: IntArray) -> int:
+        """Return how many of the rows were asked about."""
+        self._todo.extend(places.tolist())
+        try:
+            while self._flying or (not self._stop and (self._todo or self._alone or self._waiting)):
+                if self._stop:
+                    self._wind_down()
+                else:
+                    self._fill()
+                if self._flying:
+                    self._collect(_TICK)
+                elif self._waiting:
+                    self._probe()
+                self._save()
+        except KeyboardInterrupt:
+            self._collect(0)
+            self._save()
+            raise
+        finally:
+            for future in self._flying:
+                future.cancel()
+        if self._stop:
+            raise self._stop()
+        return self._asked
+
+    def _fill(self) -> None:
+        per_call = self._judge.rows_per_call or 1
+        most_waiting = max(_RUN_OF_FAILURES, self._judge.concurrency) * per_call
+        while len(self._flying) < self._judge.concurrency and len(self._waiting) < most_waiting:
+            queue, count = (self._alone, 1) if self._alone else (self._todo, per_call)
+            if not queue:
+                return
+            places = np.array([queue.popleft() for _ in range(min(count, len(queue)))])
+            is_known = ~np.isnan(self._book.scores[places])  # Another process may have paid meanwhile.
+            self._done += places[is_known].tolist()
+            if (places := self._hooks.shuffle(places[~is_known])).size:
+                self._made += 1
+                new = sum(place not in self._tries for place in places.tolist())
+                self._asked += new
+                self._caller.tally.retries += new < places.size
+                call = Call(self._caller.given(places), self._caller.tally)
+                future = submit(self._caller.service.answer, call)
+                self._flying[future] = _Flight(call, places, self._made)
+                future.add_done_callback(self._landed.put)
+
+    def _wind_down(self) -> None:
+        """Wait for the attempts that are being paid for, and for no other."""
+        for future, flight in self._flying.items():
+            flight.call.is_last_attempt = True
+            if not flight.call.is_asking:
+                future.cancel()
+
+    def _collect(self, timeout: float) -> None:
+        with suppress(Empty):
+            while True:
+                future, timeout = self._landed.get(timeout=timeout), 0
+                flight = self._flying.pop(future)
+                if future.cancelled():
+                    continue
+                try:
+                    self._take(
+                        flight, self._caller.read(flight.call, flight.places.size, future.result().result())
+                    )
+                except BaseException as error:
+                    self._halt(flight, error)
+
+    def _halt(self, flight: _Flight, error: BaseException) -> None:
+        if not isinstance(error, Exception):  # Ctrl-C does not wait for the calls in flight.
+            raise error
+        if not self._stop:
+            if not isinstance(error, InputError):
+                row = self._book.positions(flight.places)[0]
+                error.add_note(f"The judge gave up on row {row} of X, after {self._caller.tally}.")
+            self._stop = lambda: error
+
+    def _take(self, flight: _Flight, answers: Answers) -> None:
+        places, is_good = flight.places, ~np.isnan(answers.scores)
+        seconds = flight.call.seconds / places.size
+        self._hooks.observe(places, answers.scores)
+        if is_good.any():
+            self._enter(places[is_good], answers.scores[is_good], seconds)
+            self._caller.service.witness = [self._caller.given(places[is_good][:1])]
+            self._release(flight.number)
+        for at in np.flatnonzero(~is_good).tolist():
+            place, retries = int(places[at]), self._judge.retries
+            self._tries[place] += 1
+            if places.size > 1 and not is_good.any():
+                self._tries[place] = min(self._tries[place], retries)
+            if self._judge.on_failure == "raise" and self._tries[place] > retries:
+                self._stop = self._stop or partial(self._hooks.no_score, place, answers.quoted(at))
+            elif self._judge.on_failure == "raise" or is_good.any() or self._tries[place] < retries:
+                self._move_on(place, seconds)
+            else:
+                self._waiting[place] = self._made, seconds
+
+    def _release(self, number: int) -> None:
+        """Call `number` got a score, so the judge worked after the failures that came before it began."""
+        for place, (made, seconds) in list(self._waiting.items()):
+            if made < number:
+                del self._waiting[place]
+                self._move_on(place, seconds)
+
+    def _move_on(self, place: int, seconds: float) -> None:
+        if self._tries[place] > self._judge.retries:
+            self._caller.tally.failures += 1
+            self._enter(np.array([place]), np.array([FAILED]), seconds)
+        else:
+            (self._alone if self._tries[place] == self._judge.retries else self._todo).appendleft(place)
+
+    def _enter(self, places: IntArray, scores: FloatArray, seconds: float) -> None:
+        is_first = np.isnan(self._book.scores[places])
+        self._book.enter(places[is_first], scores[is_first], seconds)
+        self._done += places.tolist()
+
+    def _save(self) -> None:
+        done, self._done = np.array(self._done, np.int64), []
+        if done.size:
+            self._book.save(done)
+        self._hooks.advance(done.size, str(self._caller.tally))
+
+    def _probe(self) -> None:
+        """Ask about a row that has had a score. If the judge cannot score that either, it is down."""
+        scored = self._book.scored()
+        pool = scored if scored.size else np.arange(self._book.kept.size)
+        spread = pool[np.linspace(pool.size - 1, 0, _PROBES).astype(np.int64)]
+        witnesses = self._caller.service.witness or [self._caller.given(each) for each in spread[:, None]]
+        for attempt, given in zip(range(_PROBES), itertools.cycle(witnesses)):
+            time.sleep(calling.FIRST_WAIT * attempt)
+            if not np.isnan(self._caller.ask_once([(given, 1)])[0][0]):
+                self._caller.service.witness = [given]
+                for place in self._waiting.keys() - self._second_chance if attempt else ():
+                    # It was down for a moment, so that failure may not have been the row's.
+                    self._tries[place] = min(self._tries[place], self._judge.retries)
+                    self._second_chance.add(place)
+                self._release(self._made + 1)
+                return
+        control = (
+            "a row that it had scored" if scored.size or self._caller.service.witness else "any other row"
+        )
+        raise InputError(
+            f"The judge gave no score for {len(self._waiting):,} row(s), and none for {control} either. "
+            "It seems to be down, so those rows do not count as failed. Check that ask returns a number in "
+            "its scale, and run again. A cache keeps the scores so far.",
+            code="outage",
+            rows=len(self._waiting),
+        )
