@@ -29,9 +29,9 @@ def recall_depth(**options):
 
 
 def broken_after(good, bad, seed=1):
-    """A log whose ids are in no order, and whose first stage turns to noise."""
+    """A log whose ids are in no order, and whose first stage turns upside down."""
     log, rng = with_ties(seed, good + bad), np.random.default_rng(seed + 99)
-    scores = np.where(log.qid < good, log.scores, rng.normal(size=log.qid.size).round())
+    scores = np.where(log.qid < good, log.scores, -log.scores)
     names = np.array([f"q{number}" for number in rng.permutation(good + bad)])
     return log._replace(scores=scores, qid=names[log.qid]), names.tolist()
 
