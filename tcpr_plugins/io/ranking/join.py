@@ -14,10 +14,10 @@ from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.base.messages import option
 from tcpr_plugins.core.sorting import sort_with_order
 from tcpr_plugins.io.ranking.checks import signed_values, warn_of_self
-from tcpr_plugins.io.ranking.listing import Listing, numbered
+from tcpr_plugins.io.ranking.listing import Listing
 from tcpr_plugins.io.ranking.settings import RunSettings
 
-_BLOCK = 4096
+_BLOCK = 2**14
 
 
 class Differences(NamedTuple):
@@ -99,14 +99,8 @@ def _numbered_rows(
     listings: Mapping[str, Listing], settings: RunSettings
 ) -> tuple[pa.Array, pa.Array, dict[str, _Rows], IntArray]:
     """Return the distinct queries, all the rows' document ids, the rows, and the truth's order of queries."""
-    queries, numbers = numbered(pa.chunked_array([each.queries for each in listings.values()]))
-    own = dict(
-        zip(
-            listings,
-            np.split(numbers, np.cumsum([len(each.queries) for each in listings.values()])),
-            strict=False,
-        )
-    )
+    queries = pc.unique(pa.chunked_array([each.queries for each in listings.values()]))
+    own = {role: pc.index_in(each.queries, queries).to_numpy() for role, each in listings.items()}
     # Each query comes last as a document of its own, to show which rows name it.
     query = np.concatenate(
         [*(own[role][each.query] for role, each in listings.items()), np.arange(len(queries))]
@@ -118,7 +112,7 @@ def _numbered_rows(
         part = slice(start, start := start + each.values.size)
         given = _Rows(query[part], pair[part], np.arange(part.start, part.stop), each.values)
         rows[role] = _checked(each, given, given.pair == pair[-len(queries) :][given.query], settings)
-    return queries, documents, rows, own.get("against", numbers)
+    return queries, documents, rows, own.get("against", own["run"])
 
 
 def _pair_numbers(query: IntArray, documents: pa.Array) -> IntArray:
