@@ -80,9 +80,15 @@ class TeacherFlags:
 
     teacher: Annotated[str, flag("The expensive model: a saved one, or a column of its scores.", "FILE|COL")]
     cache: Annotated[Path | None, model_flag("Keep the teacher's scores here for later runs.", "FILE")] = None
-    verify: Annotated[
-        int, model_flag("Pay for N cached rows again, and stop if their scores differ.", "N")
-    ] = 0
+    verify: Annotated[int, model_flag("Ask about N rows again, and stop if their scores differ.", "N")] = 0
+    adopt_cache: Annotated[
+        bool,
+        model_flag(
+            "If --verify passes, accept a cache whose teacher has a new fingerprint or no name.",
+            None,
+            "--adopt-cache",
+        ),
+    ] = False
     batch_size: Annotated[int, model_flag("The most rows in one call to the teacher.", "N")] = 256
     teacher_name: Annotated[
         str | None, model_flag("Names the teacher in the result and the cache.", "NAME")
@@ -95,7 +101,8 @@ class TeacherFlags:
     def keywords(self, *, column: bool) -> dict[str, Any]:
         """Return the Python call's options. A teacher that is a `column` goes by that column's name."""
         name = self.teacher_name or (" ".join(self.teacher.split()) if column else None)
-        return given(cache=self.cache, verify=self.verify, batch_size=self.batch_size, teacher_name=name)
+        paying = given(cache=self.cache, verify=self.verify, adopt_cache=self.adopt_cache or None)
+        return paying | given(batch_size=self.batch_size, teacher_name=name)
 
 
 @dataclass(frozen=True)

@@ -120,7 +120,7 @@ def audit(
         shared |= given(budget=asked.budget) | teacher.keywords(column=False)
         calibrator = DistillationCalibrator(model, X, **shared)
     else:
-        check_cache_use(teacher.cache, teacher.verify, column=True)
+        check_cache_use(teacher.cache, teacher.verify, column=True, adopt=teacher.adopt_cache)
         shared["teacher_name"] = teacher.keywords(column=True)["teacher_name"]
         scores = _teacher_scores(pool, teacher.teacher, asked.labels, reading, scale)
         calibrator = _from_column(table, scores, asked.budget, shared)

@@ -220,20 +220,20 @@ def _is_qrels(origin: Origin, query: IntArray, fields: list[pa.ChunkedArray]) ->
 
 def _third_field(origin: Origin, query: IntArray, values: FloatArray) -> str:
     """Tell what follows `qid docno`: MS MARCO's rank, a score, or a grade."""
-    if not are_whole(values):
+    if not are_whole(values) or (origin.role != "against" and values.min() < 0):
         return "scores"
     changes, graded = steps(query, values), are_grades(values)
-    rise, fall, count = (
+    rise, fall, by_ones = (
         bool(np.sum(holds) >= _NEARLY_ALL * changes.size > 0)
         for holds in (changes > 0, changes < 0, steps(query, values, values) == 1)
     )
-    are_ranks = values.min() >= 0 and (rise or (count and not fall and values.min() <= 1))
-    if origin.role == "against" and graded and (changes.size < _MANY_STEPS or not (are_ranks or count)):
-        if not are_ranks:
+    are_ranks = values.min() >= 0 and (rise or (by_ones and not fall and values.min() <= 1))
+    if origin.role == "against" and graded and (changes.size < _MANY_STEPS or not (are_ranks or by_ones)):
+        if not are_ranks:  # A few rising grades could as well be ranks.
             return "qrels"
     elif are_ranks or (changes.size == 0 and origin.role != "against"):
         return "ranks"
-    elif origin.role != "against" and (changes <= 0).all() and not (count or graded):
+    elif origin.role != "against" and (changes <= 0).all() and not (by_ones or graded):
         return "scores"
     layouts = ("ranks", "scores", "qrels") if origin.role == "against" else ("ranks", "scores")
     raise origin.unclear(

@@ -66,6 +66,8 @@ def test_saved_models_with_a_report_and_a_cache(tcpr_run, pool):
     again = tcpr_run(f"{line} --cache teacher.cache").table
     assert again.teacher_seconds_per_row.equals(run.table.teacher_seconds_per_row), "the teacher ran again"
     assert tcpr_run(f"{line} --cache teacher.cache --verify 5").status == 0
+    assert "--verify 50" in tcpr_run(f"{line} --cache teacher.cache --adopt-cache").refusal
+    assert tcpr_run(f"{line} --cache teacher.cache --adopt-cache --verify 5").status == 0
     assert "verify must be" in tcpr_run(f"{line} --cache teacher.cache --verify -1").refusal
     assert "seed" in tcpr_run(f"{line} --cache teacher.cache --seed 1").refusal
     assert "also an input" in tcpr_run(line.replace("audit.html", "big.txt")).refusal
@@ -206,9 +208,9 @@ def test_the_teacher_s_column_is_not_an_unnamed_student_s_feature(tcpr_run, pool
         (f"{COLUMNS} --tolerance wide", "--tolerance"),
         (f"{COLUMNS} --tolerance 2.5", "tolerance must be"),
         (f"{COLUMNS} --cost close", "--cost"),
-        (f"{COLUMNS} --cache c", "cache"),
-        (f"{COLUMNS} --verify 5", "verify"),
-        (f"{COLUMNS} --recall 0.8", "recall"),
+        (f"{COLUMNS} --cache c", "--cache"),
+        (f"{COLUMNS} --verify 5", "--verify"),
+        (f"{COLUMNS} --recall 0.8", "--top-k"),
         (f"{COLUMNS} --report x.csv -o x.csv", "also given to -o"),
         (f"{COLUMNS} --budget 2400", "must be below"),
         ("sample pool.csv --budget 0", "at least 1"),
