@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from tcpr_plugins.base.arrays import BoolArray
 from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError, warn
-from tcpr_plugins.cli.commands.depth import depth_summary
+from tcpr_plugins.cli.commands.depth import cut_at_depth, depth_summary
 from tcpr_plugins.cli.flags import (
     Labelling,
     Levels,
@@ -33,7 +33,6 @@ from tcpr_plugins.cli.inputs.queries import (
     QueryReader,
     ScoredQueries,
     Sources,
-    unjudged_last,
 )
 from tcpr_plugins.cli.messages import NotCertified, print_summary, say
 from tcpr_plugins.cli.output import check_outputs, deliver, interval_columns
@@ -114,6 +113,8 @@ def queries(
     else:
         check_outputs(replace(output, output=None), inputs, others | {"-o": run_path})
     found = None if job.load is None else _loaded(job.load, job.top_k)
+    if found is not None:
+        reader = replace(reader, y_is_rank=found.options.y_is_rank)
     read = reader.read(files)
     if sources.empty_queries == "miss" and not isinstance(found, RerankDepth):
         cause = "--empty-queries had no effect: a query with no results has no intervals. It is for a depth."
@@ -135,8 +136,9 @@ def queries(
         return
 
     new = read[-1]
+    kept: BoolArray | None
     if isinstance(found, RerankDepth):
-        results, kept, figures = _cut_at_depth(found, new)
+        results, kept, figures = cut_at_depth(found, new)
     else:
         results, kept, figures = _intervals(found, new, job.top_k or (USUAL_K if run_path else None))
     if kept is not None:
@@ -216,17 +218,6 @@ def _summary(found: QueryCalibrator | RerankDepth, new: ScoredQueries | None) ->
     options = {name: value for name, value in asdict(found.options).items() if name in QUERY_OPTIONS}
     own = {name: getattr(found, name) for name in ("calibration_queries", "guarantee", "relevant")}
     return own | sizes | {"options": options}
-
-
-def _cut_at_depth(found: RerankDepth, new: ScoredQueries) -> _Answer:
-    kept, figures = found.keep(new.scores, qid=codes(new.qid)), {}
-    say(f"Kept {kept.sum():,} of {kept.size:,} rows.")
-    if new.labelled is not None:
-        rows = unjudged_last(new.judged(), found.options, found.relevant)
-        measured = found.evaluate(rows.scores, rows.labels, qid=rows.qid)
-        say(f"Mean recall in {len(measured.query_recall):,} test queries: {measured.recall:.3f}.")
-        figures["evaluation"] = {name: getattr(measured, name) for name in ("recall", "kept", "missing")}
-    return {"score": new.scores}, kept, figures
 
 
 def _intervals(calibrator: QueryCalibrator, new: ScoredQueries, top_k: int | None) -> _Answer:

@@ -25,14 +25,13 @@ from tcpr_plugins.cli.inputs.pool import Pool, codes, read_options, read_pool
 from tcpr_plugins.cli.inputs.runs import RunFlags, labelled_run
 from tcpr_plugins.cli.messages import say
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.io.ranking.join import joined, label_below
+from tcpr_plugins.io.ranking.join import joined
 from tcpr_plugins.io.ranking.read import read_listing
 from tcpr_plugins.io.ranking.svmlight import RankingFile, read_svmlight, side_files
 from tcpr_plugins.io.tables.header import name_key
 from tcpr_plugins.io.tables.labels import LabelScale
 from tcpr_plugins.io.tables.table import Table
 from tcpr_plugins.io.text import STANDARD_STREAM
-from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.models import load_model
 from tcpr_plugins.plugins.scoring import score_rows
 
@@ -133,7 +132,7 @@ class QueryReader:
     reading: Reading
     scale: LabelScale
     seed: int
-    y_is_rank: bool = False
+    y_is_rank: bool
     facts: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -271,25 +270,6 @@ class QueryReader:
         say(f"{model}: {scored.description}.")
         self.facts.update(index_base=scored.index_base, absent=scored.absent)
         return [_sparse_queries(*each) for each in zip(files, parsed, scored.scores, strict=True)]
-
-
-def unjudged_last(rows: Labelled, options: Options, relevant: float | None) -> Labelled:
-    """Label unjudged rows below all others. Dropping them would shorten the lists, and the depth too."""
-    is_judged = ~np.isnan(rows.labels)
-    if is_judged.all():
-        return rows
-    sign = -1 if options.y_is_rank else 1
-    lowest = min((sign * rows.labels[is_judged]).min(), np.inf if relevant is None else sign * relevant)
-    judged_queries = set(rows.qid[is_judged])
-    in_judged_query = np.fromiter((qid in judged_queries for qid in rows.qid), np.bool_, rows.qid.size)
-    warn(
-        f"{(~is_judged).sum():,} of {is_judged.size:,} rows are not judged. They keep their places in the "
-        "lists and rank below all judged rows, so the recall is that of the judged items. Queries with no "
-        f"judged row were left out: {len(set(rows.qid[~in_judged_query])):,}.",
-        "unjudged_rows",
-    )
-    labels = np.where(is_judged, rows.labels, sign * label_below(float(lowest)))
-    return rows._replace(labels=labels).rows(in_judged_query)
 
 
 def _trec_id(table: Table, flags: Mapping[str, str | None]) -> str | None:

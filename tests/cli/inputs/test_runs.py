@@ -109,3 +109,30 @@ def test_a_flag_that_cannot_apply_gets_a_warning(tcpr_run, runs, flags):
 
 def test_a_flag_for_runs_is_refused_for_tables(tcpr_run):
     assert "--drop-self" in tcpr_run("depth a.csv --qid q --score s --truth t --drop-self").refusal
+
+
+@pytest.mark.parametrize("form", ["trec", "marco"])
+def test_y_is_rank_never_makes_what_the_truth_lacks_the_best(tcpr_run, runs, form):
+    head = runs[1][runs[1]["rank"] <= 12]
+    write("big", head)
+    depth = tcpr_run(f"{DEPTH} --json").json["depth"]
+    write("big", head.assign(score=head["rank"]), form)
+    run = tcpr_run(f"{DEPTH} --json --y-is-rank --save depth.tcpr")
+    assert (run.json["depth"], "y_is_rank_for_run" in run.warned) == (depth, form == "trec")
+    evaluated = tcpr_run("queries --load depth.tcpr --test cheap --against big --evaluate --json")
+    assert evaluated.json["evaluation"]["recall"] >= 0.9
+
+
+def test_a_rerankers_scores_are_a_run_or_a_column(tcpr_run, runs):
+    cheap, big = runs
+    graded = big.assign(label=(big.score > 1).astype(int))
+    graded.drop(columns=["score", "rank"]).to_csv("qrels", index=False)
+    write("big", big.assign(score=-big.score), "json")
+    tcpr.read_trec(cheap, "qrels", reranked=big).to_csv("all.csv", index=False)
+    goal = "--metric nDCG@3 --max-loss 0.2"
+    files = tcpr_run(f"depth cheap --against qrels --reranked big --lower-is-better reranked {goal}")
+    table = tcpr_run(f"depth all.csv --qid qid --score score --truth label --reranked reranker {goal}")
+    assert (files.status, files.out) == (0, table.out)
+    assert (
+        "also an input" in tcpr_run(f"depth cheap --against qrels --reranked big {goal} --save big").refusal
+    )
