@@ -72,6 +72,7 @@ nav:
       - architecture.md
   - Proofs:
       - proofs/depth.md
+      - proofs/search.md
       - proofs/audits.md
   - Reference:
       - api.md

@@ -1,13 +1,13 @@
-"""Teacher calls that `top_k` needs on real and synthetic pools, and the time of its own bookkeeping.
+"""Teacher calls that `top_k` and `select` need on real and synthetic pools, and their own running time.
 
-The folder that TCPR_DATA names holds pools/ and qm8/; without it, only the synthetic pools are run.
+The folder that TCPR_DATA names holds pools/, judges/ and qm8/; without it, only the synthetic pools are run.
 
 The yardstick is what a search would cost if it knew the least depth that holds enough of the top k, and
 sampled the rest just enough to notice one miss too many. It uses hindsight, and is not a bound.
 
 `--bargain` adds BARGAIN's recall method (`pip install bargain==0.1.3`; it calls no service here). It is told
-the teacher's k-th best score, and given the best of several budgets. The rows that it returns count as calls,
-since the teacher must score them to pick k.
+the lowest score that passes, or the k-th best, and given the best of several budgets. The rows that it
+returns count as calls, since the teacher must score them to pick k, or to drop those that fail.
 """
 
 import argparse
@@ -27,6 +27,7 @@ import tcpr_plugins as tcpr
 
 RECALL, CONFIDENCE = 0.9, 0.95
 POOLS = ("diamonds_student_300x20", "diamonds_student_50x5", "food_lambdamart", "diamonds_price")
+JUDGES = {"supg_imagenet": 1, "supg_tacred": 1, "docking": 9.3, "gpt4o_grades": 3}  # With the passing score.
 BARGAIN_BUDGETS = (0.04, 0.06, 0.08, 0.11, 0.15, 0.2, 0.3)  # Shares of the pool.
 
 
@@ -41,17 +42,34 @@ class Pool(NamedTuple):
         return float(np.sort(self.teacher)[-self.k])
 
 
+def real_pool(folder: str, name: str) -> Pool:
+    table = pd.read_csv(Path(os.environ["TCPR_DATA"], folder, f"{name}.csv.gz"), dtype=float)
+    return Pool(name, table["score"].to_numpy(), table["truth"].to_numpy())
+
+
 def pools() -> Iterator[Pool]:
     if data := os.environ.get("TCPR_DATA"):
-        for name in POOLS:
-            table = pd.read_csv(Path(data, "pools", f"{name}.csv.gz"), dtype=float)
-            yield Pool(name, table["score"].to_numpy(), table["truth"].to_numpy())
+        yield from (real_pool("pools", name) for name in POOLS)
         table = pd.read_csv(Path(data, "qm8", "qm8.csv.gz"))
         yield Pool("qm8, E1-CAM for E1-CC2", table["E1-CAM"].to_numpy(), table["E1-CC2"].to_numpy(), 1000)
     student, noise = np.random.default_rng(0).normal(size=(2, 30_000))
     for correlation in (0.99, 0.8):
         teacher = correlation * student + math.sqrt(1 - correlation**2) * noise
         yield Pool(f"normal, correlation {correlation}", student, teacher)
+
+
+def pools_with_a_passing_score() -> Iterator[tuple[Pool, float]]:
+    yield from ((pool, pool.kth_score) for pool in pools())
+    if os.environ.get("TCPR_DATA"):
+        yield from ((real_pool("judges", name), at_least) for name, at_least in JUDGES.items())
+
+
+def print_header(title: str, columns: list[str]) -> None:
+    print(f"\n{title}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+
+
+def print_row(*cells: str) -> None:
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def yardstick(pool: Pool) -> float:
@@ -62,11 +80,11 @@ def yardstick(pool: Pool) -> float:
     return depth + (pool.teacher.size - depth) * (1 - (1 - CONFIDENCE) ** (1 / (misses + 1)))
 
 
-def bargain_calls(pool: Pool, seeds: int) -> float:
+def bargain_calls(pool: Pool, at_least: float, seeds: int) -> float:
     """Return BARGAIN's mean calls at its best budget."""
     from BARGAIN import BARGAIN_R, Oracle, Proxy
 
-    size, is_top = pool.teacher.size, pool.teacher >= pool.kth_score
+    size, is_top = pool.teacher.size, pool.teacher >= at_least
     chances = pd.Series(pool.student).rank(pct=True).to_numpy()
     asked: set[int] = set()
 
@@ -90,11 +108,9 @@ def bargain_calls(pool: Pool, seeds: int) -> float:
     )
 
 
-def calls_table(seeds: int, bargain: bool) -> None:
+def top_k_table(seeds: int, bargain: bool) -> None:
     columns = ["pool", "rows", "k", "least", "calls", "over the yardstick", "mean recall", "lowest recall"]
-    columns += ["BARGAIN's calls"] * bargain
-    print(f"Means over {seeds} seeds, at recall {RECALL} and confidence {CONFIDENCE}\n")
-    print(f"| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
+    print_header("top_k", columns + ["BARGAIN's calls"] * bargain)
     for pool in pools():
         find = partial(tcpr.top_k, pool.teacher, pool.student, None, pool.k, progress=False)
         found = [find(recall=RECALL, confidence=CONFIDENCE, seed=seed) for seed in range(seeds)]
@@ -104,8 +120,59 @@ def calls_table(seeds: int, bargain: bool) -> None:
         cells = [pool.name, *(f"{count:,.0f}" for count in counts), f"{calls / yardstick(pool):.2f}"]
         cells += [f"{np.mean(recalls):.3f}", f"{min(recalls):.3f}"]
         if bargain:
-            cells.append(f"{bargain_calls(pool, seeds):,.0f}")
-        print(f"| {' | '.join(cells)} |", flush=True)
+            cells.append(f"{bargain_calls(pool, kth, seeds):,.0f}")
+        print_row(*cells)
+
+
+def mean_calls(pool: Pool, seeds: int, max_score: float | None) -> float:
+    find = partial(tcpr.top_k, pool.teacher, pool.student, None, pool.k, max_score=max_score, progress=False)
+    return float(
+        np.mean([find(recall=RECALL, confidence=CONFIDENCE, seed=seed).calls for seed in range(seeds)])
+    )
+
+
+def max_score_table(seeds: int) -> None:
+    """Search a language model's grades, and then teachers that are capped where few rows reach the cap."""
+    if os.environ.get("TCPR_DATA"):
+        print_header("top_k of gpt4o_grades", ["k", "calls", "with max_score", "the walk", "over the walk"])
+        pool = real_pool("judges", "gpt4o_grades")
+        depths = np.flatnonzero(pool.teacher[np.argsort(-pool.student, kind="stable")] == 3) + 1
+        for k in (100, 500):
+            counts = [*(mean_calls(pool._replace(k=k), seeds, top) for top in (None, 3)), depths[k - 1]]
+            print_row(str(k), *(f"{count:,.0f}" for count in counts), f"{counts[1] / counts[2]:.2f}")
+    shares = (0, 0.1, 0.5, 0.85)
+    title = "Calls with max_score over those without, by the number of rows that reach it"
+    print_header(title, ["pool", *(f"{share:g} k" for share in shares)])
+    for pool in pools():
+        best_first, ratios = np.append(pool.teacher.max() + 1, np.sort(pool.teacher)[::-1]), []
+        for top in best_first[[round(share * pool.k) for share in shares]]:
+            capped = pool._replace(teacher=pool.teacher.clip(max=top))
+            ratios.append(mean_calls(capped, seeds, top) / mean_calls(capped, seeds, None))
+        print_row(pool.name, *(f"{ratio:.3f}" for ratio in ratios))
+
+
+def select_table(seeds: int, bargain: bool) -> None:
+    columns = [
+        "pool",
+        "rows",
+        "matches",
+        "calls",
+        "standard error",
+        "mean recall",
+        "searches below the recall",
+    ]
+    print_header("select", columns + ["BARGAIN's calls", "over BARGAIN"] * bargain)
+    for pool, at_least in pools_with_a_passing_score():
+        find = partial(tcpr.select, pool.teacher, pool.student, at_least=at_least, progress=False)
+        found = [find(recall=RECALL, confidence=CONFIDENCE, seed=seed) for seed in range(seeds)]
+        calls, matches = np.array([each.calls for each in found]), (pool.teacher >= at_least).sum()
+        recalls = np.array([each.rows.size for each in found]) / matches
+        counts = (pool.teacher.size, matches, calls.mean(), calls.std() / math.sqrt(seeds))
+        cells = [*(f"{count:,.0f}" for count in counts), f"{recalls.mean():.3f}", str(sum(recalls < RECALL))]
+        if bargain:
+            theirs = bargain_calls(pool, at_least, seeds)
+            cells += [f"{theirs:,.0f}", f"{calls.mean() / theirs:.3f}"]
+        print_row(pool.name, *cells)
 
 
 def bookkeeping_table(size: int) -> None:
@@ -113,8 +180,8 @@ def bookkeeping_table(size: int) -> None:
     student, noise = np.random.default_rng(0).normal(size=(2, size))
     argsort, rows = seconds(partial(np.argsort, student)), np.arange(size)
     close, rough = student + 0.1 * noise, student + 0.5 * noise
-    print(f"\nSearches of {size:,} rows, with their times in argsorts\n")
-    print("| student | k | calls | teacher called in batches | teacher as a column |\n|---|---|---|---|---|")
+    columns = ["student", "k", "calls", "teacher called in batches", "teacher as a column", "select"]
+    print_header(f"Searches of {size:,} rows, with their times in argsorts", columns)
     for pool in (
         *(Pool("close", student, close, k) for k in (10, 100, 500, size // 10)),
         *(Pool("rough", student, rough, k) for k in (500, size // 10)),
@@ -123,9 +190,10 @@ def bookkeeping_table(size: int) -> None:
     ):
         find = partial(tcpr.top_k, student=pool.student, X=rows, k=pool.k, progress=False)
         times = [seconds(partial(find, teacher), repeats=1) for teacher in (pool.teacher.take, pool.teacher)]
-        cells = [pool.name, f"{pool.k:,}", f"{find(pool.teacher).calls:,}"]
-        cells += [f"{time / argsort:.1f}" for time in times]
-        print(f"| {' | '.join(cells)} |", flush=True)
+        select = partial(tcpr.select, pool.teacher, pool.student, at_least=pool.kth_score, progress=False)
+        times.append(seconds(select, repeats=1))
+        ratios = (f"{time / argsort:.1f}" for time in times)
+        print_row(pool.name, f"{pool.k:,}", f"{find(pool.teacher).calls:,}", *ratios)
 
 
 def main() -> None:
@@ -133,10 +201,18 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=50, help="searches of each pool")
     parser.add_argument("--rows", type=int, default=10_000_000, help="of the timed pool; 0 skips it")
     parser.add_argument("--bargain", action="store_true", help="add a column for BARGAIN")
+    parser.add_argument("--only", choices=["top_k", "max_score", "select", "time"], help="print one table")
     args = parser.parse_args()
-    calls_table(args.seeds, args.bargain)
-    if args.rows:
-        bookkeeping_table(args.rows)
+    print(f"Means over {args.seeds} seeds, at recall {RECALL} and confidence {CONFIDENCE}")
+    tables = {
+        "top_k": partial(top_k_table, args.seeds, args.bargain),
+        "max_score": partial(max_score_table, args.seeds),
+        "select": partial(select_table, args.seeds, args.bargain),
+        "time": partial(bookkeeping_table, args.rows),
+    }
+    for name, table in tables.items():
+        if args.only in (None, name) and (args.rows or name != "time"):
+            table()
 
 
 if __name__ == "__main__":

@@ -23,7 +23,8 @@ from tcpr_plugins.queries.rerank.evaluation import DepthEvaluation
 from tcpr_plugins.queries.result import QueryIntervals
 from tcpr_plugins.queries.runs import read_trec
 from tcpr_plugins.results.evaluation import Evaluation, SliceCoverage
-from tcpr_plugins.selection.result import TopK
+from tcpr_plugins.selection.result import Selection, TopK
+from tcpr_plugins.selection.select import select
 from tcpr_plugins.selection.top_k import top_k
 from tcpr_plugins.teacher.judge.judge import Judge
 from tcpr_plugins.teacher.sampling import sample_positions
@@ -47,6 +48,7 @@ __all__ = [
     "RankBounds",
     "RankIntervals",
     "RerankDepth",
+    "Selection",
     "SliceCoverage",
     "StudentAudit",
     "TopK",
@@ -62,6 +64,7 @@ __all__ = [
     "read_trec",
     "rerank_depth",
     "sample_positions",
+    "select",
     "top_k",
     "value_algorithm",
 ]

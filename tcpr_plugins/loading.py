@@ -9,9 +9,16 @@ from tcpr_plugins.pool.result import RankIntervals
 from tcpr_plugins.queries.calibrator import QueryCalibrator
 from tcpr_plugins.queries.depth import RerankDepth
 from tcpr_plugins.queries.result import QueryIntervals
-from tcpr_plugins.selection.result import TopK
+from tcpr_plugins.selection.result import Selection, TopK
 
-_CLASSES: tuple[type[Stored], ...] = (RankIntervals, QueryCalibrator, QueryIntervals, RerankDepth, TopK)
+_CLASSES: tuple[type[Stored], ...] = (
+    RankIntervals,
+    QueryCalibrator,
+    QueryIntervals,
+    RerankDepth,
+    Selection,
+    TopK,
+)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

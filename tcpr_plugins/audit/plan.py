@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 from tcpr_plugins.audit import budgets
 from tcpr_plugins.audit.report.text import TEXT_WIDTH, amount, top
 from tcpr_plugins.audit.settings import AuditTerms
-from tcpr_plugins.base.checks import check_integer
+from tcpr_plugins.base.checks import check_integer, check_number
+from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.messages import option
 from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.core.top_k.recall import least_calls
@@ -42,8 +43,10 @@ class Plan:
             "top_k" no depth. With "tolerance" and "max_depth" a perfect student meets those limits on nearly
             every seed; a smaller budget may do so on some.
         labels: The fewest labels with which one model's rank intervals say anything, at these levels.
-        top_k_calls: The fewest teacher calls that `tcpr.top_k` can take. None without `top_k`.
+        top_k_calls: The fewest teacher calls that `tcpr.top_k` can take. None without `top_k`. With
+            `max_score` it is k, which takes k rows with that score.
         shortlist_labels: The fewest labels with which `shortlist(top_k)` can drop a row. None likewise.
+        max_score: The highest score that the teacher can give, if that was said.
 
     >>> found = tcpr.plan(50_000, top_k=500)
     >>> found.budget, found.set_by
@@ -55,6 +58,7 @@ class Plan:
     labels: int
     top_k_calls: int | None = None
     shortlist_labels: int | None = None
+    max_score: float | None = None
 
     @property
     def budget(self) -> int:
@@ -100,6 +104,7 @@ class Plan:
             "top_k": terms.top_k,
             "recall": terms.recall if terms.top_k else None,
             "max_depth": terms.max_depth,
+            "max_score": self.max_score,
         }
 
     def to_frame(self) -> pd.DataFrame:
@@ -138,7 +143,14 @@ class Plan:
             rows.append(("shortlist_labels", self.shortlist_labels, question))
         if self.top_k_calls is not None:
             question = f"top_k: finding and scoring {top(self.terms)}, with no audit"
-            rows.append(("top_k_calls", self.top_k_calls, question))
+            if self.max_score is None:
+                rows.append(("top_k_calls", self.top_k_calls, f"{question} and no {option('max_score')}"))
+            else:
+                top_rows = f"{self.top_k_calls:,} rows score {self.max_score:.12g}"
+                rows.append(("top_k_calls", self.top_k_calls, f"{question}, if {top_rows}"))
+                rows.append(
+                    ("top_k_sampled_calls", _search_calls(self.terms), "top_k: the same, if few rows do")
+                )
         return rows
 
 
@@ -155,6 +167,7 @@ def plan(
     students: int = 1,
     method: str = "adaptive",
     delta: float | None = None,
+    max_score: float | None = None,
 ) -> Plan:
     """Say how many rows a teacher should score, and which demand sets that number. It needs no data.
 
@@ -166,6 +179,8 @@ def plan(
         alpha: The share of the unsampled rows that may be further off than the certified error.
         confidence: The chance that all the audit's certificates hold together.
         students: How many students the audit has.
+        max_score: The highest score that the teacher can give. It lowers the least cost of `tcpr.top_k`,
+            and not that of an audit.
 
     Returns:
         The budget for the audit, and the least cost of rank intervals, a shortlist and `tcpr.top_k`.
@@ -177,13 +192,25 @@ def plan(
     size = check_integer("pool", pool, minimum=2)
     names: Any = range(check_integer("students", students))
     terms = AuditTerms.parse(names, size, 1, tolerance, **keywords)
+    if max_score is not None:
+        max_score = check_number("max_score", max_score)
+        if top_k is None:
+            raise InputError(
+                f"{option('max_score')} is about the teacher's top k. Pass {option('top_k')} too."
+            )
     demands = {"alpha": budgets.budget_for_alpha(terms), "tolerance": budgets.budget_for_tolerance(terms)}
     labels = budgets.budget_for_alpha(replace(terms, students=1, top_k=None))
-    if terms.top_k is None or terms.options.confidence is None:
+    if terms.top_k is None:
         return Plan(terms, demands, labels)
 
     demands |= {"top_k": budgets.budget_for_recall(terms), "max_depth": budgets.budget_for_max_depth(terms)}
-    calls = least_calls(size, terms.top_k, terms.recall, terms.options.confidence)
-    return Plan(
-        terms, demands, labels, calls, smallest_shortlist_sample(size, terms.top_k, terms.recall) or size
-    )
+    calls = _search_calls(terms) if max_score is None else terms.top_k
+    shortlist = smallest_shortlist_sample(size, terms.top_k, terms.recall) or size
+    return Plan(terms, demands, labels, calls, shortlist, max_score)
+
+
+def _search_calls(terms: AuditTerms) -> int:
+    """Return the least cost of a search for the top k that needs a sample."""
+    assert terms.top_k is not None
+    assert terms.options.confidence is not None
+    return least_calls(terms.size, terms.top_k, terms.recall, terms.options.confidence)

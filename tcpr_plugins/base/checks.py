@@ -56,6 +56,14 @@ def check_integer(name: str, value: object, minimum: int = 1) -> int:
     return int(value)
 
 
+def check_number(name: str, value: object) -> float:
+    """Return the argument `name` as a finite float."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and not _overflows(value)
+    if not (is_number and np.isfinite(number := float(cast(float, value)))):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return number
+
+
 def check_choice(name: str, value: object, choices: Sequence[str]) -> str:
     """Return one of `choices`."""
     if not isinstance(value, str) or value not in choices:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from tcpr_plugins.base.version import __version__
-from tcpr_plugins.cli.commands import audit, depth, intervals, plan, plugins, queries, sample, top_k
+from tcpr_plugins.cli.commands import audit, depth, intervals, plan, plugins, queries, sample, select, top_k
 from tcpr_plugins.cli.messages import CLOSED_PIPE, FAILED, NOT_CERTIFIED, NotCertified, guarded, say
 
 app = typer.Typer(
@@ -45,7 +45,7 @@ def tcpr(
     """Where could this item really rank? Rank intervals with a finite-sample guarantee."""
 
 
-for subcommand in (intervals, sample, queries, depth, plan, audit, top_k, plugins):
+for subcommand in (intervals, sample, queries, depth, plan, audit, top_k, select, plugins):
     work = getattr(subcommand, subcommand.__name__.rpartition(".")[2])
     app.command(epilog=_examples(*subcommand.EXAMPLES))(work)
 

@@ -1,7 +1,9 @@
-"""Checks on what a search is asked for, before anything is paid."""
+"""Checks on what a search is asked for."""
 
+from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.messages import option
 
 
 def check_k(k: object, size: int) -> int:
@@ -17,12 +19,31 @@ def check_budget(budget: object, size: int) -> int:
     return size if budget is None else min(check_integer("budget", budget), size)
 
 
-def too_small(budget: int, least: int, size: int) -> InputError:
+def check_at_most(max_score: float, rows: IntArray, scores: FloatArray) -> None:
+    """Refuse a score that shows `max_score` to be wrong."""
+    if (above := scores > max_score).any():
+        row, score = int(rows[above][0]), float(scores[above][0])
+        raise InputError(
+            f"The teacher's score for row {row} of X is {score!r}, which is above "
+            f"{option('max_score', max_score)}. Pass the highest score that it can give, or leave that out.",
+            code="above_max_score",
+            row=row,
+            score=score,
+        )
+
+
+def too_small(budget: int, least: int, size: int, max_score: float | None) -> InputError:
     """Build the error for a budget with which no search could be certified."""
+    why, cure = "one for each row that it returns.", "lower k."
+    if max_score is None:
+        why = f"whatever the student, to check that few of the best hide among {size:,} rows."
+        cure = (
+            "lower recall or confidence. If the teacher gives grades, pass the highest as "
+            f"{option('max_score')}, which can spare that check."
+        )
     return InputError(
-        f"budget ({budget:,}) is too small: this search takes at least {least:,} teacher calls, whatever "
-        f"the student, to check that few of the best hide among {size:,} rows. Nothing was paid. Raise "
-        "the budget, or lower recall or confidence.",
+        f"budget ({budget:,}) is too small: this search takes at least {least:,} teacher calls, {why} "
+        f"Nothing was paid. Raise the budget, or {cure}",
         code="budget_too_small",
         least=least,
     )

@@ -1,4 +1,4 @@
-"""The leaders and hits of docs/top-k.md, kept up as scores arrive.
+"""The leaders and hits of docs/proofs/search.md, kept up as scores arrive.
 
 If an answer lacks too many of the true top k, all those that it has are leaders.
 """
@@ -57,9 +57,14 @@ class Leaders:
         deepest_first = np.argsort(-hits.depths)  # Every step sorts them so, and then has little to do.
         self.hits = hits.take(deepest_first)
 
+    @property
+    def head_scores(self) -> FloatArray:
+        """The teacher's scores for the head, in the student's order."""
+        return self._head_scores[: self._depth]
+
     def in_head(self) -> BoolArray:
         """Tell which of the head's rows are leaders, in the student's order."""
-        scores = self._head_scores[: self._depth]
+        scores = self.head_scores
         is_leader = scores > self._lowest
         is_leader[np.flatnonzero(scores == self._lowest)[: self._room_for_ties()]] = True
         return is_leader
@@ -77,9 +82,26 @@ class Leaders:
         leads, tied = scores > self._lowest, np.flatnonzero(scores == self._lowest)
         if tied.size:
             # The student prefers every row of the head to these.
-            room = self._room_for_ties() - np.count_nonzero(self._head_scores[: self._depth] == self._lowest)
+            room = self._room_for_ties() - np.count_nonzero(self.head_scores == self._lowest)
             leads[tied[self._order.preferred(rows[tied], int(room))]] = True
         return leads
 
     def _room_for_ties(self) -> int:
         return int(np.count_nonzero(self._scores == self._lowest))
+
+
+class Matches(Leaders):
+    """The leaders of a search for every row that scores `at_least` or more: all `found` of them so far."""
+
+    def __init__(self, order: StudentOrder, at_least: float) -> None:
+        super().__init__(order, 0)
+        self.found, self._lowest = 0, at_least
+
+    def in_head(self) -> BoolArray:
+        return self.head_scores >= self._lowest
+
+    def _admit(self, scores: FloatArray) -> None:
+        self.found += int(np.count_nonzero(scores >= self._lowest))
+
+    def _still_lead(self, rows: IntArray, scores: FloatArray) -> BoolArray:
+        return scores >= self._lowest

@@ -12,8 +12,9 @@ from tcpr_plugins.selection.leaders import Hits
 
 # Going deeper pushes hits out of the leaders, so it pays to take short steps and count again.
 _STEP_SHARE, _LEAST_STEP = 1 / 24, 16
-_SLIM_CHANCE = 0.2
 _TREND_STRETCHES, _SLOWEST_DECAY = 8, 0.8
+# A walk down the list may waste this share of the sample that it hopes to save.
+_WASTE_SHARE = 1 / 32
 
 
 class Extent(NamedTuple):
@@ -21,6 +22,19 @@ class Extent(NamedTuple):
 
     depth: int
     sampled: int
+
+
+class Caution(NamedTuple):
+    """How far to trust the hits so far in judging a look that has not been reached.
+
+    Attributes:
+        slim_chance: Go deeper first, while the look's chance to pass at this depth is below this.
+        unseen: Hits yet to be drawn may lie deeper than any so far. Allow this share of the rest of the
+            list for that, or less for a look that forgives many hits or is nearly reached.
+    """
+
+    slim_chance: float
+    unseen: float
 
 
 class _Plan(NamedTuple):
@@ -31,7 +45,7 @@ class _Plan(NamedTuple):
     likely_depth: int
 
 
-def next_step(hits: Hits, looks: Sequence[Look], now: Extent, size: int, k: int) -> Extent:
+def next_step(hits: Hits, looks: Sequence[Look], now: Extent, size: int, k: int, caution: Caution) -> Extent:
     """Return where to go next: some way deeper, or to the next look."""
     # A tied hit can lie deeper than estimated. Guessing as far again finds it in few steps.
     depths = np.maximum(hits.depths, 2 * now.depth + 1 - hits.depths)
@@ -40,7 +54,7 @@ def next_step(hits: Hits, looks: Sequence[Look], now: Extent, size: int, k: int)
     stops = np.append(depths[deepest_first], now.depth)
     turns = np.append(hits.turns[deepest_first], 0)
     plan = min(
-        (_plan(look, stops, turns, now.sampled) for look in looks),
+        (_plan(look, stops, turns, now.sampled, size, caution) for look in looks),
         key=lambda plan: plan.depth + (size - plan.depth) * plan.sampled / (size - k),
     )
     # The head comes first: it holds the best rows, which is what counts if the budget runs out.
@@ -55,6 +69,21 @@ def deeper(now: Extent, limit: int) -> Extent:
     return Extent(min(limit, now.depth + step), now.sampled)
 
 
+def towards(now: Extent, sampled: int) -> Extent:
+    """Return one step of a sample whose goal, `sampled`, shrinks as matches are found."""
+    return Extent(now.depth, min(sampled, now.sampled + max(_LEAST_STEP, now.sampled // 8, sampled // 32)))
+
+
+def recent_share(scores: FloatArray, at_least: float, sample: int) -> float:
+    """Return the share of the head's last rows that score `at_least` or more.
+
+    The larger the `sample` that a walk could save, the more rows it takes to show that they have run out.
+    Until the head has so many, the share is taken to be 1.
+    """
+    window = max(_LEAST_STEP, scores.size // _TREND_STRETCHES, math.floor(sample * _WASTE_SHARE))
+    return float(np.mean(scores[-window:] >= at_least)) if scores.size >= window else 1.0
+
+
 def is_still_rich(is_leader: BoolArray, misses: int) -> bool:
     """Tell whether the leaders thin out so slowly down the head that too many seem to lie just beyond it."""
     stretch = is_leader.size // _TREND_STRETCHES
@@ -65,14 +94,15 @@ def is_still_rich(is_leader: BoolArray, misses: int) -> bool:
     return bool(last * decay / (1 - decay) > misses)
 
 
-def _plan(look: Look, stops: IntArray, turns: IntArray, sampled: int) -> _Plan:
+def _plan(look: Look, stops: IntArray, turns: IntArray, sampled: int, size: int, caution: Caution) -> _Plan:
     if look.sampled <= sampled:
         counted = stops[turns <= look.sampled]
         depth = int(counted[min(look.hits, counted.size - 1)])
         return _Plan(sampled, depth, depth)
     passes = _chances_to_pass(stops.size - 1, look.hits, sampled / look.sampled)
     mean_depth = stops[0] - (stops[: passes.size] - stops[1 : passes.size + 1]) @ passes
-    return _Plan(look.sampled, float(mean_depth), int(stops[np.count_nonzero(passes >= _SLIM_CHANCE)]))
+    mean_depth += caution.unseen * (size - mean_depth) * (1 - sampled / look.sampled) / (look.hits + 1)
+    return _Plan(look.sampled, float(mean_depth), int(stops[np.count_nonzero(passes >= caution.slim_chance)]))
 
 
 def _chances_to_pass(most_seen: int, allowed: int, drawn: float) -> FloatArray:

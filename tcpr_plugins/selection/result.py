@@ -1,51 +1,32 @@
-"""What a search for the top k found: in words, as a table and as stored."""
+"""What a search found: in words, as a table and as stored."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from abc import abstractmethod
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
-from tcpr_plugins.base.checks import check_integer, check_level
-from tcpr_plugins.core.top_k.recall import allowed_misses
+from tcpr_plugins.base.checks import check_integer, check_level, check_number
+from tcpr_plugins.base.messages import Message
+from tcpr_plugins.core.top_k.recall import allowed_misses, provable_misses
 from tcpr_plugins.io.saved.stored import Stored
-from tcpr_plugins.results.wording import Columns, html_summary, percent, text_summary
+from tcpr_plugins.results.wording import Columns, html_summary, percent, promise, text_summary
 from tcpr_plugins.teacher.checks import check_recall
 
 if TYPE_CHECKING:
     import pandas as pd
 
+TIE_RULE = "the student's order decides between rows that the teacher ties"
+_UNTUNED = "the student was not trained or tuned on the random rows that this seed draws"
 _COUNTS = ("calls", "paid", "least_calls", "pool_size", "depth", "sampled", "seed")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TopK(Stored):
-    """The best k rows that a teacher has scored. Made by `top_k` or `load`.
-
-    Attributes:
-        rows: Their positions in X, best first.
-        scores: The teacher's scores for them.
-        certified: False if the budget ran out first. The rows then carry no promise.
-        recall: The share of the teacher's true top k that was asked for.
-        confidence: The probability with which a search keeps that promise.
-        calls: The distinct rows that the teacher has scored, all the cached ones included.
-        paid: The rows that the teacher was called on in this run.
-        least_calls: What `calls` would have been with a perfect student and an empty cache.
-        pool_size: The number of rows in X.
-        depth: The teacher scored the student's first `depth` rows.
-        sampled: It scored this many random rows too, some of which may be among those.
-        seed: The seed of that sample.
-        teacher: The teacher's name, or its adapter's description of it.
-        notes: What else a reader of this result should know.
-        index: The labels of `rows`, if X had a pandas index.
-
-    >>> truth = np.random.default_rng(0).normal(size=5000)
-    >>> best = tcpr.top_k(truth, truth.round(1), None, k=200, progress=False)
-    >>> best.to_frame().shape, bool(best.rows[0] == truth.argmax())
-    ((200, 2), True)
-    """
+class Found(Stored):
+    """The rows that a search returns, and what they cost. `TopK` describes the fields."""
 
     rows: IntArray
     scores: FloatArray
@@ -62,34 +43,27 @@ class TopK(Stored):
     teacher: str
     notes: tuple[str, ...] = ()
     index: pd.Index[Any] | None = None
-
-    _KIND, _VERSION = "top_k", 1
+    _: KW_ONLY
+    conditions: tuple[str, ...] = ()
+    failed_rows: IntArray = field(default_factory=lambda: np.empty(0, np.int64))
 
     def __post_init__(self) -> None:
-        frozen(self.rows)
-        frozen(self.scores)
+        for array in (self.rows, self.scores, self.failed_rows):
+            frozen(array)
 
     @property
-    def k(self) -> int:
-        """The number of rows."""
-        return self.rows.size
+    def failed(self) -> int:
+        """The number of rows that a `Judge` gave no score, and that are ranked last."""
+        return self.failed_rows.size
 
     @property
     def guarantee(self) -> str:
-        """What the rows are promised to hold, in one sentence; or why nothing is promised."""
-        if not self.certified:
-            return (
-                f"Not certified: the budget ran out, so these are the best {self.k:,} of the {self.calls:,} "
-                "rows scored, with no promise; a rerun with a larger budget and the same cache goes on from "
-                "here."
-            )
-        held = self.k - allowed_misses(self.k, self.recall)
-        has_ties = (self.scores[1:] == self.scores[:-1]).any()
-        ties = "; where the teacher ties rows, the student's order decides" if has_ties else ""
+        """What the rows are promised to hold, and on what conditions; or why nothing is promised."""
+        if self.certified:
+            return promise(*dict.fromkeys([*self._promise(), *self.conditions]))
         return (
-            f"With {percent(self.confidence)} confidence, these rows hold at least {held:,} of the teacher's "
-            f"true top {self.k:,} (a recall of {percent(self.recall)}{ties}), provided the student was not "
-            "trained or tuned on the random rows that this seed draws."
+            f"Not certified: the budget ran out, so these are {self._among_scored()} of the {self.calls:,} "
+            "rows scored, with no promise; a rerun with a larger budget and the same cache goes on from here."
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -99,22 +73,22 @@ class TopK(Stored):
         return pd.DataFrame(self._columns(), index=self.index, copy=True)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the attributes but `index`, with `k` and `guarantee`, as plain data that JSON can hold."""
-        lists = {"rows": self.rows.tolist(), "scores": self.scores.tolist(), "notes": list(self.notes)}
+        """Return the attributes but `index`, and the guarantee, as plain data that JSON can hold."""
         plain = {name: value for name, value in self._content().items() if name != "index"}
-        return {"k": self.k, "guarantee": self.guarantee, **plain, **lists}
+        plain |= {name: list(plain[name]) for name in ("notes", "conditions")}
+        plain |= {name: plain[name].tolist() for name in ("rows", "scores", "failed_rows")}
+        return {"guarantee": self.guarantee, "failed": self.failed, **plain}
 
     def summary(self) -> list[str]:
-        """Return a title, the guarantee, the cost and the notes, as lines of text."""
+        """Return a title, the guarantee, the cost and the notes, as paragraphs of text."""
         verdict = "certified" if self.certified else "not certified"
-        title = f"TopK: {self.k:,} of {self.pool_size:,} rows by {self.teacher}, {verdict}"
         cost = (
             f"Teacher calls: {self.calls:,} ({self.calls / self.pool_size:.1%} of the pool), for the "
             f"student's first {self.depth:,} rows and {self.calls - self.depth:,} others."
         )
         if self.paid != self.calls:
             cost += f" Paid for in this run: {self.paid:,}."
-        return [title, self.guarantee, cost, *self.notes]
+        return [f"{self._title()} by {self.teacher}, {verdict}", self.guarantee, cost, *self.notes]
 
     def __repr__(self) -> str:
         title, *lines = self.summary()
@@ -124,29 +98,169 @@ class TopK(Stored):
         title, *lines = self.summary()
         return html_summary(title, lines, self._columns())
 
+    @abstractmethod
+    def _title(self) -> str:
+        """Name the result and its size."""
+
+    @abstractmethod
+    def _promise(self) -> tuple[str, ...]:
+        """Return the claim of a certified result, and then its usual conditions."""
+
+    @abstractmethod
+    def _among_scored(self) -> str:
+        """Say which of the scored rows these are."""
+
     def _columns(self) -> Columns:
         return {"row": self.rows, "score": self.scores}
 
     def _content(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
-    @classmethod
-    def _from_content(cls, content: dict[str, Any], version: int) -> Self:
+    @staticmethod
+    def _shared_fields(content: dict[str, Any]) -> dict[str, Any]:
+        """Check what a file holds. Version 1 of `top_k` lacks the conditions and the failed rows."""
         rows, scores = np.array(content["rows"], np.int64), np.array(content["scores"], np.float64)
-        counts: dict[str, Any] = {name: check_integer(name, content[name], minimum=0) for name in _COUNTS}
+        failed = np.array(content.get("failed_rows", ()), np.int64)
+        counts = {name: check_integer(name, content[name], minimum=0) for name in _COUNTS}
         index, certified = content["index"], content["certified"]
         if rows.ndim != 1 or scores.shape != rows.shape or (index is not None and len(index) != rows.size):
             raise ValueError("its rows, scores and index differ in length")
-        if rows.min() < 0 or rows.max() >= counts["pool_size"] or not isinstance(certified, bool):
+        named = np.concatenate([[0], rows, failed])
+        if named.min() < 0 or named.max() >= counts["pool_size"] or not isinstance(certified, bool):
             raise ValueError("its rows or its verdict are out of range")
-        return cls(
-            rows,
-            scores,
-            certified,
-            check_recall(content["recall"]),
-            check_level("confidence", content["confidence"]),
-            teacher=str(content["teacher"]),
-            notes=tuple(map(str, content["notes"])),
-            index=index,
-            **counts,
+        return counts | {
+            "rows": rows,
+            "scores": scores,
+            "certified": certified,
+            "recall": check_recall(content["recall"]),
+            "confidence": check_level("confidence", content["confidence"]),
+            "teacher": str(content["teacher"]),
+            "notes": tuple(map(Message, content["notes"])),
+            "index": index,
+            "conditions": tuple(map(str, content.get("conditions", ()))),
+            "failed_rows": failed,
+        }
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TopK(Found):
+    """The best k rows that a teacher has scored. Made by `top_k` or `load`.
+
+    Attributes:
+        rows: Their positions in X, best first.
+        scores: The teacher's scores for them. A row on which a `Judge` failed has its `failed_score`.
+        certified: False if the budget ran out first. The rows then carry no promise.
+        recall: The share of the teacher's true top k that was asked for.
+        confidence: The probability with which a search keeps that promise.
+        calls: The distinct rows that the teacher has scored, all the cached ones included.
+        paid: The rows that the teacher was called on in this run.
+        least_calls: What `calls` would have been with a perfect student and an empty cache. With `max_score`
+            it is k, which takes k rows with that score.
+        pool_size: The number of rows in X.
+        depth: The teacher scored the student's first `depth` rows.
+        sampled: It scored this many random rows too, some of which may be among those.
+        seed: The seed of that sample.
+        teacher: The teacher's name, or its adapter's description of it.
+        notes: What else a reader of this result should know.
+        index: The labels of `rows`, if X had a pandas index.
+        conditions: What the guarantee assumes of this teacher and its cache in particular.
+        failed_rows: The positions in X of the rows that a `Judge` gave no score. `failed` counts them.
+        max_score: The highest score that the teacher can give, if the search was told.
+        certain: The first `certain` rows are in the true top k for certain, since they have that score.
+
+    >>> truth = np.random.default_rng(0).normal(size=5000)
+    >>> best = tcpr.top_k(truth, truth.round(1), None, k=200, progress=False)
+    >>> best.to_frame().shape, bool(best.rows[0] == truth.argmax())
+    ((200, 2), True)
+    """
+
+    max_score: float | None = None
+    certain: int = 0
+
+    _KIND, _VERSION = "top_k", 2
+
+    @property
+    def k(self) -> int:
+        """The number of rows."""
+        return self.rows.size
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the attributes but `index`, with `k` and `guarantee`, as plain data that JSON can hold."""
+        return {"k": self.k, **super().to_dict()}
+
+    def _title(self) -> str:
+        return f"TopK: {self.k:,} of {self.pool_size:,} rows"
+
+    def _promise(self) -> tuple[str, ...]:
+        held, top = self.k - allowed_misses(self.k, self.recall), f"the teacher's true top {self.k:,}"
+        if self.certain >= held:
+            claim = f"These rows hold at least {self.certain:,} of {top}, for certain"
+            if self.certain == self.k:
+                claim = f"These rows are exactly {top}"
+            return claim, f"no row can score above {self.max_score:.12g}", TIE_RULE
+        claim = (
+            f"With {percent(self.confidence)} confidence, these rows hold at least {held:,} of {top} (a "
+            f"recall of {percent(self.recall)})"
         )
+        return claim, _UNTUNED, TIE_RULE if (self.scores[1:] == self.scores[:-1]).any() else ""
+
+    def _among_scored(self) -> str:
+        return f"the best {self.k:,}"
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any], version: int) -> Self:
+        shared = cls._shared_fields(content)
+        if shared["rows"].size == 0:
+            raise ValueError("it has no rows")
+        if version == 1 or content["max_score"] is None:
+            return cls(**shared)
+        certain = check_integer("certain", content["certain"], minimum=0)
+        return cls(**shared, max_score=check_number("max_score", content["max_score"]), certain=certain)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Selection(Found):
+    """The rows that a teacher scored `at_least` or more. Made by `select` or `load`.
+
+    Its other attributes are those of `TopK`, without `k`, `max_score` and `certain`.
+
+    Attributes:
+        rows: Their positions in X, best first. There may be none.
+        scores: The teacher's scores for them. Each is `at_least` or more, certified or not.
+        at_least: The lowest score that passes.
+        recall: The share of all the passing rows that was asked for.
+        least_calls: About what `calls` would have been, had the student put just these rows first.
+
+    >>> grades = np.arange(5000) // 1000
+    >>> found = tcpr.select(grades, grades, at_least=4, progress=False)
+    >>> found.rows.size, found.certified, found.calls < 1300
+    (1000, True, True)
+    """
+
+    at_least: float
+
+    _KIND, _VERSION = "selection", 1
+
+    def _title(self) -> str:
+        return f"Selection: {self.rows.size:,} of {self.pool_size:,} rows scored {self._passing()}"
+
+    def _promise(self) -> tuple[str, ...]:
+        found, sure = self.rows.size, f"With {percent(self.confidence)} confidence"
+        passing = f"rows that the teacher scores {self._passing()}"
+        if self.calls == self.pool_size:
+            return (f"Every row was scored, so these are all the {passing}",)
+        if found == 0:
+            return f"{sure}, there are no {passing}", _UNTUNED
+        lacking = min(provable_misses(found, self.recall), self.pool_size - self.calls)
+        share = f"at least {percent(self.recall)} of all the {passing}"
+        return f"{sure}, these are {share}, so the number left out is at most {lacking:,}", _UNTUNED
+
+    def _among_scored(self) -> str:
+        return f"the {self.rows.size:,} that pass out"
+
+    def _passing(self) -> str:
+        return f"{self.at_least:.12g} or more"
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any], version: int) -> Self:
+        return cls(**cls._shared_fields(content), at_least=check_number("at_least", content["at_least"]))

@@ -1,20 +1,21 @@
-"""Score the head of the student's list and a random sample, until the rule of docs/top-k.md says stop."""
+"""Score the head of the student's list and a random sample, until the goal's rule says stop."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
-from tcpr_plugins.core.sorting import descending_within
-from tcpr_plugins.core.top_k.recall import Look
-from tcpr_plugins.selection.leaders import Leaders
-from tcpr_plugins.selection.next_step import Extent, deeper, is_still_rich, next_step
-from tcpr_plugins.selection.student_order import StudentOrder
+from tcpr_plugins.selection.goals import Goal
+from tcpr_plugins.selection.next_step import Extent
 from tcpr_plugins.teacher.sampling import shuffled_rows
 
 #: Gives the teacher's scores for some positions.
 Buy = Callable[[IntArray], FloatArray]
+
+_LONG_STEP = 8  # In a step of this many rounds, idle workers in the last one matter little.
+_FEW_ROWS = 64
+_LOOK_AHEAD = 64  # Rows to look through for each idle worker, since most may have a score already.
 
 
 class Scored(NamedTuple):
@@ -27,115 +28,117 @@ class Scored(NamedTuple):
 class Search:
     """What the teacher has scored, and whether that is enough.
 
-    Its steps depend on the scores alone: not on the budget, the batches or the cache. So a rerun retraces
-    them, and goes on from where the last run stopped. Cached rows that it never asks for join the answer.
+    Its steps depend on the scores alone: not on the budget, the batches, the workers or the cache. So a rerun
+    retraces them, and goes on from where the last run stopped. Other rows with a score join the answer.
 
     Attributes:
-        depth: The student's first `depth` rows are scored.
-        sampled: So are the first `sampled` rows of the sample.
-        used: The number of distinct rows among those, which is what a budget limits.
+        extent: How much of the student's list, and of the sample, is scored.
+        used: The number of distinct rows asked for, which is what a budget limits.
         calls: The number of distinct rows with a score, the cached ones included.
-        latest: The rows of the last step.
     """
 
-    def __init__(
-        self, order: StudentOrder, k: int, misses: int, looks: Sequence[Look], seed: int, cached: Scored
-    ) -> None:
-        self.depth = self.sampled = self.used = 0
-        self.calls, self.latest = cached.rows.size, Scored(np.empty(0, np.int64), np.empty(0))
-        self._order, self._k, self._misses, self._looks, self._seed = order, k, misses, looks, seed
-        self._first_goal = Extent(k, min(look.sampled for look in looks))
-        self._leaders, self._scores = Leaders(order, k - misses - 1), np.empty(order.size)
-        self._is_used, self._is_cached, self._in_first_k = np.zeros((3, order.size), np.bool_)
+    def __init__(self, goal: Goal, seed: int, cached: Scored, budget: int, width: int = 1) -> None:
+        """`width` is the number of rows that the teacher works on at once."""
+        self.extent, self.used, self.calls = Extent(0, 0), 0, cached.rows.size
+        self._goal, self._seed, self._budget, self._width = goal, seed, budget, width
+        self._size, self._drawn = goal.order.size, np.empty(0, np.int64)
+        self._scores = np.empty(self._size)
+        self._is_asked, self._is_counted, self._is_cached, self._is_first = np.zeros(
+            (4, self._size), np.bool_
+        )
         self._scores[cached.rows], self._is_cached[cached.rows] = cached.scores, True
-        self._in_first_k[order.first(k)] = True
+        self._is_first[goal.order.first(goal.first)] = True
 
-    def can_start(self, budget: int) -> bool:
+    def can_start(self) -> bool:
         """Tell whether the budget and the cache cover what every search needs."""
-        rows = np.append(self._order.first(self._k), self._sample(self._first_goal.sampled))
-        return self._has_enough() or self._covered(rows, budget).size == rows.size
+        depth, sampled = self._goal.opening
+        rows = np.append(self._goal.order.first(depth), self._sample(sampled))
+        return self._has_enough() or self._covered(rows).size == rows.size
 
-    def start(self, buy: Buy) -> None:
-        """Score what every search needs: the student's first k rows, and the first look's sample."""
-        if not self._has_enough():
-            self.extend(self._first_goal, buy, self._order.size)
-
-    def finish(self, buy: Buy, budget: int) -> None:
-        """Go on until there is no reason to, or the budget does not cover the next row."""
-        while goal := self.next_goal():
-            self.extend(goal, buy, budget)
-            if (self.depth, self.sampled) != goal:
+    def steps(self) -> Iterator[Extent]:
+        """Yield each extent to `extend` to, until the search is done or the budget cuts a step short."""
+        while not self._has_enough() and (step := self._goal.next_step(self.extent)):
+            yield step
+            if self.extent != step:
                 return
 
-    def next_goal(self) -> Extent | None:
-        """Return how far to score next, or None to stop."""
-        now, size = Extent(self.depth, self.sampled), self._order.size
-        if self._has_enough():
-            return None
-        if not self.is_certified():
-            return next_step(self._leaders.hits, self._looks, now, size, self._k)
-        # A lucky sample may certify an answer that the head itself casts doubt on. Going on is cheap.
-        return deeper(now, size) if is_still_rich(self._leaders.in_head(), self._misses) else None
+    def extend(self, step: Extent, buy: Buy) -> None:
+        """Score the head and the sample up to `step`, as far as the budget goes."""
+        (depth, sampled), leaders = self.extent, self._goal.leaders
+        if step.depth > depth:
+            rows, is_new = self._score(self._goal.order.first, depth, step.depth, buy)
+            leaders.add_head(rows, self._scores[rows], is_new)
+            depth += rows.size
+        if step.sampled > sampled:
+            rows, is_new = self._score(self._sample, sampled, step.sampled, buy)
+            if (new := np.flatnonzero(is_new)).size:
+                leaders.add_sample(rows[new], self._scores[rows[new]], sampled + 1 + new)
+            sampled += rows.size
+        self.extent = Extent(depth, sampled)
 
     def is_certified(self) -> bool:
         """Apply the stopping rule."""
-        turns = self._leaders.hits.turns
-        return self._has_enough() or any(
-            look.sampled <= self.sampled and np.count_nonzero(turns <= look.sampled) <= look.hits
-            for look in self._looks
-        )
+        return self._has_enough() or self._goal.is_certified(self.extent)
 
-    def answer(self) -> Scored:
-        """Return the best k rows that have a score, best first."""
-        rows = np.flatnonzero(self._is_used | self._is_cached)
-        scores = self._scores[rows]
-        lowest = np.partition(scores, -self._k)[-self._k]
-        above, tied = rows[scores > lowest], rows[scores == lowest]
-        best = np.sort(np.append(above, tied[self._order.preferred(tied, self._k - above.size)]))
-        best = best[descending_within(self._scores[best], self._order.argsort(best))]
-        return Scored(best, self._scores[best])
+    def sample(self) -> Scored:
+        """Return the random rows so far."""
+        rows = self._sample(self.extent.sampled)
+        return Scored(rows, self._scores[rows])
 
-    def extend(self, goal: Extent, buy: Buy, budget: int) -> None:
-        """Score the head and the sample up to `goal`, as far as the budget goes."""
-        if goal.depth > self.depth:
-            rows = self._covered(self._order.first(goal.depth)[self.depth :], budget)
-            is_new = self._score(rows, buy)
-            self._leaders.add_head(rows, self._scores[rows], is_new)
-            self.depth += rows.size
-        if goal.sampled > self.sampled:
-            rows = self._covered(self._sample(goal.sampled)[self.sampled :], budget)
-            if (new := np.flatnonzero(self._score(rows, buy))).size:
-                self._leaders.add_sample(*self.latest, self.sampled + 1 + new)
-            self.sampled += rows.size
+    def scored(self) -> Scored:
+        """Return every row that has a score, in rising order."""
+        rows = np.flatnonzero(self._is_asked | self._is_cached)
+        return Scored(rows, self._scores[rows])
 
     def _has_enough(self) -> bool:
         """Tell whether so few rows lack a score that nothing is left to chance."""
-        return self.calls >= max(self._k, self._order.size - self._misses)
+        return self.calls >= max(self._goal.first, self._size - self._goal.misses)
 
     def _sample(self, count: int) -> IntArray:
-        """Return the start of an audit's order, without the student's first k rows."""
-        size = self._order.size
-        likely_enough = 2 * count * size // max(size - self._k, 1)
-        for length in (min(likely_enough, count + self._k), count + self._k):
-            drawn = shuffled_rows(size, length, self._seed)
-            if (others := drawn[~self._in_first_k[drawn]]).size >= count:
-                break
-        return others[:count]
+        """Return the start of an audit's order, without the rows that every head holds."""
+        first = self._goal.first
+        count = min(count, self._size - first)
+        length = min(2 * count * self._size // max(self._size - first, 1), 2 * count + first)
+        while self._drawn.size < count:
+            drawn = shuffled_rows(self._size, min(length, self._size), self._seed)
+            self._drawn, length = drawn[~self._is_first[drawn]], count + first
+        return self._drawn[:count]
 
-    def _covered(self, rows: IntArray, budget: int) -> IntArray:
+    def _covered(self, rows: IntArray) -> IntArray:
         """Return `rows` up to the first that is beyond the budget and would have to be paid for."""
-        if self.used + rows.size <= budget:
+        if self.used + rows.size <= self._budget:
             return rows
-        is_new = ~self._is_used[rows]
-        is_barred = is_new & ~self._is_cached[rows] & (self.used + np.cumsum(is_new) > budget)
+        is_new = ~self._is_asked[rows]
+        is_barred = is_new & ~self._is_cached[rows] & (self.used + np.cumsum(is_new) > self._budget)
         return rows[: is_barred.argmax()] if is_barred.any() else rows
 
-    def _score(self, rows: IntArray, buy: Buy) -> BoolArray:
-        """Get the scores of the rows that have not been used yet, and tell which those were."""
-        is_new = ~self._is_used[rows]
-        if (new := rows[is_new]).size:
-            self.latest = Scored(new, buy(new))
-            self._scores[new], self._is_used[new] = self.latest.scores, True
-            self.used += new.size
-            self.calls += new.size - int(np.count_nonzero(self._is_cached[new]))
-        return is_new
+    def _score(
+        self, listing: Callable[[int], IntArray], start: int, stop: int, buy: Buy
+    ) -> tuple[IntArray, BoolArray]:
+        """Score a stretch of the head or sample. Return its rows, and which of them the other lacks."""
+        rows = self._covered(listing(stop)[start:])
+        if (asked := rows[~self._is_asked[rows]]).size:
+            if idle := self._idle_workers(asked.size):
+                ahead = listing(stop + _LOOK_AHEAD * idle)[stop:]
+                ahead = ahead[~self._is_asked[ahead]][:idle]
+                asked = np.append(
+                    asked, ahead[self._is_cached[ahead]] if self._is_cached[asked].all() else ahead
+                )
+            self._scores[asked], self._is_asked[asked] = buy(asked), True
+            self.used += asked.size
+            self.calls += asked.size - int(np.count_nonzero(self._is_cached[asked]))
+        is_new = ~self._is_counted[rows]
+        self._is_counted[rows] = True
+        return rows, is_new
+
+    def _idle_workers(self, needed: int) -> int:
+        """Return how many rows to score early, so as to fill the last round of a step of `needed` rows.
+
+        A later step will probably want them. In case none does, they are few beside those used so far, and
+        are not taken from a budget that is nearly spent.
+        """
+        used = self.used + needed
+        is_tight = self._size > self._budget < max(used, sum(self._goal.opening)) + 2 * self._width
+        if is_tight or needed >= _LONG_STEP * self._width:
+            return 0
+        return min(-needed % self._width, max(min(used // 4, _FEW_ROWS), used // 16))

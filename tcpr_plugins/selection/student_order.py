@@ -9,7 +9,7 @@ from tcpr_plugins.core.sorting import descending_within, sort_with_order
 from tcpr_plugins.results.advice import runs_with
 
 _LEAST_EXTENSION = 2**16  # Each extension reads the whole pool, so they are few and long.
-_ROWS_COMPARED = 1000
+ROWS_COMPARED = 1000
 
 
 class StudentOrder:
@@ -62,7 +62,7 @@ class StudentOrder:
 
     def runs_against(self, rows: IntArray, scores: FloatArray) -> bool:
         """Tell whether the scores of some random rows clearly rise down the student's list."""
-        return runs_with(self.rough_depths(rows[:_ROWS_COMPARED]).astype(float), scores[:_ROWS_COMPARED]) > 0
+        return runs_with(self.rough_depths(rows[:ROWS_COMPARED]).astype(float), scores[:ROWS_COMPARED]) > 0
 
     def _is_within(self, depth: int) -> BoolArray:
         """Mark the first rows of the order, as many as `depth` unless that splits a tie, and then about."""

@@ -50,7 +50,7 @@ def test_a_plan_has_an_audits_defaults():
     shared = [
         each
         for name, each in inspect.signature(tcpr.plan).parameters.items()
-        if name not in ("pool", "students")
+        if name not in ("pool", "students", "max_score")
     ]
     assert [each.default for each in shared] == [audit[each.name].default for each in shared]
 
@@ -70,6 +70,14 @@ def test_a_plan_reads_well_and_prices_the_related_questions():
         with tcpr.collected_warnings() as advice:
             tcpr.from_scores(rows, rows, np.delete(PERFECT, rows), confidence=0.95)
         assert bool(advice) == (labels < found.labels)
+
+
+def test_a_top_grade_lowers_the_cost_of_a_search_and_not_that_of_an_audit():
+    plain, graded = tcpr.plan(SIZE, top_k=100), tcpr.plan(SIZE, top_k=100, max_score=5)
+    grades = PERFECT // 500
+    assert graded.top_k_calls == tcpr.top_k(grades, PERFECT, k=100, max_score=5, progress=False).calls == 100
+    assert graded.to_frame().loc["top_k_sampled_calls", "rows"] == plain.top_k_calls
+    assert (graded.demands, graded.to_dict()["max_score"]) == (plain.demands, 5)
 
 
 def test_a_plan_calls_no_budget_the_least_if_a_smaller_one_can_pass():
@@ -96,6 +104,8 @@ def test_a_plan_says_when_no_audit_would_do():
         ({"students": 0}, "students must be"),
         ({"top_k": SIZE + 1}, "exceeds the pool"),
         ({"tolerance": 2.5}, "tolerance"),
+        ({"max_score": 5}, "Pass top_k too"),
+        ({"top_k": 5, "max_score": "5"}, "max_score must be a finite number"),
         ({"topk": 5}, "Did you mean 'top_k'"),
     ],
 )

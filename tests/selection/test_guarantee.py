@@ -1,4 +1,4 @@
-"""The promise of docs/top-k.md: by enumeration, against a slow twin, and over seeds."""
+"""The promise of `top_k`: by enumeration, against a slow twin, and over seeds."""
 
 import itertools
 from fractions import Fraction
@@ -11,9 +11,11 @@ from scipy.stats import binom
 import tcpr_plugins as tcpr
 from tcpr_plugins.core.top_k.recall import allowed_misses, least_calls, looks
 from tcpr_plugins.selection import search as searching
+from tcpr_plugins.selection.goals import BestRows, Levels
 from tcpr_plugins.selection.next_step import Extent
 from tcpr_plugins.selection.student_order import StudentOrder
 from tests.selection import slow_top_k
+from tests.selection.searches import NOTHING, recorded_steps
 
 
 def find(teacher, student, k, **keywords):
@@ -42,10 +44,12 @@ def chance_of_a_false_certificate(monkeypatch, best_first, size, recall, confide
     def can_fail(sample):
         monkeypatch.setattr(searching, "shuffled_rows", lambda *_: np.array(sample))
         for sampled in sizes:
-            search = searching.Search(order, k, misses, planned, 0, searching.NOTHING)
+            goal = BestRows(order, k, Levels(recall, confidence))
+            search = searching.Search(goal, 0, NOTHING, size)
             for depth in range(k, size + 1):
-                search.extend(Extent(depth, sampled), teacher.take, size)
-                if len(set(best_first) - set(search.answer().rows.tolist())) <= misses:
+                search.extend(Extent(depth, sampled), teacher.take)
+                scored = search.scored()
+                if len(set(best_first) - set(scored.rows[goal.answer(*scored)].tolist())) <= misses:
                     break  # Scoring more never loses a member.
                 if search.is_certified():
                     return True
@@ -88,13 +92,7 @@ def test_every_step_of_a_search_equals_its_slow_twin(monkeypatch, seed):
     teacher += 100  # A lone -1 would draw a warning.
     student = student.round(rng.choice([-1, 0, 9]))
     budget = None if seed % 3 else least_calls(size, k, recall, 0.7) + int(rng.integers(30))
-    extend, steps = searching.Search.extend, []
-
-    def recorded(search, *arguments):
-        extend(search, *arguments)
-        steps.append((search.depth, search.sampled, search.is_certified()))
-
-    monkeypatch.setattr(searching.Search, "extend", recorded)
+    steps = recorded_steps(monkeypatch)
     best = find(teacher, student, k, recall=recall, confidence=0.7, seed=seed, budget=budget)
     slow = slow_top_k.SlowSearch(teacher, student, k, recall, 0.7, seed)
     assert (best.rows.tolist(), best.calls, best.certified) == slow.at(best.depth, best.sampled)

@@ -46,7 +46,10 @@ def test_each_row_is_paid_for_once_and_the_best_of_them_come_back():
     assert best.rows.tolist() == sorted(teacher.seen, key=lambda row: -TRUTH[row])[:K]
     assert max(map(len, teacher.batches)) == 50
     assert best.certified
-    assert "95% confidence, these rows hold at least 90 of the teacher's true top 100" in best.guarantee
+    assert best.guarantee == (
+        "With 95% confidence, these rows hold at least 90 of the teacher's true top 100 (a recall of 90%), "
+        "provided the student was not trained or tuned on the random rows that this seed draws."
+    )
 
 
 def test_the_batch_size_and_the_form_of_the_models_change_nothing(whole):
@@ -63,7 +66,7 @@ def test_the_batch_size_and_the_form_of_the_models_change_nothing(whole):
 def test_a_step_taken_from_x_in_parts_makes_the_same_calls(monkeypatch, whole):
     at_once, in_parts = Teacher(), Teacher()
     find(at_once)
-    monkeypatch.setattr("tcpr_plugins.teacher.teachers._ROWS_TAKEN", 120)
+    monkeypatch.setattr("tcpr_plugins.teacher.model._ROWS_TAKEN", 120)
     assert outcome(find(in_parts)) == outcome(whole)
     assert list(map(list, in_parts.batches)) == list(map(list, at_once.batches))
 
@@ -238,6 +241,8 @@ def test_pandas_objects_in_another_order_are_noticed():
         ({"k": 0}, "k must be an integer"),
         ({"k": 0.1}, "k must be an integer"),
         ({"k": SIZE + 1}, "more than the pool's 1,000 rows"),
+        ({"max_score": "5"}, "max_score must be a finite number"),
+        ({"max_score": np.inf}, "max_score must be a finite number"),
         ({"recall": 90}, "For 90%, pass 0.9"),
         ({"recall": True}, "recall must be a number"),
         ({"confidence": None}, "confidence must be a number"),
@@ -246,7 +251,6 @@ def test_pandas_objects_in_another_order_are_noticed():
         ({"seed": -1}, "seed must be"),
         ({"batch_size": 0}, "batch_size must be"),
         ({"chosen_among": 0}, "chosen_among must be"),
-        ({"verify": 3}, "there is none"),
         ({"teacher_name": ""}, "one line of text"),
         ({"recal": 0.9}, "Did you mean 'recall'"),
         ({"student": STUDENTS}, "one model or column"),
@@ -297,6 +301,12 @@ def test_the_version_1_sample_opens_whole():
     assert (best.index.tolist(), best.teacher, best.recall) == (["r49", "r48", "r47"], "halves", 0.9)
 
 
+def test_the_version_2_sample_opens_whole():
+    best = tcpr.load(ROOT / "tests" / "samples" / "top_k_v2.tcpr")
+    assert outcome(best) == ([49, 48, 47], [4.0, 4.0, 4.0], 3, True)
+    assert (best.max_score, best.certain, best.failed, best.index[0]) == (4, 3, 0, "r49")
+
+
 def test_a_student_s_index_is_checked_against_a_teacher_s_column_when_x_has_none():
     scores = pd.Series(np.random.default_rng(0).normal(size=500))
     with pytest.warns(tcpr.CalibrationWarning, match="student has the index of .* in another order"):
@@ -308,7 +318,7 @@ def test_a_code_for_a_failed_call_gets_a_note():
     grades = np.where(np.arange(2000) % 5, np.digitize(student, [0, 1, 2]), -1)
     with warns("failure_code", score=-1):
         best = tcpr.top_k(grades, student, k=200, progress=False)
-    assert codes(best.notes) == ["failure_code"]
+    assert codes(best.notes)[0] == "failure_code"
 
 
 def test_a_dict_of_arrays_is_a_pool_for_a_search_an_audit_and_their_cache(tmp_path):

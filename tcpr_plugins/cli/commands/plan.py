@@ -18,6 +18,7 @@ class Question:
     top_k: Annotated[int | None, flag("The size of the teacher's top that must be found.", "K")] = None
     recall: Annotated[float | None, flag("The share of that top to find. Default: 0.9.", "SHARE")] = None
     max_depth: Annotated[int | None, flag("The largest depth that passes. Default: twice K.", "N")] = None
+    max_score: Annotated[float | None, flag("The highest score that the teacher can give.", "SCORE")] = None
     tolerance: Tolerance = "0.02"
     alpha: Annotated[
         float | None, flag("The share of rows that may be further off. Default: 0.1.", "SHARE")

@@ -1,7 +1,9 @@
-"""What a promise of recall allows, and the samples that can keep it. docs/top-k.md has the argument."""
+"""What a promise of recall allows, and the samples that can keep it. docs/proofs/search.md has the proofs."""
 
+import functools
 import math
 from bisect import bisect_left
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -45,6 +47,31 @@ def least_calls(size: int, k: int, recall: float, confidence: float, students: i
     return k + min(look.sampled for look in looks(size, k, recall, confidence, students))
 
 
+def provable_misses(found: int, recall: float) -> int:
+    """Return how many matches may be lacking once `found` are known, however many the pool has."""
+    return math.floor(found * (1 - exact(recall)) / exact(recall))
+
+
+def match_looks(size: int, found: int, recall: float, confidence: float, students: int = 1) -> Iterator[Look]:
+    """Yield the looks of a search that has found this many matches, the smallest sample first.
+
+    Its sample comes from the whole pool. A look's risk never depends on `found`, as the proof requires.
+    """
+    misses, left = provable_misses(found, recall), (1 - exact(confidence)) / students
+    hits = 0
+    while hits == 0 or hits <= min(found, size - misses - 1):
+        risk = left * (_LATER_SHARE if hits else _FIRST_SHARE)
+        yield Look(hits, _least_sample(size, misses, hits, risk))
+        hits, left = max(2, 4 * hits), left - risk
+
+
+def least_match_calls(size: int, matches: int, recall: float, confidence: float, students: int = 1) -> int:
+    """Return the mean cost of a search for so many matches, if it scored just those and one look's sample."""
+    sampled = next(match_looks(size, matches, recall, confidence, students)).sampled
+    return matches + round(sampled * (size - matches) / size)
+
+
+@functools.lru_cache(maxsize=4096)  # Each step of a search for matches asks again.
 def _least_sample(size: int, misses: int, hits: int, risk: Fraction) -> int:
     """Return the least sample that holds over `hits` of `misses + 1 + hits` given rows, but for `risk`."""
     given = misses + 1 + hits
