@@ -46,8 +46,8 @@ def slow_mid_ranks(scores):
     ]
 
 
-def slow_true_ranks(scores, y):
-    best_first = sorted(range(len(y)), key=lambda i: (-y[i], -scores[i]))
+def slow_true_ranks(scores, y, keys=None):
+    best_first = sorted(range(len(y)), key=lambda i: (-y[i], -scores[i] if keys is None else keys[i]))
     return [best_first.index(i) + 1 for i in range(len(y))]
 
 

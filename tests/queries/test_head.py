@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import zlib
 from fractions import Fraction
 from itertools import combinations_with_replacement, pairwise
 from pathlib import Path
@@ -12,6 +13,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import tcpr_plugins as tcpr
+from tcpr_plugins.base.streams import CALIBRATION, random_stream
 from tests.messages import warns
 from tests.queries import data as slow
 from tests.queries.data import Data, calibrate, generate, predict
@@ -24,14 +26,27 @@ FIVE_QUERIES = {"top 3": 5, "ranks 4-10": 5, "ranks 11-22": 4}
 quiet = pytest.mark.filterwarnings("ignore::tcpr_plugins.CalibrationWarning")
 
 
-def slow_intervals(cal, scores, score, cuts, relevant, alpha, confidence):
+def label_keys(cal):
+    """The keys of ties="random", drawn query after query from the highest score down."""
+    order, keys = np.lexsort((-cal.scores, cal.qid)), np.empty(cal.y.size)
+    stream = random_stream(0, f"{CALIBRATION} label ties", zlib.crc32(cal.scores[order].tobytes()))
+    keys[order] = stream.random(keys.size)
+    return keys
+
+
+def slow_intervals(cal, scores, score, cuts, relevant, alpha, confidence, ties):
     """One new query's intervals, as docs/queries.md states them."""
     thresholds, edges = {}, list(pairwise([0, *cuts, math.inf]))
     for start, stop in edges:
         per_query = []
-        for query in map(cal.rows, cal.queries()):
+        for rows in cal.queries():
+            query, keys = cal.rows(rows), label_keys(cal)[rows] if ties == "random" else None
             table = slow.slow_conformity(score, query.scores)
-            items = slow.slow_true_ranks(query.scores, query.y), slow.slow_mid_ranks(query.scores), query.y
+            items = (
+                slow.slow_true_ranks(query.scores, query.y, keys),
+                slow.slow_mid_ranks(query.scores),
+                query.y,
+            )
             per_query.append(
                 [
                     row[rank - 1]
@@ -52,9 +67,15 @@ def slow_intervals(cal, scores, score, cuts, relevant, alpha, confidence):
 @pytest.mark.parametrize(("bands", "relevant"), [((2, 6), None), ("auto", None), (None, 2), ((4,), 1)])
 def test_the_intervals_equal_the_slow_twin(score, confidence, bands, relevant):
     cuts = (3, 10, 30) if bands == "auto" else bands or ()
-    for seed in range(2):
-        cal, new = generate(seed, 16, (1, 16)), generate(seed + 9, 1, (14, 18), decimals=1)
-        options = {"score": score, "relevant": relevant, "alpha": 0.25, "confidence": confidence}
+    for seed, (decimals, ties) in enumerate([(None, "model"), (0, "model"), (0, "random")]):
+        cal, new = generate(seed, 16, (1, 16), decimals=decimals), generate(seed + 9, 1, (14, 18), decimals=1)
+        options = {
+            "score": score,
+            "relevant": relevant,
+            "alpha": 0.25,
+            "confidence": confidence,
+            "ties": ties,
+        }
         result = predict(calibrate(cal, bands=bands, **options), new)
         expected = slow_intervals(cal, new.scores, cuts=cuts, **options)
         assert list(zip(result.lower, result.upper, strict=True)) == list(expected)
