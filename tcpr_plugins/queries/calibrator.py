@@ -15,6 +15,7 @@ from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.base.streams import CALIBRATION, NEW
 from tcpr_plugins.core.queries.ranks import RankedQueries
 from tcpr_plugins.inputs.columns import column_names, in_column_order
+from tcpr_plugins.inputs.matrices import Matrix
 from tcpr_plugins.inputs.query_ids import QueryIds, as_queries
 from tcpr_plugins.inputs.rows import row_index, warn_if_any_misaligned
 from tcpr_plugins.options import Options, band_cuts, check_options, idle_for_queries
@@ -87,8 +88,9 @@ class QueryCalibrator(QueryPromise):
         """Do what `calibrate_queries` does, from scores that are already computed; higher is better.
 
         Args:
-            scores: The model's score for each row of the calibration queries.
-            y: Their labels, higher being better.
+            scores: The model's score for each row of the calibration queries. Or, with no `qid` or `group`, a
+                matrix with a row for each query, whose cells of minus infinity are left out.
+            y: Their labels, higher being better. Beside a matrix, one of its shape, which may be sparse.
             qid: A query id for each row.
             group: In place of `qid`, the sizes of consecutive queries.
             relevant: Make the promise about the items labelled this or better.
@@ -101,6 +103,9 @@ class QueryCalibrator(QueryPromise):
         [3, 1, 2]
         """
         checked, relevant = check_options(**keywords_for(Options, locals())), check_relevant(relevant)
+        if matrix := Matrix.of(scores, qid, group):
+            matrix, y = matrix.scored().with_labels(y)
+            scores, (qid, group) = matrix.scores, matrix.queries
         return _calibrate(given_scores(scores, y, qid, group, checked), checked, relevant)
 
     @property
@@ -140,10 +145,17 @@ class QueryCalibrator(QueryPromise):
     def predict_from_scores(
         self, scores: Scores, *, qid: Ids | None = None, group: GroupSizes | None = None
     ) -> QueryIntervals:
-        """Do what `predict` does, from the calibrated model's scores."""
+        """Do what `predict` does, from the calibrated model's scores.
+
+        A matrix gives an interval for each finite cell, row after row.
+        """
+        index = row_index(scores)
+        if matrix := Matrix.of(scores, qid, group):
+            matrix = matrix.scored()
+            scores, (qid, group), index = matrix.scores, matrix.queries, matrix.index
         values = as_scores("scores", scores).copy()
         warn_if_any_misaligned(scores=scores, qid=qid)
-        return self._predict(values, as_queries(qid, group, "scores", values.size), row_index(scores))
+        return self._predict(values, as_queries(qid, group, "scores", values.size), index)
 
     def with_model(self, model: Model) -> Self:
         """Return a copy that scores with `model`, which must be the one that was calibrated, or its path."""

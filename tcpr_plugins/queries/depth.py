@@ -11,6 +11,7 @@ from tcpr_plugins.base.errors import InputError, blaming, warn
 from tcpr_plugins.base.signatures import shows_options
 from tcpr_plugins.base.streams import CALIBRATION, NEW
 from tcpr_plugins.core.queries.ranks import RankedQueries
+from tcpr_plugins.inputs.matrices import Matrix
 from tcpr_plugins.inputs.query_ids import as_queries
 from tcpr_plugins.inputs.rows import warn_if_any_misaligned
 from tcpr_plugins.inputs.score_columns import is_column
@@ -18,6 +19,7 @@ from tcpr_plugins.options import Options
 from tcpr_plugins.plugins.models import value_algorithm
 from tcpr_plugins.plugins.scoring import score_rows
 from tcpr_plugins.queries.labelled import given_scores, query_scores, scored_by
+from tcpr_plugins.queries.rerank.catalogue import catalogue_depth
 from tcpr_plugins.queries.rerank.evaluation import DepthEvaluation, evaluate_depth, within_depth
 from tcpr_plugins.queries.rerank.facts import DepthFacts
 from tcpr_plugins.queries.rerank.goal import Goal
@@ -146,7 +148,8 @@ class RerankDepth(DepthReport):
 
         Args:
             scores: The cheap model's score for each row, higher being better. Minus infinity marks an item
-                that its list lacks, as in the frame of `read_trec`: no depth reaches it.
+                that its list lacks, as in the frame of `read_trec`: no depth reaches it. With no `qid` or
+                `group`, a matrix with a row for each query; `y` then has its shape, and may be sparse.
             reranker: For a metric: the expensive model's scores, with NaN or minus infinity for the items
                 beyond those that it reranked.
 
@@ -157,6 +160,10 @@ class RerankDepth(DepthReport):
         3
         """
         goal = Goal.parse(locals())
+        if reranker is None and (matrix := Matrix.of(scores, qid, group)):
+            y = matrix.beside("y", y, sparse=True)
+            if facts := catalogue_depth(matrix, y, goal):
+                return announced(facts)
         return certify(_given_lists(goal, scores, y, qid, group, reranker, docno), goal)
 
     def keep(
@@ -179,8 +186,11 @@ class RerankDepth(DepthReport):
             docno: Each row's document id, if a depth for a metric was calibrated with them.
 
         Returns:
-            A mask in the order of the rows.
+            A mask in the order of the rows, or in the shape of a matrix of scores.
         """
+        if matrix := Matrix.of(scores, qid, group):
+            (qid, group), docno = matrix.queries, matrix.flat_ids("docno", docno)
+            return self.keep(matrix.scores, qid=qid, group=group, docno=docno).reshape(matrix.values.shape)
         values = query_scores(scores, unlisted=True)
         warn_if_any_misaligned(scores=scores, qid=qid, docno=docno)
         queries = as_queries(qid, group, "scores", values.size)
@@ -261,6 +271,10 @@ def _given_lists(
     docno: Ids | None,
 ) -> Lists:
     goal.check_reranker(given=reranker is not None)
+    if matrix := Matrix.of(scores, qid, group):
+        matrix, y = matrix.with_labels(y)
+        scores, (qid, group) = matrix.scores, matrix.queries
+        reranker, docno = matrix.flat("reranker", reranker), matrix.flat_ids("docno", docno)
     rows = given_scores(scores, y, qid, group, goal.options, unlisted=True)
     warn_if_any_misaligned(scores=scores, reranker=reranker, docno=docno)
     return Lists.of(rows, reranker, docno)

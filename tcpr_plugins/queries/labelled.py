@@ -11,6 +11,7 @@ from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.streams import CALIBRATION
 from tcpr_plugins.core.queries.ranks import RankedQueries
+from tcpr_plugins.inputs.matrices import is_matrix
 from tcpr_plugins.inputs.query_ids import QueryIds, as_queries
 from tcpr_plugins.inputs.rows import count_rows, warn_if_any_misaligned
 from tcpr_plugins.options import Options, as_labels
@@ -72,6 +73,12 @@ def scored_by(
     model: Model, X: Rows, y: Labels, qid: Ids, group: GroupSizes, options: Options
 ) -> tuple[ValueAlgorithm, LabelledQueries]:
     """Score calibration rows, having checked what can be checked first."""
+    if qid is None and group is None and is_matrix(y):
+        raise InputError(
+            "y is a matrix. For a row of items for each query, score them yourself, and pass both matrices "
+            "to RerankDepth.from_scores or QueryCalibrator.from_scores.",
+            code="matrix_with_model",
+        )
     labels = as_labels("y", y, options)
     if rows := count_rows(X):
         check_same_length("X", rows, "y", labels.size)

@@ -14,6 +14,7 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
 from tcpr_plugins.base.checks import check_same_length
 from tcpr_plugins.base.streams import NEW
 from tcpr_plugins.core.ranks import Cuts
+from tcpr_plugins.inputs.matrices import labels_at
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.inputs.rows import warn_if_misaligned
 from tcpr_plugins.options import Options, as_labels
@@ -162,6 +163,7 @@ class QueryIntervals(QueryPromise, Intervals):
         return evaluate_queries(rows, ranks, bounds, self.options, self.relevant, cuts)
 
     def _truth(self, y: Labels) -> tuple[LabelledQueries, IntArray]:
+        y = labels_at(self._index, y)
         labels = as_labels("y", y, self.options)
         check_same_length("y", labels.size, "the result", len(self))
         warn_if_misaligned("X", self._index, "y", y)

@@ -1,0 +1,173 @@
+"""Score matrices, with a row for each query or user and a column for each item."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tcpr_plugins.base.aliases import GroupSizes, Ids, Labels, Scores
+from tcpr_plugins.base.arrays import BoolArray, IntArray
+from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.hugging_face import plain_values
+from tcpr_plugins.base.imported import is_instance
+from tcpr_plugins.inputs.rows import warn_if_misaligned
+
+_LEVELS = ["matrix_row", "matrix_column"]
+
+
+def is_matrix(values: Any) -> bool:
+    """Tell a table of two or more columns. A single column is a vector."""
+    if isinstance(values, list | tuple):
+        return bool(values) and isinstance(values[0], list | tuple | np.ndarray) and np.size(values[0]) > 1
+    shape = getattr(values, "shape", ())
+    return len(shape) == 2 and shape[1] > 1
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """The scores of every item for each query.
+
+    Attributes:
+        values: The scores, as they were given.
+        axes: The index and the columns, if they were a pandas frame.
+        cells: Which of them take part; None for all. Flat arrays list those row after row.
+    """
+
+    values: NDArray[Any]
+    axes: list[Any] | None
+    cells: BoolArray | None = None
+
+    @classmethod
+    def of(cls, scores: Scores, qid: Ids, group: GroupSizes) -> Self | None:
+        """Read the argument `scores`, or return None if it is no matrix."""
+        if qid is None and group is None:
+            scores = plain_values("scores", scores)
+        if not is_matrix(scores):
+            return None
+        values = _dense("scores", scores)
+        if qid is not None or group is not None:
+            raise InputError(
+                f"scores must be 1-D beside qid or group, but has shape {values.shape}. Pass one value for "
+                "each item. For a matrix with a row for each query, leave qid and group out.",
+                code="matrix_with_queries",
+            )
+        axes = scores.axes if is_instance(scores, "pandas", "DataFrame") else None
+        if axes and not all(axis.is_unique for axis in axes):
+            raise InputError("scores repeats a row's or a column's name. Give each query and item only one.")
+        return cls(values, axes)
+
+    @property
+    def ids(self) -> NDArray[Any]:
+        """The id of each row's query."""
+        return self.axes[0].to_numpy() if self.axes else np.arange(len(self.values))
+
+    @property
+    def queries(self) -> tuple[Ids, GroupSizes]:
+        """The `qid` and the `group` of the flat scores."""
+        rows, width = self.values.shape
+        sizes = np.full(rows, width) if self.cells is None else self.cells.sum(axis=1)
+        return (None, sizes) if self.axes is None and sizes.all() else (np.repeat(self.ids, sizes), None)
+
+    @property
+    def scores(self) -> NDArray[Any]:
+        """The flat scores."""
+        if self.values.dtype.kind == "f" and (bad := ~(self.values < np.inf)).any():
+            row, column = np.unravel_index(bad.argmax(), bad.shape)
+            raise InputError(
+                f"scores is {self.values[row, column]} in row {row}, column {column}. Every item needs a "
+                "number. Minus infinity marks one that is not to be ranked, such as an item already seen.",
+                code="bad_cell",
+            )
+        return self._flat(self.values)
+
+    @property
+    def index(self) -> Any:
+        """A pandas index that gives each flat score's row and column."""
+        import pandas as pd
+
+        levels = [axis.to_flat_index() for axis in self.axes or map(pd.RangeIndex, self.values.shape)]
+        cells = np.ones(self.values.shape, np.bool_) if self.cells is None else self.cells
+        return pd.MultiIndex(levels, np.nonzero(cells), names=_LEVELS)
+
+    def scored(self) -> Self:
+        """Leave out the cells that have no score."""
+        return replace(self, cells=self.values != -np.inf)
+
+    def beside(self, name: str, other: Any, *, sparse: bool = False) -> Any:
+        """Check another matrix of the same cells. Return it as an array or, with `sparse`, as it may be."""
+        return _beside(name, other, self.values.shape, self.axes, sparse=sparse)
+
+    def flat(self, name: str, other: Any) -> Any:
+        """Flatten an optional matrix of the same cells."""
+        return None if other is None else self._flat(self.beside(name, other))
+
+    def flat_ids(self, name: str, ids: Ids) -> Any:
+        """Flatten optional ids of the items: one for each column, or one for each cell."""
+        if ids is not None and np.shape(ids) == self.values.shape[1:]:
+            ids = np.broadcast_to(ids, self.values.shape)
+        return self.flat(name, ids)
+
+    def with_labels(self, y: Labels) -> tuple[Self, NDArray[Any]]:
+        """Flatten the labels too. A cell with neither a score nor a label takes no part."""
+        labels, matrix = _array(self.beside("y", y, sparse=True)), self
+        if self.cells is None and labels.dtype.kind == "f":
+            blank = (self.values == -np.inf) & ~(labels > -np.inf)
+            matrix = replace(self, cells=~blank) if blank.any() else self
+        return matrix, matrix._flat(labels)
+
+    def _flat(self, array: NDArray[Any]) -> NDArray[Any]:
+        return array.ravel() if self.cells is None else array[self.cells]
+
+
+def labels_at(index: Any, y: Labels) -> Labels:
+    """Pick from a matrix of labels the cells that `Matrix.index` names. Other labels stay as they are."""
+    if getattr(index, "names", None) != _LEVELS or not is_matrix(y):
+        return y
+    cells: tuple[IntArray, ...] = tuple(index.codes)
+    return _array(_beside("y", y, index.levshape, list(index.levels), sparse=True))[cells]
+
+
+def _beside(name: str, other: Any, shape: tuple[int, ...], axes: list[Any] | None, *, sparse: bool) -> Any:
+    other = plain_values(name, other)
+    if sparse and is_instance(other, "torch", "Tensor"):
+        other = other.to_dense()
+    matrix = other if sparse and hasattr(other, "tocsr") else _dense(name, other)
+    if matrix.shape != shape:
+        hint = "Transpose it." if matrix.shape == shape[::-1] else "Give both the same rows and columns."
+        raise InputError(
+            f"scores is a matrix of shape {shape}, with a row for each query, but {name} has shape "
+            f"{matrix.shape}. {hint} For scores of single items, pass 1-D arrays with qid or group.",
+            code="matrix_shape",
+            name=name,
+        )
+    if axes and is_instance(other, "pandas", "DataFrame"):
+        warn_if_misaligned("scores", axes[0], name, other)
+        warn_if_misaligned("scores.T", axes[1], f"{name}.T", other.columns.to_series())
+    return matrix
+
+
+def _array(matrix: Any) -> NDArray[Any]:
+    return np.asarray(matrix.toarray() if hasattr(matrix, "tocsr") else matrix)
+
+
+def _dense(name: str, values: Any) -> NDArray[Any]:
+    if hasattr(values, "tocsr") or "sparse" in str(getattr(values, "layout", "")):
+        raise InputError(
+            f"{name} is sparse, and an absent entry could be a score of 0 or no score at all. Pass a dense "
+            "matrix, with minus infinity for no score.",
+            code="sparse_scores",
+        )
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked values. Fill them in, as in {name}.filled(-np.inf).")
+    if hasattr(values, "detach"):  # A torch tensor; NumPy has no bfloat16.
+        values = values.detach().cpu()
+        values = values.float() if values.is_floating_point() and values.element_size() < 4 else values
+        values = values.numpy()
+    try:
+        return np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} has rows of different lengths. Pad them with minus infinity, or pass one flat sequence "
+            "with qid or group."
+        ) from error
