@@ -47,14 +47,15 @@ def names_in(function: types.FunctionType) -> Names:
         lasting = [step for step in steps if "DEREF" not in step.opname or step.argval in outer]
         stores = {(step.argval, step.positions) for step in lasting if step.opname in _STORES}
         item_stores = {_start(step) for step in steps if step.opname in ("STORE_SUBSCR", "STORE_SLICE")}
-        following = {step.offset: after.argval for step, after in pairwise(steps)}
+        following = {step.offset: after for step, after in pairwise(steps)}
         names.written.update(name for name, _ in stores)
         names.imports += [step.argval for step in steps if step.opname == "IMPORT_NAME"]
-        names.read.update(
-            constant for constant in code.co_consts if isinstance(constant, str)
-        )  # For hasattr.
+        names.read.update(text for text in code.co_consts if isinstance(text, str))  # For hasattr.
         for step in (step for step in lasting if step.opname in _LOADS):
-            name, method = step.argval, following.get(step.offset)
+            name, after = step.argval, following[step.offset]
+            method = after.argval
+            if name == "hparams":
+                names.read.add(f"hparams.{method if after.opname in ('LOAD_ATTR', 'LOAD_METHOD') else ''}")
             if method in (*_RECORDING, *_CHANGING) or _start(step) in item_stores:
                 names.written.add(name)
             # `self.calls += 1` loads and stores at one place in the source.

@@ -1,11 +1,14 @@
 """Read everything that decides a module's scores as plain data, or find that something cannot be read.
 
 Only what is known to be harmless is passed over. Any other object, such as a file, a database or a model of
-another library, means that there is no fingerprint.
+another library, means that there is no fingerprint. What is read with `former` must never change: the caches of
+release 0.2.0 hold its digest.
 """
 
 import builtins
+import collections
 import dataclasses
+import dis
 import enum
 import functools
 import inspect
@@ -31,6 +34,7 @@ _LIBRARIES = {
 _OPENINGS = {
     *("open", "input", "exec", "globals", "vars", "__import__", "load", "loadtxt", "fromfile", "memmap"),
     *("trainer", "current_epoch", "global_step", "getattr", "setattr", "__dict__", "attrgetter"),
+    "__doc__",
 }
 # Where scoring enters a module.
 _ENTRIES = (
@@ -40,7 +44,14 @@ _ENTRIES = (
 )
 _OUR_METRIC = ("tcpr_lightning.metric", "RankIntervalMetric")
 _HOOKS = ("_forward_pre_hooks", "_forward_hooks")
-_TORCH_ATTRIBUTES = {*vars(nn.Module()), "_compiled_call_impl"}
+_TORCH_ATTRIBUTES = {*vars(nn.Module()), "_compiled_call_impl", "name_or_path"}
+_PROVENANCE = {"_name_or_path", "transformers_version", "_commit_hash"}
+# What transformers notes on a model and its configuration, as it saves, loads or calls the model.
+_BOOKKEEPING = {
+    *("architectures", "dtype", "torch_dtype", "_from_model_config", "_attn_implementation_autoset"),
+    *("_kernels_mode", "_use_kernels", "_weight_conversions", "_output_capturing_hooks_installed"),
+}
+_TUPLE_FIELD = type(collections.namedtuple("Row", "field").field)  # type: ignore[attr-defined]
 
 
 class _UnreadableError(Exception):
@@ -49,7 +60,7 @@ class _UnreadableError(Exception):
 
 def scoring_content(module: nn.Module, score_fn: Any, *, former: bool = False) -> Any | None:
     """Return the weights, the settings and the code that give the scores; or None if any cannot be read."""
-    reader = _Reader()
+    reader = _Reader(former)
     try:
         if any(getattr(nn.modules.module, f"_global{hooks}", None) for hooks in _HOOKS):
             raise _UnreadableError
@@ -61,7 +72,8 @@ def scoring_content(module: nn.Module, score_fn: Any, *, former: bool = False) -
 class _Reader:
     """Reads objects, and last those of their members that the code seen so far can name."""
 
-    def __init__(self) -> None:
+    def __init__(self, former: bool) -> None:
+        self._former = former
         self._seen: dict[int, tuple[int, Any]] = {}
         self._classes: list[type] = []
         self._names, self._written = set(_ENTRIES), set[str]()
@@ -84,11 +96,11 @@ class _Reader:
         if isinstance(value, enum.Enum):
             return [value.name, self.read(value.value)]
         if isinstance(value, list | tuple):
-            return [self.read(member) for member in value]
+            return self._container(value, [self.read(member) for member in value])
         if isinstance(value, set | frozenset):
-            return sorted(repr(self.read(member)) for member in value)
+            return self._container(value, sorted(repr(self.read(member)) for member in value))
         if isinstance(value, Mapping):
-            return [self.read(pair) for pair in value.items()]
+            return self._container(value, [self.read(pair) for pair in value.items()])
         if id(value) in self._seen:
             return ["seen", self._seen[id(value)][0]]
         self._seen[id(value)] = len(self._seen), value  # Kept, so that its id is not used again.
@@ -114,7 +126,16 @@ class _Reader:
             and (number, name) not in found
         ]
 
+    def _container(self, value: Any, items: list[Any]) -> list[Any]:
+        """Add the methods and attributes of a class of the user's to its items."""
+        if self._former or _package(type(value)) in _LIBRARIES:
+            return items
+        self._members.append((getattr(value, "__dict__", {}), False))
+        return [self._class(type(value)), getattr(value, "_fields", None), items]
+
     def _object(self, value: Any) -> Any:
+        if isinstance(value, _TUPLE_FIELD):
+            return "field"
         if isinstance(value, nn.Module):
             return self._module(value)
         if isinstance(value, types.ModuleType):
@@ -134,8 +155,7 @@ class _Reader:
         if isinstance(value, types.BuiltinFunctionType | types.MethodDescriptorType):
             return self._builtin(value)
         if hasattr(value, "to_diff_dict") and _package(type(value)) == "transformers":
-            settings = value.to_dict()
-            return self.read({name: settings[name] for name in sorted(settings) if not _is_provenance(name)})
+            return self.read(self._configuration(value.to_dict()))
         holds_data = dataclasses.is_dataclass(value) or isinstance(value, types.SimpleNamespace | Namespace)
         if hasattr(value, "__dict__") and (holds_data or _package(type(value)) == "torch"):
             kind = type(value).__name__ if type(value) in (Namespace, types.SimpleNamespace) else type(value)
@@ -144,6 +164,14 @@ class _Reader:
                 self.read(sorted(vars(value).items())),
             ]
         raise _UnreadableError
+
+    def _configuration(self, settings: Any) -> Any:
+        if not isinstance(settings, dict):
+            return settings
+        if self._former:
+            return {name: settings[name] for name in sorted(settings.keys() - _PROVENANCE)}
+        names = sorted(settings.keys() - _PROVENANCE - _BOOKKEEPING, key=str)
+        return {name: self._configuration(settings[name]) for name in names}
 
     def _module(self, module: nn.Module) -> Any:
         if hasattr(module, "_orig_mod"):  # Compiled, which changes no score.
@@ -158,12 +186,17 @@ class _Reader:
         if isinstance(module, nn.RNNBase):
             derived |= {"_flat_weights", "_flat_weight_refs"}
         attributes = vars(module)
-        names = attributes.keys() - _TORCH_ATTRIBUTES - derived - {"name_or_path"}
+        names = attributes.keys() - _TORCH_ATTRIBUTES - derived
+        hooks = [list(attributes[name].values()) for name in _HOOKS]
+        if not self._former:
+            names -= {name for name in _BOOKKEEPING if name.startswith("_")}
+            hooks = [[hook for hook in kind if not _only_records(hook)] for kind in hooks]
         settings = {name: attributes[name] for name in names if not _is_packed(attributes[name], weights)}
         if "_hparams" in settings:
             settings["hparams"] = settings.pop("_hparams")
+            if not self._former and isinstance(settings["hparams"], dict):
+                settings |= _by_key(settings.pop("hparams"))
         self._members.append((settings, any(map(_is_layer, type(module).__mro__))))
-        hooks = [list(attributes[name].values()) for name in _HOOKS]
         return [self._class(type(module)), weights, self.read([module.training, hooks, module._modules])]
 
     def _class(self, kind: type, *, called: bool = False) -> Any:
@@ -205,7 +238,7 @@ class _Reader:
         if not _is_users_function(function):
             return [function.__qualname__, self.read(cells)]  # A decorator's cells hold the user's function.
         names = names_in(function)
-        if names.read & _OPENINGS:
+        if names.read & _OPENINGS - {"input"}:  # Often a layer's name. `_builtin` sees the function.
             raise _UnreadableError
         self._names |= names.read
         if function.__name__ not in ("train", "eval", "__init__"):  # What these set is the same every time.
@@ -219,7 +252,14 @@ class _Reader:
 
     def _code(self, code: types.CodeType) -> Any:
         constants = [self._code(each) if inspect.iscode(each) else self.read(each) for each in code.co_consts]
-        return [code.co_code, code.co_names, code.co_varnames[: code.co_argcount], constants]
+        if self._former:
+            return [code.co_code, code.co_names, code.co_varnames[: code.co_argcount], constants]
+        # Each constant in the place where it is used, so that a docstring neither counts nor shifts them.
+        steps = [
+            [step.opname, constants[step.arg or 0] if step.opcode in dis.hasconst else step.arg]
+            for step in dis.get_instructions(code)
+        ]
+        return [steps, code.co_names, code.co_varnames[: code.co_argcount]]
 
 
 def _package(thing: Any) -> str:
@@ -238,8 +278,15 @@ def _is_users_function(value: Any) -> bool:
     return home.partition(".")[0] not in _LIBRARIES
 
 
-def _is_provenance(name: str) -> bool:
-    return name in ("_name_or_path", "transformers_version", "_commit_hash")
+def _by_key(hparams: dict[Any, Any]) -> dict[str, Any]:
+    """Name Lightning's hyperparameters as `names_in` does. Any use but `hparams.key` reads them all."""
+    keys = {f"hparams.{key}": value for key, value in hparams.items()}
+    return keys | {f"hparams.{method}": hparams for method in ("", *dir(hparams.__class__))}
+
+
+def _only_records(hook: Any) -> bool:
+    """Tell the hook that transformers leaves on a model once it has been asked for hidden states."""
+    return _package(hook) == "transformers" and getattr(hook, "__name__", "") == "output_capturing_hook"
 
 
 def _is_packed(value: Any, weights: Mapping[str, Any]) -> bool:

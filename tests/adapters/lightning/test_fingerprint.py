@@ -2,8 +2,10 @@
 
 import copy
 import types
+import typing
 import warnings
 
+import lightning
 import numpy as np
 import pytest
 import torch
@@ -11,7 +13,7 @@ from torch import nn
 
 import tcpr_plugins as tcpr
 from tcpr_lightning import RankNet
-from tcpr_plugins.plugins.identity import teacher_fingerprint
+from tcpr_plugins.plugins.identity import has_fingerprint, teacher_fingerprint
 from tests.adapters.lightning.test_same_scores import Merging, Plain, seeded
 from tests.adapters.lightning.trainers import fit, lightning_noise
 from tests.training.data import POOL
@@ -137,6 +139,84 @@ def test_there_is_none_for_what_cannot_be_read_whole(tmp_path):
     assert digest(nn.LazyLinear(1)) is None
     assert digest(Custom(), score_fn=lambda module, batch: module(batch) * np.load("scale.npy")) is None
     assert digest(Custom(), score_fn=lambda module, batch: module(batch) * len(tmp_path.read_text())) is None
+
+
+def with_forward(body, base=Custom, **arguments):
+    exec(f"def forward(self, x):\n    {body}", space := {"__name__": "user", "torch": torch})
+    return type("Net", (base,), {"forward": space["forward"]})(**arguments)
+
+
+def test_a_docstring_does_not_count_and_every_other_constant_does():
+    body = "return torch.sum(self.layer(x)[:, None] * 2, dim=-1, keepdim=False)"
+    edits = [f"{docstring}{body}" for docstring in ("", "'Scroe.'\n    ", "'''Score\n rows.'''\n    ")]
+    assert len({digest(with_forward(edit)) for edit in edits}) == 1
+    changes = [body, body.replace("* 2", "* 3"), body.replace("dim=-1, keepdim", "keepdim=-1, dim")]
+    assert len({digest(with_forward(change)) for change in changes} - {None}) == 3
+    assert digest(with_forward("'abc'; return self.layer(x) * len(self.forward.__doc__)")) is None
+
+
+def test_a_layer_may_be_named_input_but_nobody_may_be_asked():
+    module = with_forward("return self.input(x)")
+    module.input = module.layer
+    assert digest(module) is not None
+    assert digest(with_forward("return x * float(input())")) is None
+
+
+class Tuned(lightning.LightningModule):
+    def __init__(self, scale=2.0, folder="a"):
+        super().__init__()
+        self.save_hyperparameters()
+
+
+@pytest.mark.parametrize(
+    ("use", "reads_all"),
+    [
+        ("self.hparams.scale", False),
+        ("self.hparams['sc' + x.name]", True),
+        ("self.hparams.get(x.name)", True),
+        ("len(str(self.hparams))", True),
+        ("(lambda scale, folder: scale)(**self.hparams)", True),
+        ("(lambda scale: self.hparams[scale])(x.name)", True),
+    ],
+)
+def test_a_hyperparameter_counts_if_scoring_may_read_it(use, reads_all):
+    first, moved, scaled = (
+        digest(with_forward(f"return x * {use}", Tuned, **changed))
+        for changed in ({}, {"folder": "b"}, {"scale": -1.0})
+    )
+    assert None not in (first, moved, scaled)
+    assert (first != scaled, first != moved) == (True, reads_all)
+
+
+class Sizes(typing.NamedTuple):
+    width: int = 4
+    scale = property(lambda self: self.width**-0.5)
+
+
+class Settings(dict):
+    def __init__(self, scale):
+        self.scale = scale
+
+
+def test_a_container_of_the_user_s_is_more_than_its_items(monkeypatch):
+    def with_settings(settings):
+        module = Custom()
+        module.settings = settings
+        return digest(module)
+
+    found = [with_settings(each) for each in (Sizes(), Sizes(9), Settings(1), Settings(-1))]
+    assert found[0] == with_settings(Sizes())
+    monkeypatch.setattr(Sizes, "scale", property(lambda self: -self.width))
+    assert len({*found, with_settings(Sizes())} - {None}) == 5
+
+
+def test_the_former_fingerprint_follows_the_weights_too():
+    algorithm = tcpr.value_algorithm(module := Custom())
+    former = teacher_fingerprint(tcpr.ValueAlgorithm(len, fingerprint=algorithm.former_fingerprint))
+    assert former != digest(module)
+    assert has_fingerprint(algorithm, former)
+    module.layer.bias.data += 1
+    assert not has_fingerprint(algorithm, former)
 
 
 class Counting(Custom):
