@@ -38,9 +38,7 @@ def main() -> None:
     options = parser.parse_args()
     for dtype, clicks in ((np.float64, 10), (np.float32, 10), (np.float64, 100)):
         ratio = argsorts(options.users, options.items, clicks, dtype, options.repeats)
-        print(
-            f"{options.users:,} x {options.items:,} {dtype.__name__}, {clicks} clicks a user: {ratio:.2f} argsorts"
-        )
+        print(f"{dtype.__name__} scores, {clicks} clicks a user: {ratio:.2f} argsorts")
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ def is_matrix(values: Any) -> bool:
     """Tell a table of two or more columns. A single column is a vector."""
     if isinstance(values, list | tuple):
         return bool(values) and isinstance(values[0], list | tuple | np.ndarray) and np.size(values[0]) > 1
-    shape = getattr(values, "shape", ())
+    shape: Any = getattr(values, "shape", ())
     return len(shape) == 2 and shape[1] > 1
 
 

@@ -1,8 +1,8 @@
 """Read everything that decides a module's scores as plain data, or find that something cannot be read.
 
 Only what is known to be harmless is passed over. Any other object, such as a file, a database or a model of
-another library, means that there is no fingerprint. What is read with `former` must never change: the caches of
-release 0.2.0 hold its digest.
+another library, means that there is no fingerprint. What is read with `former` must never change: the
+caches of release 0.2.0 hold its digest.
 """
 
 import builtins
@@ -30,6 +30,8 @@ _LIBRARIES = {
     *("torch", "numpy", "einops", "transformers", *_TRAINING),
     *("math", "builtins", "operator", "_operator", "functools", "itertools", "typing", "collections", "abc"),
 }
+# Packages whose mappings hold settings, and give them back as they are.
+_SETTINGS = {"omegaconf", "ml_collections", "easydict", "addict", "box", "munch", "yacs", "frozendict"}
 # Names by which code reads what is outside it, or reaches a method without naming it.
 _OPENINGS = {
     *("open", "input", "exec", "globals", "vars", "__import__", "load", "loadtxt", "fromfile", "memmap"),
@@ -128,7 +130,7 @@ class _Reader:
 
     def _container(self, value: Any, items: list[Any]) -> list[Any]:
         """Add the methods and attributes of a class of the user's to its items."""
-        if self._former or _package(type(value)) in _LIBRARIES:
+        if self._former or _package(type(value)) in _LIBRARIES | _SETTINGS:
             return items
         self._members.append((getattr(value, "__dict__", {}), False))
         return [self._class(type(value)), getattr(value, "_fields", None), items]

@@ -1,4 +1,7 @@
-"""The stage on the real PyTerrier, with runs in place of an index, so that no Java is needed."""
+"""The stage on the real PyTerrier, with runs in place of an index, so that no Java is needed.
+
+Never draw a pipeline here: `_repr_html_` downloads the index of PyTerrier's documentation.
+"""
 
 import pickle
 
@@ -105,7 +108,7 @@ def test_with_too_few_topics_it_reranks_everything():
 def test_pyterrier_can_inspect_cut_and_pickle_it():
     stage = fitted(big_column)
     assert set(pt.inspect.transformer_outputs(Rerank(Big()), ["qid", "docno", "score"])) >= {"rank", "score"}
-    assert "Rerank" in (FIRST >> stage)._repr_html_()
+    assert {each.name for each in pt.inspect.transformer_attributes(stage)} >= {"reranker", "k", "metric"}
     top = ((FIRST >> stage) % 3).compile()(NEW)
     assert top["docno"].tolist() == stage(FIRST(NEW)).query("rank < 3")["docno"].tolist()
     assert private_names(stage) == set()
