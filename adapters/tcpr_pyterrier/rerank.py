@@ -76,13 +76,7 @@ class Rerank(pt.Estimator):  # type: ignore[misc]
         if self.metric is None:
             self.found = self._certify(frame.assign(label=self._scores(results)))
             return self
-        if qrels is None:
-            raise tcpr.InputError(
-                f"A depth for {self.metric} needs qrels. Pass them to fit.", code="no_qrels"
-            )
-        if isinstance(qrels, pd.DataFrame) and "qid" in qrels:  # They often cover other topics too.
-            qrels = qrels[qrels["qid"].astype(str).isin(frame["qid"])]
-        judged = tcpr.read_trec(frame, qrels, drop_self=False, layout={"run": "scores", "against": "qrels"})
+        judged = _judged(frame, qrels)
         is_judged = frame["qid"].isin(judged["qid"]).to_numpy()
         scores = pd.Series(self._scores(results[is_judged]), keys[is_judged])
         self.found = self._certify(judged.assign(reranker=scores.reindex(_keys(judged)).to_numpy()))
@@ -136,6 +130,20 @@ class Rerank(pt.Estimator):  # type: ignore[misc]
             text = f"it left out {lost:,} of {len(asked):,} rows. Put any cutoff after Rerank, not inside it."
             raise tcpr.InputError(text, code="dropped_rows", count=lost)
         return output["score"].to_numpy()[places]
+
+
+def _judged(run: pd.DataFrame, qrels: Any) -> pd.DataFrame:
+    """Join the grades. It is usual for qrels to hold other topics and documents, and gets no warning."""
+    if qrels is None:
+        raise tcpr.InputError("A depth for a metric needs qrels. Pass them to fit.", code="no_qrels")
+    with tcpr.collected_warnings() as advice:
+        judged = tcpr.read_trec(run, qrels, drop_self=False, layout={"run": "scores", "against": "qrels"})
+    for message in advice:
+        if message.code != "files_differ":
+            tcpr.warn(message)
+    if count := run["qid"].nunique() - judged["qid"].nunique():
+        tcpr.warn(f"{count:,} topic(s) have no judgements, and are left out.", "unjudged_topics", count=count)
+    return judged
 
 
 def _keys(results: pd.DataFrame) -> pd.MultiIndex:

@@ -93,9 +93,9 @@ def test_an_experiment_measures_what_the_calibration_did(metric, relevant):
 
 def test_topics_without_judgements_are_not_reranked():
     stage = Rerank(Big(), metric="RR@5", max_loss=0.1)
-    with tcpr.collected_warnings() as advice:
+    with warns("unjudged_topics", count=100):
         stage.fit(FIRST(TOPICS), QRELS[QRELS["qid"].isin(OLD["qid"])])
-    assert (len(advice), stage.found.calibration_queries, stage.reranker.rows) == (1, 200, 200 * (SIZE - 1))
+    assert (stage.found.calibration_queries, stage.reranker.rows) == (200, 200 * (SIZE - 1))
 
 
 def test_with_too_few_topics_it_reranks_everything():
