@@ -85,7 +85,7 @@ def test_an_experiment_measures_what_the_calibration_did(metric, relevant):
     depth, paid = stage.found.depth, stage.reranker.rows
     assert paid == len(OLD) * (SIZE - 1)
     measure = pt.measures.P(rel=2) @ 3 if relevant else pt.measures.nDCG @ 5
-    table = pt.Experiment([FIRST >> stage, FIRST >> Big()], OLD, QRELS, [measure], names=["cut", "whole"])
+    table = pt.Experiment([FIRST >> stage, Big()(FIRST(OLD))], OLD, QRELS, [measure], names=["cut", "whole"])
     curve = stage.found.to_frame().set_index("depth")[stage.found.metric]
     assert table[str(measure)].tolist() == pytest.approx([curve[depth], curve.iloc[-1]])
     assert stage.reranker.rows - paid == len(OLD) * depth < paid / 2
