@@ -71,6 +71,9 @@ nav:
       - formats.md
       - architecture.md
   - Proofs:
+      - proofs/intervals.md
+      - proofs/queries.md
+      - proofs/dask.md
       - proofs/depth.md
       - proofs/search.md
       - proofs/audits.md

@@ -1,7 +1,7 @@
 """The defaults for delta, its split, the grid and the screen, each against its neighbours.
 
 An entry is the mean interval length with one choice changed, over the length with the defaults. Pools are
-generated at five noise levels, from a nearly perfect model to a weak one; no real data set has a say.
+generated at five noise levels, from a nearly perfect model to a weak one.
 The last column is the greatest ratio at any one size and noise level: the most that the default gains.
 """
 
@@ -26,12 +26,12 @@ CHANGES: dict[float | None, dict[str, dict[str, Any]]] = {
         "no screen": {"reserve_scale": 0},
         "reserve / 2": {"reserve_scale": 0.5},
         "reserve * 1.5": {"reserve_scale": 1.5},
-        "second rung at 1.3": {"far_misses": 1.3},
-        "second rung at 2.2": {"far_misses": 2.2},
-        "first rung's share 0.6": {"near_share": 0.6},
-        "first rung's share 0.85": {"near_share": 0.85},
-        "no swap test": {"swap_share": 0},
-        "swap test's share 0.3": {"swap_share": 0.3},
+        "tail * 0.8": {"tail_scale": 0.8},
+        "tail * 1.3": {"tail_scale": 1.3},
+        "main check's share 0.65": {"main_share": 0.65},
+        "main check's share 0.9": {"main_share": 0.9},
+        "no swap test": {"swap_share": 0, "backstop_swap_share": 0},
+        "swap test's share 0.3 in both": {"swap_share": 0.3, "backstop_swap_share": 0.3},
     },
     0.9: {
         "delta / 2": {"delta": 0.5},

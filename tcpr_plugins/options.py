@@ -9,6 +9,7 @@ import numpy as np
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, as_vector, check_choice, check_integer, check_level
 from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.base.hugging_face import refuse_ambiguous_labels
 from tcpr_plugins.base.signatures import shows_options
 from tcpr_plugins.core.levels import exact
 from tcpr_plugins.core.ranks import Cuts
@@ -188,4 +189,5 @@ def idle_for_queries(name: str, value: Any) -> bool:
 
 def as_labels(name: str, y: Any, options: Options) -> FloatArray:
     """Return a copy of the labels, signed so that higher is better."""
+    refuse_ambiguous_labels(name, y)
     return as_scores(name, y) * (-1.0 if options.y_is_rank else 1.0)

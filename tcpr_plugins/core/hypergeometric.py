@@ -16,11 +16,27 @@ def count_law(n: int, m: int, x: int) -> tuple[IntArray, FloatArray]:
     total = n + m
     mode = (x + 1) * (n + 1) // (total + 2)
     reach = 6 * math.isqrt(min(n, m, x, total - x)) + 12  # Hoeffding's inequality
-    counts = np.arange(max(0, x - m, mode - reach), min(n, x, mode + reach) + 1)
-    a = counts[:-1].astype(np.float64)
-    log_weights = np.concatenate([[0.0], np.cumsum(np.log((n - a) * (x - a) / ((a + 1) * (m - x + a + 1))))])
-    weights = np.exp(log_weights - log_weights.max())
-    return counts, weights / weights.sum()
+    least = max(0, x - m, mode - reach)
+    counts = np.arange(least, min(n, x, mode + reach) + 1)
+    mass = np.empty(counts.size)
+    _write_law(n, m, x, least, mode - least, mass)
+    return counts, mass
+
+
+@kernel
+def _write_law(n: int, m: int, x: int, least: int, mode: int, mass: FloatArray) -> None:
+    """Work outwards from the entry `mode`, which is the largest, so that nothing overflows."""
+    mass[mode] = total = 1.0
+    for i in range(mode, mass.size - 1):
+        a = float(least + i)
+        mass[i + 1] = mass[i] * ((n - a) * (x - a) / ((a + 1) * (m - x + a + 1)))
+        total += mass[i + 1]
+    for i in range(mode, 0, -1):
+        a = float(least + i)
+        mass[i - 1] = mass[i] * (a * (m - x + a) / ((n - a + 1) * (x - a + 1)))
+        total += mass[i - 1]
+    for i in range(mass.size):
+        mass[i] /= total
 
 
 def lower_quantiles(n: int, m: int, gamma: float) -> IntArray:

@@ -72,7 +72,7 @@ class IntervalRule:
 
     @property
     def guarantee(self) -> str:
-        """What the intervals promise, in one sentence."""
+        """What the intervals promise, and on what conditions."""
         size = self.n + self.m
         return guarantee_sentence(self.options, self.m, size, band_total(size, self.options))
 
@@ -106,10 +106,9 @@ class IntervalRule:
 
     def __repr__(self) -> str:
         cuts = band_cuts(self.options)
-        return (
-            f"IntervalRule: {self.m:,} new items, {self.n:,} calibration items\n  {self.guarantee}\n"
-            f"  Mean relative length {self.relative_length:.3f}."
-        ) + (f"\n  Bands end at {cuts_in_words(cuts)}." if cuts else "")
+        title = f"IntervalRule: {self.m:,} new items, {self.n:,} calibration items"
+        lines = [*self.guarantee.splitlines(), f"Mean relative length {self.relative_length:.3f}."]
+        return "\n  ".join([title, *lines, *([f"Bands end at {cuts_in_words(cuts)}."] if cuts else [])])
 
 
 def _refuse_queries(name: str, value: Any) -> bool:

@@ -11,7 +11,7 @@ from tcpr_plugins.plugins.algorithms import ValueAlgorithm, adapter_options
 from tcpr_plugins.plugins.hookspecs import hookimpl
 
 SCORES = {"rank": RankScore(), "value": ValueScore()}
-SEEDLESS_ENVELOPES = {"exact": exact_envelope, "theoretical": theoretical_envelope}
+SEEDLESS_ENVELOPES = ("exact", "theoretical")
 _SIMULATED_ENVELOPES = {"quantile": simulated_quantile_envelope, "linear": simulated_linear_envelope}
 ENVELOPES = (*SEEDLESS_ENVELOPES, *_SIMULATED_ENVELOPES)
 
@@ -27,8 +27,10 @@ def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> Callable[[An
 
 @hookimpl(trylast=True)
 def tcpr_envelope(kind: str, n: int, m: int, delta: float, options: Mapping[str, Any]) -> Envelope | None:
-    if kind in SEEDLESS_ENVELOPES:
-        return SEEDLESS_ENVELOPES[kind](n, m, delta)
+    if kind == "exact":
+        return exact_envelope(n, m, delta, quick=options.get("quick", False))
+    if kind == "theoretical":
+        return theoretical_envelope(n, m, delta)
     if kind in _SIMULATED_ENVELOPES:
         return _SIMULATED_ENVELOPES[kind](n, m, delta, options["simulations"], options["seed"])
     return None

@@ -44,13 +44,20 @@ def envelope(
     simulations, seed = check_integer("simulations", simulations), check_integer("seed", seed, minimum=0)
     if not isinstance(kind, str):
         raise InputError(f"kind must be a name, not {kind!r}.")
+    return named_envelope(n, m, delta, kind, simulations, seed)
+
+
+def named_envelope(
+    n: int, m: int, delta: float, kind: str, simulations: int, seed: int, *, quick: bool = False
+) -> Envelope:
+    """Do what `envelope` does, for checked arguments. If `quick`, it may be a little wider."""
     check_sizes(n, m, kind)
     if delta < SMALLEST_DELTA:
         raise InputError(f"delta is too small: an envelope gets {delta:g}, and needs {SMALLEST_DELTA:g}.")
     if kind in SEEDLESS_ENVELOPES:
         simulations, seed = 1, 0
     providers = tuple(plugin_manager().hook.tcpr_envelope.get_hookimpls())
-    return _checked_envelope(providers, kind, n, m, delta, simulations, seed)
+    return _checked_envelope(providers, kind, n, m, delta, simulations, seed, quick)
 
 
 def check_sizes(n: int, m: int, kind: str) -> None:
@@ -79,10 +86,17 @@ def clear_envelope_cache() -> None:
 
 @cached(LRUCache(_CACHE_BYTES, getsizeof=lambda found: 2 * found.lower.nbytes + 1024), lock=threading.Lock())
 def _checked_envelope(
-    providers: tuple[Any, ...], kind: str, n: int, m: int, delta: float, simulations: int, seed: int
+    providers: tuple[Any, ...],
+    kind: str,
+    n: int,
+    m: int,
+    delta: float,
+    simulations: int,
+    seed: int,
+    quick: bool,
 ) -> Envelope:
     """`providers` is only part of the cache's key: registering a plugin may change what a name means."""
-    options = {"simulations": simulations, "seed": seed}
+    options = {"simulations": simulations, "seed": seed, "quick": quick}
     offered = plugin_manager().hook.tcpr_envelope(kind=kind, n=n, m=m, delta=delta, options=options)
     if offered is None:
         raise unknown_name("envelope", kind, ENVELOPES)

@@ -10,6 +10,7 @@ from tcpr_plugins.base.errors import warn
 from tcpr_plugins.base.messages import worded
 from tcpr_plugins.core.hypergeometric import lower_quantiles
 from tcpr_plugins.core.levels import SMALLEST_DELTA, smallest_calibration_size
+from tcpr_plugins.core.ranks import sorted_mid_ranks
 from tcpr_plugins.options import Options, band_cuts
 from tcpr_plugins.plugins.envelopes import envelope
 from tcpr_plugins.pool.bands import count_with_margin
@@ -76,7 +77,8 @@ def advise_on_queries(pools: Sequence[SolvedPool], options: Options) -> None:
     """Warn about the pools of many queries, once for each cause."""
     asked = [pool for pool in pools if pool.m]
     _advise_on_samples([(pool.sample, pool.m) for pool in asked if pool.n], options)
-    short = [pool for pool in asked if np.isinf(pool.thresholds[pool.band_counts(options) > 0]).any()]
+    unbounded = [pool for pool in asked if math.inf in pool.thresholds.tolist()]
+    short = [pool for pool in unbounded if np.isinf(pool.thresholds[pool.band_counts(options) > 0]).any()]
     if not short:
         return
     needed = max(
@@ -155,7 +157,7 @@ def _advise_on_samples(samples: Sequence[tuple[Sample, int]], options: Options) 
             "constant_labels",
         )
     warn_if_unjudged("y_cal", np.concatenate([sample.labels for sample, _ in samples]), options)
-    covariance, variance = np.sum([rank_covariance(each.labels, each.scores) for each, _ in samples], axis=0)
+    covariance, variance = np.sum([_agreement(sample) for sample, _ in samples], axis=0)
     warn_if_reversed(covariance, variance, options)
 
     level = max(_FALSE_ALARM / len(samples), SMALLEST_DELTA)
@@ -168,6 +170,14 @@ def _advise_on_samples(samples: Sequence[tuple[Sample, int]], options: Options) 
             "not_random",
             pools=suspect,
         )
+
+
+def _agreement(sample: Sample) -> tuple[float, float]:
+    """Compare the labels' ranks with the predicted ones. The true order is known, which spares a sort."""
+    ascending = np.empty(sample.size)
+    ascending[sample.size - 1 - sample.places] = sample.labels
+    by_label = sorted_mid_ranks(ascending, ascending)[::-1][sample.places]
+    return rank_covariance(by_label, sample.predicted_ranks)
 
 
 def _looks_random(sample: Sample, m: int, level: float) -> bool:

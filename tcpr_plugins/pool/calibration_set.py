@@ -15,10 +15,10 @@ from tcpr_plugins.core.levels import SMALLEST_DELTA, default_delta, order_statis
 from tcpr_plugins.core.ranks import calibration_keyed_ranks, true_ranks
 from tcpr_plugins.core.scores import ConformityScore, Items, Pool, RankScore, looks_up_scores
 from tcpr_plugins.core.threshold.delta_shares import ADAPTIVE, UNSPLIT, Tuning
-from tcpr_plugins.core.threshold.screen_plans import Band, Rung, screen_plan
+from tcpr_plugins.core.threshold.screen_plans import Band, Check, screen_plan
 from tcpr_plugins.core.threshold.search import Screen, ThresholdSearch
 from tcpr_plugins.options import Options
-from tcpr_plugins.plugins.envelopes import envelope
+from tcpr_plugins.plugins.envelopes import named_envelope
 from tcpr_plugins.pool.bands import band_numbers
 
 
@@ -90,19 +90,18 @@ class Sample:
         plan = screen_plan(band, options.alpha, options.confidence, self.delta, _tuning(self.delta, options))
         if plan.misses < 0:
             return math.inf
-        screens = self._screens(plan.rungs, m)
+        screens = self._screens(plan.checks, m)
         if looks_up_scores(score):
             rows = rows[np.argsort(self.scores[rows])]
         items = Items(self.scores[rows], self.predicted_ranks[rows])
         search = ThresholdSearch(score, pool, items, self.places[rows], *self.envelope, screens)
         return search.threshold(rows.size - plan.misses, options.method)
 
-    def _screens(self, rungs: tuple[Rung, ...], m: int) -> tuple[Screen, ...]:
-        if not rungs:
+    def _screens(self, checks: tuple[Check, ...], m: int) -> tuple[Screen, ...]:
+        if not checks:
             return ()
-        keyed, levels = _by_place(self.keyed_ranks, self.places), [rung.level for rung in rungs]
-        bounds = own_bounds(keyed, m, levels, ADAPTIVE.swap_share)
-        return tuple(Screen(*own, rung.misses) for own, rung in zip(bounds, rungs, strict=True))
+        bounds = own_bounds(_by_place(self.keyed_ranks, self.places), m, [check[1:] for check in checks])
+        return tuple(Screen(*own, check.misses) for own, check in zip(bounds, checks, strict=True))
 
     def bands(self, size: int, test_counts: IntArray, options: Options) -> list[tuple[IntArray, int]]:
         """Return each band's calibration rows and the oracle's order statistic, given its test items.
@@ -158,7 +157,9 @@ def _bounds(keyed_by_place: IntArray, m: int, delta: float, options: Options) ->
     if n == 0 or m == 0:
         return np.arange(1, n + 1), np.arange(1, n + 1)
     shares = _tuning(delta, options)
-    named = envelope(n, m, delta * shares.named_share, options.envelope, options.simulations, options.seed)
+    kind = options.envelope, options.simulations, options.seed
+    # The adaptive method leans on the named envelope too little to be worth a fine search for it.
+    named = named_envelope(n, m, delta * shares.named_share, *kind, quick=shares is not UNSPLIT)
     if shares.grid_share:
         lower, upper = adapted_bounds(keyed_by_place, m, delta * shares.grid_share, shares.grid_points(n))
         lower, upper = np.maximum(lower, named.lower), np.minimum(upper, named.upper)

@@ -150,7 +150,7 @@ class RankIntervals(Intervals):
 
     @property
     def guarantee(self) -> str:
-        """What the intervals promise, in one sentence."""
+        """What the intervals promise, and on what conditions."""
         size = None if self._queries else self._pools[0].size
         return guarantee_sentence(self.options, self.m, size, self._most_bands)
 

@@ -54,7 +54,7 @@ def warn_if_unjudged(name: str, labels: FloatArray, options: Options) -> None:
 
 def runs_with(first: FloatArray, second: FloatArray) -> int:
     """Return 1 or -1 if two rankings clearly agree or disagree, and otherwise 0."""
-    return _direction(*rank_covariance(first, second))
+    return _direction(*rank_covariance(mid_ranks(first), mid_ranks(second)))
 
 
 def warn_if_reversed(covariance: float, variance: float, options: Options) -> None:
@@ -72,6 +72,6 @@ def _direction(covariance: float, variance: float) -> int:
 
 
 def rank_covariance(first: FloatArray, second: FloatArray) -> tuple[float, float]:
-    """Return the summed product of centred ranks, and its variance if the two were unrelated."""
-    left, right = (mid_ranks(values) - (values.size + 1) / 2 for values in (first, second))
+    """Return the summed product of two centred lists of ranks, and its variance if they were unrelated."""
+    left, right = (ranks - ranks.sum() / max(1, ranks.size) for ranks in (first, second))
     return float(left @ right), float(left @ left) * float(right @ right) / max(1, first.size - 1)

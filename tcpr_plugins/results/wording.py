@@ -20,6 +20,11 @@ GIVEN = "given scores"
 PREVIEW_ROWS = 5
 _MOST_NAMES = 4
 _BULLET = "- "
+_TIE_RULES = {
+    "model": "items with tied labels count as ranked in the model's order",
+    "random": "items with tied labels count as ranked in random order",
+    "raise": "no two labels are tied",
+}
 
 
 def percent(share: float) -> str:
@@ -98,11 +103,19 @@ def guarantee_sentence(options: Options, m: int, size: int | None, bands: int = 
     scopes = [*([] if size else ["query"]), *(["band"] if bands > 1 else [])]
     scope = f" in each {' and '.join(scopes)} taken on its own" if scopes else ""
     whole = whole_list(options, bands, "the whole list" if size else "a query's whole list")
-    return (
-        f"{chance(options)}, at least {percent(1 - options.alpha)} of {items}{scope} have their true rank "
-        f"among {among} inside their interval{whole}, provided the calibration items are a random sample of "
-        "the pool that the model never trained on."
+    return promise(
+        f"{chance(options)} over calibration samples, at least {percent(1 - options.alpha)} of {items}"
+        f"{scope} have their true rank among {among} inside their interval{whole}",
+        f"the calibration items are a uniformly random sample of {'the pool' if size else 'each query'}",
+        "they were not used to train or choose the model, or to choose the options",
+        *option_conditions(options),
     )
+
+
+def option_conditions(options: Options) -> list[str]:
+    """Return what any intervals' guarantee assumes of the rule for ties, and of a plugin's error measure."""
+    contract = f"the error measure {options.score!r} keeps the contract of a ConformityScore"
+    return [_TIE_RULES[options.ties], "" if options.score in ("rank", "value") else contract]
 
 
 def whole_list(options: Options, bands: int, whole: str) -> str:

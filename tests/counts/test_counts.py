@@ -69,6 +69,13 @@ def test_options_mean_what_they_do_in_memory(options, score):
     assert rule.relative_length <= 1.01 * exact.relative_length
 
 
+@pytest.mark.parametrize("ties", ["model", "random"])
+def test_with_tied_scores_and_labels_counts_give_the_very_same_intervals(ties):
+    scores, labels = shaped("two decimals", 20_000, 0.1)
+    _, found, exact = both(np.round(scores, 1), np.round(7 * labels), 1000, ties=ties, seed=4)
+    assert np.array_equal((found["lower"], found["upper"]), (exact.lower, exact.upper))
+
+
 def test_labels_may_be_ranks():
     scores, labels = shaped("normal", 5000, 0.3)
     ranks = np.argsort(np.argsort(-labels)) + 1

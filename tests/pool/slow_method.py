@@ -1,6 +1,7 @@
-"""Steps 1 and 4 to 7 and the bands of docs/guarantees.md, written slowly from that page.
+"""Steps 1 and 4 to 9 and the shortlist of docs/proofs/intervals.md, written slowly from that page.
 
-The pool has no ties. Nothing is shared with the library but the named envelope, which has tests of its own.
+Two things are shared with the library, and have tests of their own: the named envelope, and the random keys
+for ties, which see no label.
 """
 
 import functools
@@ -9,9 +10,11 @@ from bisect import bisect_left
 from fractions import Fraction
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import stats
 
-import tcpr_plugins as tcpr
+from tcpr_plugins.base.streams import random_stream
+from tcpr_plugins.core.envelope.exact import exact_envelope
+from tcpr_plugins.core.ranks import calibration_keyed_ranks
 
 
 def order_statistic(n, m, alpha, confidence, delta):
@@ -25,9 +28,9 @@ def order_statistic(n, m, alpha, confidence, delta):
 
 @functools.cache
 def accepted(n, level):
-    """u(V) for V = 0..n."""
+    """u(V) for V = 0..n + 1."""
     heads = np.arange(4 * n + 200)
-    return np.array([heads[stats.binom.cdf(v, heads + v, 0.5) > level].max() for v in range(n + 1)])
+    return np.array([heads[stats.binom.cdf(v, heads + v, 0.5) > level].max() for v in range(n + 2)])
 
 
 def crossers(keyed, x):
@@ -60,9 +63,9 @@ def tightened(lower, upper):
     return lower, upper
 
 
-def sign_bounds(keyed, size, level):
+def sign_bounds(keyed, size, level, spare):
     """Step 6, the sign test."""
-    u = accepted(keyed.size, level)
+    u = accepted(keyed.size, level)[spare:]
     lower, upper = np.full(keyed.size, size + 1), np.zeros(keyed.size, int)
     for x in range(size + 1):
         up, down = crossers(keyed, x)
@@ -71,14 +74,14 @@ def sign_bounds(keyed, size, level):
     return lower, upper
 
 
-def swap_bounds(keyed, size, level):
+def swap_bounds(keyed, size, level, spare):
     """Step 6, the swap test."""
     n = keyed.size
 
     def most(seen):
-        if seen >= 16:
+        if seen + spare >= 16:
             return size
-        chance = functools.partial(stats.hypergeom.cdf, seen, size - 1, n - 1)
+        chance = functools.partial(stats.hypergeom.cdf, seen + spare, size - 1, n - 1 + spare)
         return bisect_left(range(size), True, key=lambda marked: chance(marked) <= level) - 1
 
     most = functools.cache(most)
@@ -87,49 +90,73 @@ def swap_bounds(keyed, size, level):
     return np.array(lower), np.array(upper)
 
 
-def own_bounds(keyed, size, level, without=None):
-    """Step 6, own bounds."""
-    tests = {"sign": sign_bounds(keyed, size, 0.9 * level), "swap": swap_bounds(keyed, size, 0.1 * level)}
+def own_bounds(keyed, size, level, swap_share, spare, without=None):
+    """Step 6, and the spare item of step 8."""
+    spare = 0 if without == "spare" else spare
+    tests = {
+        "sign": sign_bounds(keyed, size, (1 - swap_share) * level, spare),
+        "swap": swap_bounds(keyed, size, swap_share * level, spare),
+    }
     lowers, uppers = zip(*(bounds for name, bounds in tests.items() if name != without), strict=True)
     return np.max(lowers, axis=0), np.min(uppers, axis=0)
 
 
-def mean_in_b(count, ell, expected):
-    """Step 6, the worst ranked items: b."""
-    return min(expected, count + ell + math.sqrt(ell**2 + 2 * count * ell) + 1)
-
-
 def usual_range(n, size, members):
-    """Step 8, bands: the least and greatest count planned for, and w."""
+    """Step 9: the least and greatest count planned for, and w."""
     if members == size:
         return n, n, 1
     law = stats.hypergeom(size, n, members)
     low, high = (min(int(law.ppf(level)), members - 1) for level in (0.005, 0.995))
-    return low, high, sum(law.pmf(a) * (members - a) for a in range(low, high + 1)) / (members - low)
+    return low, high, (law.cdf(high) - law.cdf(low - 1)) * (members - high) / (members - law.mean())
 
 
-def confident_rungs(n, size, members, a, alpha, confidence, delta):
-    """Step 6, with a confidence, for a band with `a` calibration items: levels and the misses allowed."""
+def confident_checks(n, size, members, a, alpha, confidence, delta):
+    """Step 7, for a band with `a` calibration items: the misses allowed, the level, the swap share, spare."""
     _, high, _ = usual_range(n, size, members)
     planned, own = (c + 1 - order_statistic(c, members - c, alpha, confidence, delta) for c in (high, a))
-    expected, risk = n * members / size, 0.6 * delta
-    slack = min(0.1, 1.3 / math.sqrt(expected))
-    failures = math.floor(slack * mean_in_b(planned, math.log(10 / risk), expected))
-    return {"confident": (0.9 * risk * slack, own - 1 - failures)} if own <= planned else {}
+    if own > planned:
+        return {}
+    tail = bisect_left(
+        range(members), True, key=lambda x: stats.hypergeom.cdf(planned - 1, size, n, x) <= 0.06 * delta
+    )
+    slack = min(0.1, 1.3 / math.sqrt(n * members / size))
+    return {"confident": (own - 1 - math.floor(slack * n * tail / size), 0.54 * delta * slack, 0.1, 0)}
 
 
-def mean_rungs(n, size, members, a, alpha, delta):
-    """Step 6, on average, likewise."""
+def mean_checks(n, size, members, a, alpha, delta):
+    """Step 8, likewise."""
     (low, high, w), expected = usual_range(n, size, members), n * members / size
-    reserve = min(0.25, 2.5 / math.sqrt(expected)) * (1 - n / size) ** 0.25 * (alpha - 1 / (low + 1))
+    reserve = min(0.25, (2 / expected) ** (1 / 3)) * (1 - n / size) ** 0.25 * (alpha - 1 / (low + 1))
     if reserve <= 0 or not low <= a <= high:
         return {}
-    v = 1 / (low + 1) + 1 / (members - high)
-    x = (low + 1) * optimize.brentq(lambda y: y + math.sqrt(2 * y * v) - w * reserve, 0, 1, xtol=1e-18)
-    far = 1.6 * alpha * (high + 1)
-    b = mean_in_b(far, max(2, math.log((20 + 10 * math.sqrt(far)) / x) - 1), expected)
-    near = math.floor((alpha - 0.4 * delta - reserve) * (a + 1)) - 1
-    return {"near": (min(0.25, 0.75 * x / b), near), "far": (0.2 * x / expected, math.floor(far))}
+    beta, counts = min(1, 1.7 * alpha + 2 * math.sqrt(alpha / expected)), np.arange(n + 2)
+    law = stats.hypergeom.pmf(counts, size, n + 1, math.floor(beta * members))
+    affordable = 0.03 * w * reserve * (n + 1) * members / size
+    in_tail = max(j for j in counts if law @ np.maximum(j - counts, 0) <= affordable)
+    allowed = math.floor((alpha - 0.4 * delta - reserve) * (a + 1)) - 1
+    return {
+        "main": (allowed, 0.8 * w * reserve / beta, 0.1, 1),
+        "backstop": (max(allowed, in_tail), 0.17 * w * reserve, 0.7, 1),
+    }
+
+
+def keyed_and_true_order(scores, labels, n, ties, seed):
+    """Return the calibration items' keyed ranks, and list those items from the truly best."""
+    first, last = (stats.rankdata(-scores, end)[:n].astype(np.int64) for end in ("min", "max"))
+    keyed = calibration_keyed_ranks(first, last, seed)
+    among_ties = keyed if ties == "model" else random_stream(seed, "label ties").random(n)
+    return keyed, np.array(sorted(range(n), key=lambda item: (-labels[item], among_ties[item])))
+
+
+def shortlist(scores, labels, n, k, recall, *, ties="model", seed=0):
+    """Return the positions of the test items that are kept."""
+    _, by_truth = keyed_and_true_order(scores, labels, n, ties, seed)
+    delta, law = (1 - Fraction(str(recall))) / 10, stats.hypergeom(scores.size, n, k)
+    cuts = []
+    for j in range(n + 1):
+        if min(law.cdf(j), law.sf(j - 1)) > delta / 2:
+            cuts.append([-np.inf, *sorted(scores[by_truth[:j]])][math.floor(9 * delta * (j + 1))])
+    return np.flatnonzero(scores[n:] >= min(cuts))
 
 
 def worst_path(lower, upper, missed):
@@ -142,20 +169,37 @@ def worst_path(lower, upper, missed):
     return ending_here.max()
 
 
-def solve(scores, labels, n, *, alpha=0.1, confidence=None, delta=None, score="rank", bands=(), without=None):
+def solve(
+    scores,
+    labels,
+    n,
+    *,
+    alpha=0.1,
+    confidence=None,
+    delta=None,
+    score="rank",
+    bands=(),
+    ties="model",
+    seed=0,
+    without=None,
+):
     """Return the bounds of the first n items and the intervals of the others. `without` drops a part."""
     size, ranks = scores.size, np.arange(1, scores.size + 1)
-    predicted, descending = stats.rankdata(-scores).astype(int), np.sort(scores)[::-1]
+    predicted, descending = stats.rankdata(-scores), np.sort(scores)[::-1]
     if score == "rank":
         conformity = np.abs(ranks - predicted[:, None])
     else:
         conformity = np.abs(descending - scores[:, None])
+    conformity[np.abs(ranks - predicted[:, None]) < 1] = 0  # An interval holds the ranks around its mid-rank.
     if delta is None:
         delta = alpha * min(0.25, 1 / math.sqrt(n)) if confidence is None else (1 - confidence) / 2
-    by_truth = np.argsort(-labels[:n])
-    keyed = predicted[by_truth]
+    keyed, by_truth = keyed_and_true_order(scores, labels, n, ties, seed)
+    keyed = keyed[by_truth]
+    if without == "keys":  # The slip of ordering tied scores by their labels.
+        for block in np.unique(scores[:n]):
+            keyed[scores[by_truth] == block] = np.sort(keyed[scores[by_truth] == block])
 
-    named = tcpr.envelope(n, size - n, 1e-9 if without == "envelope" else 0.25 * delta)
+    named = exact_envelope(n, size - n, 1e-9 if without == "envelope" else 0.25 * delta, quick=True)
     lower, upper = named.lower, named.upper
     if without != "grid":
         adapted = adapted_envelope(keyed, size, 0.15 * delta)
@@ -168,12 +212,12 @@ def solve(scores, labels, n, *, alpha=0.1, confidence=None, delta=None, score="r
         if allowed < 0:
             return np.inf
         if confidence is None:
-            rungs = mean_rungs(n, size, members, a, alpha, delta)
+            checks = mean_checks(n, size, members, a, alpha, delta)
         else:
-            rungs = confident_rungs(n, size, members, a, alpha, confidence, delta)
+            checks = confident_checks(n, size, members, a, alpha, confidence, delta)
         screens = [
-            (*own_bounds(keyed, size, level, without), allowed if without == "failures" else misses)
-            for name, (level, misses) in rungs.items()
+            (*own_bounds(keyed, size, *test, without), allowed if without == "failures" else misses)
+            for name, (misses, *test) in checks.items()
             if without not in (name, "screen")
         ]
 

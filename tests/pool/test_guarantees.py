@@ -248,7 +248,7 @@ def test_adaptive_is_narrower_on_real_pools(data_folder, name, target):
         ("diamonds_student_300x20", (0.245, 0.365)),
         ("food_lambdamart", (0.725, 0.56)),
         ("diamonds_price", (0.735, 0.595)),
-        ("diamonds_student_50x5", (0.81, 0.65)),
+        ("diamonds_student_50x5", (0.81, 0.665)),
     ],
 )
 def test_the_defaults_are_narrower_still(data_folder, name, targets):

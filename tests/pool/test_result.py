@@ -1,5 +1,6 @@
 import dataclasses
 import pickle
+import textwrap
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -40,11 +41,20 @@ def test_the_frame_keeps_the_index(result):
 
 
 def test_the_guarantee_and_the_repr_say_what_was_asked(result):
-    assert result.guarantee.startswith("On average, at least 90% of the 600 new items")
+    assert result.guarantee == (
+        "On average over calibration samples, at least 90% of the 600 new items have their true rank among "
+        "all 1,000 inside their interval. This holds if:\n"
+        "- the calibration items are a uniformly random sample of the pool\n"
+        "- they were not used to train or choose the model, or to choose the options\n"
+        "- items with tied labels count as ranked in the model's order"
+    )
+    for ties, rule in (("random", "in random order"), ("raise", "no two labels are tied")):
+        assert tcpr.from_scores(SCORES[:400], LABELS[:400], SCORES[400:], ties=ties).guarantee.endswith(rule)
     confident = tcpr.from_scores(SCORES[:400], LABELS[:400], SCORES[400:], confidence=0.9995, bands=0.5)
     assert "probability at least 99.95%" in confident.guarantee
     assert "each band" in confident.guarantee
-    assert result.guarantee in repr(result)
+    assert textwrap.indent(result.guarantee, "  ") in repr(result)
+    assert result._repr_html_().count("<li>") == 3
     assert "595 more rows" in repr(result)
     assert f"<td>{result.upper[result.scores.argmax()]}</td>" in result._repr_html_()
 

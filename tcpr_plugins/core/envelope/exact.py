@@ -14,6 +14,7 @@ from tcpr_plugins.core.hypergeometric import lower_quantiles, near_lower_quantil
 
 _FULL_GRID_WORK = 2e7  # (n + m) * sqrt(min(n, m)) above which the exact envelope moves to a grid.
 _UNSPENT = 2e-3  # The search stops once no more than this share of delta is left unused.
+_STEP = math.log(2) / 2  # Of log gamma, in a quick search.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +58,11 @@ def theoretical_envelope(n: int, m: int, delta: float) -> Envelope:
     return linear_envelope(n, m, math.sqrt(math.log(4 * math.sqrt(2 * math.pi * tau) / delta) / tau))
 
 
-def exact_envelope(n: int, m: int, delta: float) -> Envelope:
-    """Return the gamma and 1 - gamma quantiles of each rank, at the largest gamma that covers 1 - delta."""
+def exact_envelope(n: int, m: int, delta: float, *, quick: bool = False) -> Envelope:
+    """Return the gamma and 1 - gamma quantiles of each rank, at the largest gamma that covers 1 - delta.
+
+    If `quick`, gamma is a power of the square root of 2. That is several times faster, and 1% wider.
+    """
     total = n + m
     on_full_grid = total * math.sqrt(max(min(n, m), 400)) <= _FULL_GRID_WORK
     grid = np.arange(total + 1) if on_full_grid else _coarse_grid(n, m)
@@ -77,9 +81,11 @@ def exact_envelope(n: int, m: int, delta: float) -> Envelope:
             measured[name] = Envelope(lower, upper, law.coverage(lower, upper, symmetric=True))
         return name, measured[name]
 
-    # The path has about this many independent chances to leave the band.
-    chances = 2 + 7 * math.log1p(n * m / total)
-    return _narrowest(at, delta, math.log(delta / chances))
+    # Both guesses divide delta by about the number of the path's independent chances to leave the band.
+    spread = math.log1p(n * m / total)
+    if quick:
+        return _narrowest_in_steps(at, delta, math.log(delta / (2 + spread**2 * math.sqrt(-math.log(delta)))))
+    return _narrowest(at, delta, math.log(delta / (2 + 7 * spread)))
 
 
 def _coarse_grid(n: int, m: int) -> IntArray:
@@ -88,6 +94,19 @@ def _coarse_grid(n: int, m: int) -> IntArray:
     steps = max(1000, 16 * math.isqrt(min(n, m)))
     half = (total * np.sin(np.linspace(0, math.pi / 4, steps)) ** 2).astype(np.int64)
     return np.unique(np.concatenate([half, total - half]))
+
+
+def _narrowest_in_steps(at: Callable[[float], tuple[int, Envelope]], delta: float, guess: float) -> Envelope:
+    """The steps are the same for every delta, so that a larger one never gets a wider envelope."""
+    step = start = math.floor(guess / _STEP)
+    while (best := at(step * _STEP)[1]).coverage < 1 - delta:
+        step -= 1
+    # Climb only while gamma stays below 1/2, and enough of delta is left to pay for a step.
+    while start <= step < -3 and 1 - best.coverage < 0.75 * delta:
+        if (trial := at((step + 1) * _STEP)[1]).coverage < 1 - delta:
+            break
+        step, best = step + 1, trial
+    return best
 
 
 def _narrowest(at: Callable[[float], tuple[int, Envelope]], delta: float, guess: float) -> Envelope:

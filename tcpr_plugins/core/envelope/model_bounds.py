@@ -7,7 +7,7 @@ calibration items of the two kinds, U and V, follow from F(x), so a sign test on
 best item to the worst.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -22,80 +22,87 @@ def adapted_bounds(keyed_ranks: IntArray, m: int, delta: float, points: int) -> 
     """Bound every item's pool rank at once, with probability 1 - delta, by tests at evenly spaced ranks."""
     n, by_prediction = keyed_ranks.size, keyed_ranks.argsort()
     grid = (np.arange(1, points + 1) * ((n + m) / (points + 1))).astype(np.int64)
-    fewest, most = _accepted_counts(by_prediction, delta / (2 * points))
+    limits, accepted = most_heads(n // 2 + 1, delta / (2 * points)), np.empty((2, n + 1), np.int64)
+    _accepted_counts(by_prediction, limits, np.empty(n, np.bool_), accepted)
     above = keyed_ranks[by_prediction].searchsorted(grid, side="right")
-    return bounds_from_counts(n, m, grid, fewest[above], most[above])
+    return bounds_from_counts(n, m, grid, accepted[0][above], accepted[1][above])
 
 
 def own_bounds(
-    keyed_ranks: IntArray, m: int, levels: Sequence[float], swap_share: float
+    keyed_ranks: IntArray, m: int, tests: Iterable[tuple[float, float, int]]
 ) -> Iterator[tuple[IntArray, IntArray]]:
-    """For each level, yield bounds that a given sampled item breaks on a given side at most that often.
+    """Yield bounds that a given sampled item breaks on a given side with probability at most `level`.
 
-    `swap_share` of the level goes to the swap test, and the rest to the sign test. That test cuts the pool
-    just past the item for its upper bound, and just before it for its lower bound, so that the item's own
-    presence in the sample never counts towards a rejection.
+    Each of `tests` is (level, swap_share, spare). `swap_share` of the level goes to the swap test, and the
+    rest to the sign test. That test cuts the pool just past the item for its upper bound, and just before it
+    for its lower bound, so that the item's own presence in the sample never counts towards a rejection.
+
+    With a `spare` of 1, an item that breaks its bound would fail with any one more item in the sample.
     """
     n, by_prediction = keyed_ranks.size, keyed_ranks.argsort()
-    ascending = keyed_ranks[by_prediction]
-    better, worse = sampled_swaps(keyed_ranks), sampled_swaps(-keyed_ranks[::-1])[::-1]
-    for level in levels:
-        fewest, most = _accepted_counts(by_prediction, level * (1 - swap_share))
+    swaps = sampled_swaps(keyed_ranks)
+    passed, accepted = np.empty(n, np.bool_), np.empty((2, n + 1), np.int64)
+    for level, swap_share, spare in tests:
+        limits = most_heads(n // 2 + 1 + spare, level * (1 - swap_share))[spare:]
+        _accepted_counts(by_prediction, limits, passed, accepted)
+        reach = most_swaps(n - 1 + spare, m - spare, level * swap_share)
         lower, upper = np.empty(n, np.int64), np.empty(n, np.int64)
-        _invert_counts(fewest, most, ascending, n + m, lower, upper)
-        swaps = most_swaps(n - 1, m, level * swap_share)
-        yield np.maximum(lower, keyed_ranks - swaps[worse]), np.minimum(upper, keyed_ranks + swaps[better])
+        _write_own_bounds(keyed_ranks, by_prediction, accepted, swaps, reach, spare, n + m, lower, upper)
+        yield lower, upper
 
 
 @kernel
-def _invert_counts(
-    fewest: IntArray, most: IntArray, ascending: IntArray, size: int, lower: IntArray, upper: IntArray
+def _write_own_bounds(
+    keyed_ranks: IntArray,
+    by_prediction: IntArray,
+    accepted: IntArray,
+    swaps: IntArray,
+    reach: IntArray,
+    spare: int,
+    size: int,
+    lower: IntArray,
+    upper: IntArray,
 ) -> None:
-    """Write the first and last rank at which each place is accepted.
+    """Write the first and last rank at which both tests accept each place.
 
-    A cut with b items predicted above it lies from the b-th of the `ascending` keyed ranks to just before
-    the next.
+    A cut with b items predicted above it lies from the b-th best keyed rank to just before the next.
     """
-    n = ascending.size
-    start = stop = 0  # The first b whose `most` reaches `place`, and the last whose `fewest` allows it.
+    n, many = keyed_ranks.size, reach.size - 1
+    start = stop = 0  # The first b whose most reaches `place`, and the last whose fewest allows it.
     for place in range(n):
-        while most[start] < place:
+        while accepted[1, start] < place:
             start += 1
-        while stop < n and fewest[stop + 1] <= place + 1:
+        while stop < n and accepted[0, stop + 1] <= place + 1:
             stop += 1
-        lower[place] = ascending[start - 1] + 1 if start else 1
-        upper[place] = ascending[stop] - 1 if stop < n else size
-
-
-def _accepted_counts(by_prediction: IntArray, level: float) -> tuple[IntArray, IntArray]:
-    """For b = 0..n calibration items predicted above a cut, return the accepted range of F at that cut.
-
-    `by_prediction` lists the items' true places (from 0) in predicted order.
-    """
-    n = by_prediction.size
-    limits = most_heads(n // 2 + 1, level)
-    passed, most = np.zeros((2, n), np.bool_), np.empty((2, n + 1), np.int64)
-    _most_above(by_prediction, limits, passed[0], most[0])
-    _most_above(n - 1 - by_prediction[::-1], limits, passed[1], most[1])  # The list, upside down.
-    return n - most[1, ::-1], most[0]
+        first = keyed_ranks[by_prediction[start - 1]] + 1 if start else 1
+        last = keyed_ranks[by_prediction[stop]] - 1 if stop < n else size
+        lower[place] = max(first, keyed_ranks[place] - reach[min(swaps[0, place] + spare, many)])
+        upper[place] = min(last, keyed_ranks[place] + reach[min(swaps[1, place] + spare, many)])
 
 
 @kernel
-def _most_above(by_prediction: IntArray, limits: IntArray, passed: BoolArray, most: IntArray) -> None:
-    """For each b, write the largest accepted count a of calibration items truly above the cut.
+def _accepted_counts(
+    by_prediction: IntArray, limits: IntArray, passed: BoolArray, accepted: IntArray
+) -> None:
+    """For b = 0..n calibration items predicted above a cut, write the least and greatest F accepted there.
 
-    V counts the first b items whose place is at least a, and U = V + a - b. Raising a never helps acceptance
-    and raising b never harms it, so one pointer serves every b.
+    `by_prediction` lists the items' true places (from 0) in predicted order. For a count a, V counts the
+    first b items whose place is at least a, and U = V + a - b. Raising a never helps acceptance and raising b
+    never harms it, so one pointer finds the greatest a for every b. The least is that of the reversed list.
     """
     n = by_prediction.size
-    a = downwards = 0
-    for b in range(n + 1):
-        if b > 0:
-            passed[by_prediction[b - 1]] = True
-            downwards += by_prediction[b - 1] >= a
-        while a < n:
-            fewer = downwards - passed[a]
-            if fewer + a + 1 - b > limits[fewer]:
-                break
-            a, downwards = a + 1, fewer
-        most[b] = a
+    for upright in range(2):
+        for place in range(n):
+            passed[place] = False
+        a = downwards = 0
+        for b in range(n + 1):
+            if b > 0:
+                place = by_prediction[b - 1] if upright else n - 1 - by_prediction[n - b]
+                passed[place] = True
+                downwards += place >= a
+            while a < n:
+                fewer = downwards - passed[a]
+                if fewer + a + 1 - b > limits[fewer]:
+                    break
+                a, downwards = a + 1, fewer
+            accepted[upright, b if upright else n - b] = a if upright else n - a

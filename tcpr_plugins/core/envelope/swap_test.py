@@ -15,28 +15,29 @@ from tcpr_plugins.base.jit import kernel
 #: An item with this many swaps in the sample gets no bound from them: the sign test's is tighter by then.
 MANY_SWAPS = 16
 
-_NONE_SEEN = frozen(np.full(MANY_SWAPS + 1, np.iinfo(np.int64).min))
-
 
 def sampled_swaps(keyed_ranks: IntArray) -> IntArray:
-    """For each item, count the truly better items that are predicted worse, up to `MANY_SWAPS`.
+    """Count each item's swaps, up to `MANY_SWAPS`: in row 0 with truly worse items, in row 1 with better.
 
     `keyed_ranks` are distinct, and listed from the truly best item to the worst.
     """
-    swaps = np.empty_like(keyed_ranks)
-    _count_swaps(keyed_ranks, _NONE_SEEN.copy(), swaps)
+    swaps = np.empty((2, keyed_ranks.size), np.int64)
+    _count_swaps(keyed_ranks, np.empty(MANY_SWAPS + 1, np.int64), swaps)
     return swaps
 
 
 @kernel
 def _count_swaps(keyed_ranks: IntArray, worst: IntArray, swaps: IntArray) -> None:
     """`worst` keeps the worst predicted ranks so far, in falling order; its last entry is scratch."""
-    for item in range(keyed_ranks.size):
-        place = worst.size - 1
-        while place > 0 and worst[place - 1] < keyed_ranks[item]:
-            worst[place] = worst[place - 1]
-            place -= 1
-        worst[place], swaps[item] = keyed_ranks[item], place
+    n = keyed_ranks.size
+    for upright in range(2):  # Row 0 comes from the list turned upside down.
+        for seen in range(n):
+            item = seen if upright else n - 1 - seen
+            rank, place = keyed_ranks[item] if upright else -keyed_ranks[item], min(seen, worst.size - 1)
+            while place > 0 and worst[place - 1] < rank:
+                worst[place] = worst[place - 1]
+                place -= 1
+            worst[place], swaps[upright, item] = rank, place
 
 
 @functools.lru_cache(maxsize=4096)

@@ -18,9 +18,10 @@ class Tuning(NamedTuple):
             fewer misses.
         reserve_scale: Multiplies `reserve`, which must stay within `screen_share` so that it never makes a
             threshold infinite.
-        far_misses: The misses that the second rung allows, over alpha times the calibration items.
-        near_share: The share of the mean number of failures that goes to the first rung.
+        tail_scale: Multiplies `tail`.
+        main_share: The share of the reserve that pays for the main check.
         swap_share: The share of an own bound's level that goes to the swap test, and not the sign test.
+        backstop_swap_share: The same in the backstop, which binds only for models that are nearly exact.
     """
 
     grid_share: float = 0.15
@@ -28,9 +29,10 @@ class Tuning(NamedTuple):
     items_a_cut: int = 4
     slack_scale: float = 1.0
     reserve_scale: float = 1.0
-    far_misses: float = 1.6
-    near_share: float = 0.75
+    tail_scale: float = 1.0
+    main_share: float = 0.8
     swap_share: float = 0.1
+    backstop_swap_share: float = 0.7
 
     @property
     def named_share(self) -> float:
@@ -41,7 +43,7 @@ class Tuning(NamedTuple):
         return max(1, n // self.items_a_cut)
 
     def slack(self, n: float) -> float:
-        """With a confidence: the share of the deciding items that may break their own bounds."""
+        """With a confidence: the share of the tail's items that may break their own bounds."""
         return self.slack_scale * min(0.1, 1.3 / math.sqrt(n))
 
     def reserve(self, n: float, test_share: float) -> float:
@@ -49,7 +51,11 @@ class Tuning(NamedTuple):
 
         With few test items the envelope is narrow already, and the screen is worth less.
         """
-        return self.reserve_scale * min(0.25, 2.5 / math.sqrt(n)) * math.sqrt(math.sqrt(test_share))
+        return self.reserve_scale * min(0.25, math.cbrt(2 / n)) * math.sqrt(math.sqrt(test_share))
+
+    def tail(self, n: float, alpha: float) -> float:
+        """Without one: the share of the list, worst ranked first, that nearly always holds every miss."""
+        return min(1.0, self.tail_scale * (1.7 * alpha + 2 * math.sqrt(alpha / n)))
 
 
 ADAPTIVE = Tuning()

@@ -1,10 +1,11 @@
-"""The screen's levels, and the misses that it allows: steps 6 and 8 of docs/guarantees.md.
+"""The screen's levels, and the misses that it allows: steps 7 to 9 of docs/proofs/intervals.md.
 
 A plan is made from the levels and sizes, never from a score or a label. The letters are those of the page.
 """
 
 import functools
 import math
+from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +15,10 @@ from tcpr_plugins.core.levels import order_statistic
 from tcpr_plugins.core.threshold.delta_shares import Tuning
 
 _UNUSUAL = 0.005  # The chance, on each side, that a band's count of calibration items is not planned for.
-# Of the screen's share, the part that pays for not knowing which items of the pool are the worst ranked.
-_CONFIDENT_TAIL, _MEAN_TAIL = 0.1, 0.05
-_HIGHEST_LEVEL = 0.25  # The sign test needs a level below 1/2.
+_SHORT_TAIL = (
+    0.1  # With a confidence: the share of the screen's risk that pays for a tail with too few items.
+)
+_SHORTFALL = 0.03  # On average: the share of the reserve that does.
 
 
 class Band(NamedTuple):
@@ -37,22 +39,27 @@ class Band(NamedTuple):
         return self.pool_n * self.size / (self.pool_n + self.pool_m)
 
 
-class Rung(NamedTuple):
-    """With each item's own bounds at `level`, a threshold may leave `misses` calibration items outside."""
+class Check(NamedTuple):
+    """With each item's own bounds, a threshold may leave `misses` calibration items outside.
 
-    level: float
+    The other fields are the arguments of `own_bounds`.
+    """
+
     misses: int
+    level: float
+    swap_share: float
+    spare: int
 
 
 class ScreenPlan(NamedTuple):
-    """A threshold will do if the envelope alone allows at most `misses`, or if it passes all the `rungs`."""
+    """A threshold will do if the envelope alone allows at most `misses`, or if it passes all the `checks`."""
 
     misses: int
-    rungs: tuple[Rung, ...] = ()
+    checks: tuple[Check, ...] = ()
 
 
 class _UsualCounts(NamedTuple):
-    """The range of a band's n that is planned for, and E[m; n in that range] over the largest m in it."""
+    """The range of a band's n that is planned for, and the part w of the reserve that may be spent."""
 
     fewest: int
     most: int
@@ -75,16 +82,22 @@ def screen_plan(
 def _confident_plan(
     band: Band, alpha: float, confidence: float, delta: float, tuning: Tuning
 ) -> ScreenPlan | None:
-    """Let at most K of the deciding items break their own bounds, by Markov's inequality."""
+    """Let at most K items of the tail break their own bounds, by Markov's inequality."""
     most = _usual_counts(band).most
     planned = most + 1 - order_statistic(most, band.size - most, alpha, confidence, delta)
     deciding = band.n + 1 - order_statistic(band.n, band.m, alpha, confidence, delta)
     if deciding > planned:
         return None
     risk, slack = delta * tuning.screen_share, tuning.slack(band.expected_n)
-    failures = math.floor(slack * _exposed(band, planned, -math.log(risk * _CONFIDENT_TAIL)))
-    level = risk * (1 - _CONFIDENT_TAIL) * slack
-    return ScreenPlan(deciding - 1, (Rung(level, deciding - 1 - failures),))
+
+    def holds_them(tail: int) -> bool:
+        counts, mass = count_law(band.pool_n, band.pool_m, tail)
+        return bool(mass[counts < planned].sum() <= risk * _SHORT_TAIL)
+
+    tail = bisect_left(range(band.size), True, key=holds_them)
+    failures = math.floor(slack * band.expected_n * tail / band.size)
+    check = Check(deciding - 1 - failures, risk * (1 - _SHORT_TAIL) * slack, tuning.swap_share, spare=0)
+    return ScreenPlan(deciding - 1, (check,))
 
 
 def _mean_plan(band: Band, alpha: float, delta: float, tuning: Tuning) -> ScreenPlan | None:
@@ -94,26 +107,18 @@ def _mean_plan(band: Band, alpha: float, delta: float, tuning: Tuning) -> Screen
     reserve = tuning.reserve(band.expected_n, test_share) * (alpha - 1 / (fewest + 1))
     if reserve <= 0 or not fewest <= band.n <= most:
         return None
-    envelope_risk = delta * (1 - tuning.screen_share)
-    near = math.floor((alpha - envelope_risk - reserve) * (band.n + 1)) - 1
-    far = tuning.far_misses * alpha * (most + 1)  # Not rounded yet, so that no level falls as alpha grows.
+    allowed = math.floor((alpha - delta * (1 - tuning.screen_share) - reserve) * (band.n + 1)) - 1
+    budget, tail = reserve * weight, tuning.tail(band.expected_n, alpha)
 
-    # Solve y + sqrt(2 y v) = budget, in a form that does not cancel. Then y (n + 1) items may fail.
-    budget = reserve * weight
-    half_v = (1 / (fewest + 1) + 1 / (band.size - most)) / 2
-    failures = (fewest + 1) * (budget / (math.sqrt(budget + half_v) + math.sqrt(half_v))) ** 2
+    # The proof adds one test item to the sample. Entry i of the sums is E[(J - Y)+] for J = counts[i] + 1.
+    counts, mass = count_law(band.pool_n + 1, band.pool_m - 1, math.floor(tail * band.size))
+    shortfall = _SHORTFALL * budget * band.expected_n * (1 + 1 / band.pool_n)
+    in_tail = int(counts[0] + mass.cumsum().cumsum().searchsorted(shortfall, side="right"))
 
-    log_odds = max(2, math.log((1 + math.sqrt(far) / 2) / (_MEAN_TAIL * failures)) - 1)
-    exposed = _exposed(band, far, log_odds)
-    near_level = min(tuning.near_share * failures / exposed, _HIGHEST_LEVEL)
-    far_level = (1 - tuning.near_share - _MEAN_TAIL) * failures / band.expected_n
-    return ScreenPlan(near, (Rung(near_level, near), Rung(far_level, math.floor(far))))
-
-
-def _exposed(band: Band, count: float, log_odds: float) -> float:
-    """Bound the mean n of B, which is the whole band or holds `count` but for a chance of exp(-log_odds)."""
-    mean = count + log_odds + math.sqrt(log_odds**2 + 2 * count * log_odds)  # Chernoff's bound
-    return min(band.expected_n, mean + 1)
+    rest = 1 - tuning.main_share - _SHORTFALL
+    main = Check(allowed, tuning.main_share * budget / tail, tuning.swap_share, spare=1)
+    backstop = Check(max(allowed, in_tail), rest * budget, tuning.backstop_swap_share, spare=1)
+    return ScreenPlan(allowed, (main, backstop))
 
 
 def _usual_counts(band: Band) -> _UsualCounts:
@@ -124,6 +129,6 @@ def _usual_counts(band: Band) -> _UsualCounts:
     start, stop = np.searchsorted(np.cumsum(mass), [_UNUSUAL, 1 - _UNUSUAL])
     most = min(int(counts[stop]), band.size - 1)
     fewest = min(int(counts[start]), most)
-    usual = (fewest <= counts) & (counts <= most)
-    test_items = float(mass[usual] @ (band.size - counts[usual]))
-    return _UsualCounts(fewest, most, test_items / (band.size - fewest))
+    usual = float(mass[(fewest <= counts) & (counts <= most)].sum())
+    mean_m = band.pool_m * band.size / (band.pool_n + band.pool_m)
+    return _UsualCounts(fewest, most, usual * (band.size - most) / mean_m)

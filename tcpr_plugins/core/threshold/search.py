@@ -1,9 +1,7 @@
 """The least threshold that leaves few enough calibration items outside, wherever they may truly rank."""
 
 import sys
-from bisect import bisect_left
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +9,7 @@ import numpy as np
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.core.scores import ConformityScore, Items, Pool, RankScore
-from tcpr_plugins.core.threshold.worst_path import Bounds, worst_path_misses
+from tcpr_plugins.core.threshold.worst_path import Bounds, least_reach, worst_path_misses
 
 
 class Screen(NamedTuple):
@@ -60,21 +58,25 @@ class ThresholdSearch:
         starts[self.places], stops[self.places] = first, last
         return starts, stops
 
-    def _suffices(self, intervals: Bounds, k: int, reach: int = 0) -> bool:
-        """Tell whether the worst path puts few enough items more than `reach` outside these intervals."""
+    def _suffices(self, intervals: Bounds, k: int) -> bool:
+        """Tell whether the worst path puts few enough items outside these intervals."""
         envelope, allowed = (self.lower, self.upper), self.places.size - k
         for lower, upper, misses in self.screens:
-            if worst_path_misses(envelope, intervals, (lower, upper), reach) > misses:
+            if worst_path_misses(envelope, intervals, (lower, upper)) > misses:
                 # The envelope alone counts no fewer, so it can only help if it may count more.
-                return misses < allowed and worst_path_misses(envelope, intervals, envelope, reach) <= allowed
-        return bool(self.screens) or worst_path_misses(envelope, intervals, envelope, reach) <= allowed
+                return misses < allowed and worst_path_misses(envelope, intervals, envelope) <= allowed
+        return bool(self.screens) or worst_path_misses(envelope, intervals, envelope) <= allowed
 
     def _rank_threshold(self, k: int) -> float:
         """Do what `_worst_path_threshold` does, several times faster, on errors that are whole halves."""
         predicted = self.items.predicted_ranks
         floors, ceilings = np.floor(predicted).astype(np.int64), np.ceil(predicted).astype(np.int64)
-        suffices = partial(self._suffices, self._by_place(floors, ceilings), k)
-        whole = bisect_left(range(self.pool.size), True, key=suffices)
+        envelope, intervals = (self.lower, self.upper), self._by_place(floors, ceilings)
+        allowed, whole = self.places.size - k, 0 if self.screens else self.pool.size
+        for lower, upper, misses in self.screens:
+            whole = least_reach(envelope, intervals, (lower, upper), misses, whole, self.pool.size)
+        if not self.screens or any(screen.misses < allowed for screen in self.screens):
+            whole = least_reach(envelope, intervals, envelope, allowed, 0, whole)
         # That many ranks beyond a mid-rank between two others is an error of one half more.
         halves = floors < ceilings
         if whole == 0:

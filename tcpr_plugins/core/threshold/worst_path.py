@@ -9,13 +9,41 @@ from tcpr_plugins.base.jit import kernel
 Bounds = tuple[IntArray, IntArray]
 
 
-def worst_path_misses(envelope: Bounds, intervals: Bounds, own: Bounds, reach: int = 0) -> int:
+def worst_path_misses(envelope: Bounds, intervals: Bounds, own: Bounds) -> int:
     """Return the most r with S_r outside its interval, over the increasing paths S in a tight envelope.
 
     A miss counts only on a side where the item's `own` bound is outside the interval too. To count them
-    all, pass the envelope again. Each interval is first widened by `reach` ranks on both sides.
+    all, pass the envelope again.
     """
-    return _climb(*envelope, *intervals, *own, reach, np.empty(envelope[0].size, np.int64))
+    return _climb(*envelope, *intervals, *own, 0, np.empty(envelope[0].size, np.int64))
+
+
+def least_reach(envelope: Bounds, intervals: Bounds, own: Bounds, misses: int, low: int, high: int) -> int:
+    """Return the fewest ranks from `low` to widen the intervals by for that few misses, or else `high`."""
+    return _bisect(*envelope, *intervals, *own, misses, low, high, np.empty(envelope[0].size, np.int64))
+
+
+@kernel
+def _bisect(
+    lower: IntArray,
+    upper: IntArray,
+    first: IntArray,
+    last: IntArray,
+    own_lower: IntArray,
+    own_upper: IntArray,
+    misses: int,
+    low: int,
+    high: int,
+    steps: IntArray,
+) -> int:
+    reach = low  # Often enough already, when an earlier screen has set it.
+    while low < high:
+        if _climb(lower, upper, first, last, own_lower, own_upper, reach, steps) <= misses:
+            high = reach
+        else:
+            low = reach + 1
+        reach = (low + high) >> 1
+    return high
 
 
 @kernel
@@ -29,7 +57,7 @@ def _climb(
     reach: int,
     steps: IntArray,
 ) -> int:
-    """Write u = S_r - r, which never falls.
+    """Widen each interval by `reach` ranks on both sides, and write u = S_r - r, which never falls.
 
     The most misses so far on paths that end at or below u is a staircase: `base`, plus one for each entry
     of the sorted `steps[head:tail]` that is at most u.

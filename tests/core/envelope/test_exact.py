@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.core.envelope.exact import measured_envelope
+from tcpr_plugins.core.envelope.exact import exact_envelope, measured_envelope
 from tcpr_plugins.plugins import envelopes
 from tests.pools import every_path
 
@@ -64,6 +64,17 @@ def test_exact_envelope_is_the_narrowest_pair_of_quantiles(n, m, delta):
             break
     found = tcpr.envelope(n, m, delta)
     assert (found.lower.tolist(), found.upper.tolist()) == (lower.tolist(), upper.tolist())
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (3, 40), (40, 3), (30, 100), (150, 500)])
+def test_a_quick_envelope_covers_is_hardly_wider_and_narrows_as_delta_grows(n, m):
+    deltas = np.geomspace(1e-6, 0.9, 60)
+    found = [exact_envelope(n, m, delta, quick=True) for delta in deltas]
+    for delta, quick in list(zip(deltas, found, strict=True))[:50:12]:
+        assert counted_coverage(quick.lower, quick.upper, m) >= 1 - delta
+        wider = exact_envelope(n, m, delta / 2)
+        assert (quick.upper - quick.lower).sum() <= (wider.upper - wider.lower).sum()
+    assert (np.diff([each.lower for each in found], axis=0) >= 0).all()
 
 
 def test_theoretical_envelope_is_the_papers_formula():

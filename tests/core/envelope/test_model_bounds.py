@@ -50,7 +50,7 @@ def test_bounds_match_the_plain_loops(seed):
     ranks = range(1, n + m + 1)
     lower = [min(x for x in ranks if accepts(*crossings(keyed, r, x - 1), level)) for r in range(n)]
     upper = [max(x for x in ranks if accepts(*crossings(keyed, r + 1, x)[::-1], level)) for r in range(n)]
-    (found,) = own_bounds(keyed, m, [level], swap_share=0)
+    (found,) = own_bounds(keyed, m, [(level, 0, 0)])
     assert np.array_equal(found, (lower, upper))
 
 
@@ -82,7 +82,10 @@ def test_each_items_own_bound_covers_over_every_split(n, swap_share):
     paths, levels, worst = every_path(n, 14 - n), (0.3, 0.13), np.zeros(2)
     for predicted in small_pools():
         bounds = np.array(
-            [list(own_bounds(predicted[path - 1], 14 - n, levels, swap_share)) for path in paths]
+            [
+                list(own_bounds(predicted[path - 1], 14 - n, [(level, swap_share, 0) for level in levels]))
+                for path in paths
+            ]
         )
         lower, upper = bounds.transpose(2, 1, 0, 3)
         for rank, broken in itertools.product(range(1, 15), (paths < lower, paths > upper)):
@@ -91,11 +94,27 @@ def test_each_items_own_bound_covers_over_every_split(n, swap_share):
     assert (worst <= levels).all()
 
 
+@pytest.mark.parametrize("swap_share", [0, 0.1, 0.7, 1 - 1e-6])
+@pytest.mark.parametrize("noise", [1, 10, 60])
+def test_an_item_that_breaks_its_spare_bound_fails_with_any_one_more_item(noise, swap_share):
+    rng, size, n = np.random.default_rng(noise), 300, 60
+    predicted = np.argsort(np.argsort(np.arange(size) + noise * rng.standard_t(2, size))) + 1
+    for seed in range(6):
+        keyed = predicted[split(size, n + 1, seed)[0]]
+        (whole,) = own_bounds(keyed, size - n - 1, [(0.4, swap_share, 0)])
+        for item in range(n + 1):
+            path = np.delete(split(size, n + 1, seed)[0], item) + 1
+            ((lower, upper),) = own_bounds(np.delete(keyed, item), size - n, [(0.4, swap_share, 1)])
+            inner_lower, inner_upper = np.delete(whole, item, axis=1)
+            assert not ((path < lower) & (path >= inner_lower)).any()
+            assert not ((path > upper) & (path <= inner_upper)).any()
+
+
 @pytest.mark.parametrize("noise", [0, 3, 30])
 def test_swaps_match_the_plain_count(noise):
     keyed = np.argsort(np.argsort(np.arange(200) + np.random.default_rng(0).normal(0, noise, 200)))
-    plain = [min((keyed[:r] > keyed[r]).sum(), MANY_SWAPS) for r in range(200)]
-    assert sampled_swaps(keyed).tolist() == plain
+    plain = [((keyed[r:] < keyed[r]).sum(), (keyed[:r] > keyed[r]).sum()) for r in range(200)]
+    assert np.array_equal(sampled_swaps(keyed).T, np.minimum(plain, MANY_SWAPS))
 
 
 @pytest.mark.parametrize("level", [0.21, 1e-3, 1e-13])
