@@ -53,6 +53,8 @@ nav:
       - intervals.md
       - queries.md
       - depth.md
+      - recommenders.md
+      - pyterrier.md
       - top-k.md
       - audits.md
       - cache.md

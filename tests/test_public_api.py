@@ -15,10 +15,11 @@ import tcpr_dask
 import tcpr_lightgbm
 import tcpr_lightning
 import tcpr_plugins as tcpr
+import tcpr_pyterrier
 import tcpr_xgboost
 from tests.samples import released_objects
 
-PACKAGES = (tcpr, tcpr_dask, tcpr_lightgbm, tcpr_lightning, tcpr_xgboost)
+PACKAGES = (tcpr, tcpr_dask, tcpr_lightgbm, tcpr_lightning, tcpr_pyterrier, tcpr_xgboost)
 PUBLIC = {
     f"{package.__name__}.{name}": value
     for package in PACKAGES

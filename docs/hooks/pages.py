@@ -13,7 +13,7 @@ import tcpr_plugins
 from tcpr_plugins import plugin_api
 
 README = Path(__file__).parents[2] / "README.md"
-FRAMEWORKS = ("tcpr_lightgbm", "tcpr_xgboost", "tcpr_lightning", "tcpr_dask")
+FRAMEWORKS = ("tcpr_lightgbm", "tcpr_xgboost", "tcpr_lightning", "tcpr_pyterrier", "tcpr_dask")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
