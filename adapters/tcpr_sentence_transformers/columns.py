@@ -15,7 +15,8 @@ _DOCUMENT_WORDS = {
     *("document", "documents", "doc", "docs", "passage", "passages", "answer", "answers"),
     *("title", "body", "content", "contents", "context", "abstract", "description", "positive", "negative"),
 }
-_ID_WORD = re.compile(r"(q|p|u|uu|doc|query|item|user)?ids?|docnos?|idx|index")
+# The last word of the name of a column of ids or numbers.
+_NOT_TEXT = re.compile(r"(q|p|u|uu|doc|query|item|user)?ids?|docnos?|idx|index|score|rank")
 
 
 class PairColumns(NamedTuple):
@@ -27,7 +28,7 @@ class PairColumns(NamedTuple):
 
 def pair_columns(names: list[str]) -> PairColumns:
     """Go by the usual names. Two columns may go by position, unless their names speak against it."""
-    texts = [name for name in names if not _is_id(name)]
+    texts = [name for name in names if _may_be_text(name)]
     queries = [name for name in texts if _stem(name) in _QUERIES]
     others = [name for name in texts if name not in queries]
     documents = others if len(others) == 1 else [name for name in others if _stem(name) in _DOCUMENTS]
@@ -37,8 +38,8 @@ def pair_columns(names: list[str]) -> PairColumns:
         first, second = map(_role, texts)
         if texts == ["text", "text_pair"] or (first != "document" and second != "query"):
             return PairColumns(texts, by_position=(first, second) != ("query", "document"))
-    ids = [name for name in names if name not in texts]
-    cure = NAME_THEM if len(texts) > 1 or not ids else f"By their names, {ids} hold ids. Add the texts."
+    rest = [name for name in names if name not in texts]
+    cure = NAME_THEM if len(texts) > 1 or not rest else f"By their names, {rest} hold no text. Add the texts."
     raise tcpr.InputError(
         f"X has the columns {names}, and a CrossEncoder reads two: the query's text and the document's. "
         f"These names do not say which they are. {cure}",
@@ -56,8 +57,8 @@ def _words(name: str) -> list[str]:
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
-def _is_id(name: str) -> bool:
-    return any(map(_ID_WORD.fullmatch, _words(name)[-1:]))
+def _may_be_text(name: str) -> bool:
+    return not any(map(_NOT_TEXT.fullmatch, _words(name)[-1:]))
 
 
 def _role(name: str) -> str | None:

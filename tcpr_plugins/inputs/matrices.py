@@ -19,7 +19,8 @@ _LEVELS = ["matrix_row", "matrix_column"]
 def is_matrix(values: Any) -> bool:
     """Tell a table of two or more columns. A single column is a vector."""
     if isinstance(values, list | tuple):
-        return bool(values) and isinstance(values[0], list | tuple | np.ndarray) and np.size(values[0]) > 1
+        first = values[0] if values else ()
+        return (isinstance(first, list | tuple) or getattr(first, "ndim", 0) == 1) and len(first) > 1
     shape: Any = getattr(values, "shape", ())
     return len(shape) == 2 and shape[1] > 1
 
@@ -114,7 +115,13 @@ class Matrix:
         if self.cells is None and labels.dtype.kind == "f":
             blank = (self.values == -np.inf) & ~(labels > -np.inf)
             matrix = replace(self, cells=~blank) if blank.any() else self
-        return matrix, matrix._flat(labels)
+        flat = matrix._flat(labels)
+        if flat.dtype.kind == "f" and (count := int(np.isnan(flat).sum())):
+            raise InputError(
+                f"y is NaN in {count:,} cell(s) that have a score. If that means no click, fill them with 0.",
+                code="bad_cell",
+            )
+        return matrix, flat
 
     def _flat(self, array: NDArray[Any]) -> NDArray[Any]:
         return array.ravel() if self.cells is None else array[self.cells]
@@ -142,6 +149,14 @@ def _beside(name: str, other: Any, shape: tuple[int, ...], axes: list[Any] | Non
             name=name,
         )
     if axes and is_instance(other, "pandas", "DataFrame"):
+        for ours, theirs in zip(axes, other.axes, strict=True):
+            are_named = not any(is_instance(axis, "pandas", "RangeIndex") for axis in (ours, theirs))
+            if are_named and len(odd := ours[~ours.isin(theirs.to_flat_index())]):
+                raise InputError(
+                    f"scores has a row or column {odd[0]!r} that {name} lacks. Match them, as in "
+                    f"{name}.reindex_like(scores), or pass {name}.to_numpy() if the positions are right.",
+                    code="other_names",
+                )
         warn_if_misaligned("scores", axes[0], name, other)
         warn_if_misaligned("scores.T", axes[1], f"{name}.T", other.columns.to_series())
     return matrix
@@ -166,8 +181,8 @@ def _dense(name: str, values: Any) -> NDArray[Any]:
         values = values.numpy()
     try:
         return np.asarray(values)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(
-            f"{name} has rows of different lengths. Pad them with minus infinity, or pass one flat sequence "
-            "with qid or group."
+            f"{name} is not a matrix ({error}). Pad rows of different lengths with minus infinity, or pass "
+            "one flat sequence with qid or group."
         ) from error

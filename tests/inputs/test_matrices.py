@@ -39,6 +39,7 @@ def assert_same(found, expected):
 FORMS = {
     "arrays": (SCORES, RATINGS),
     "lists": (SCORES.tolist(), RATINGS.tolist()),
+    "rows": (list(torch.tensor(SCORES)), list(RATINGS)),
     "csr": (SCORES, scipy.sparse.csr_matrix(RATINGS)),
     "coo": (np.asfortranarray(SCORES), scipy.sparse.coo_array(RATINGS)),
     "frames": (pd.DataFrame(SCORES), pd.DataFrame(RATINGS)),
@@ -112,6 +113,8 @@ def test_a_frame_names_the_queries_and_its_order_is_checked():
         with tcpr.collected_warnings() as advice:
             depth_of(scores, other, relevant=1)
         assert codes(advice).count("misaligned_index") == 1
+    with refuses("other_names"):
+        depth_of(scores, ratings.rename(index={"u3": "u300"}), relevant=1)
 
 
 @pytest.mark.parametrize(
@@ -122,6 +125,7 @@ def test_a_frame_names_the_queries_and_its_order_is_checked():
         ("matrix_with_queries", lambda: depth_of(SCORES, RATINGS, qid=range(len(SCORES)))),
         ("sparse_scores", lambda: depth_of(scipy.sparse.csr_matrix(SCORES), RATINGS)),
         ("bad_cell", lambda: depth_of(np.where(SCORED, SCORES, np.nan), RATINGS)),
+        ("bad_cell", lambda: depth_of(SCORES, np.where(RATINGS, RATINGS, np.nan))),
         ("matrix_with_model", lambda: tcpr.rerank_depth(len, SCORES, RATINGS)),
     ],
 )

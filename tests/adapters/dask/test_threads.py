@@ -251,7 +251,7 @@ def test_an_audit_names_the_student_in_errors_and_notes():
     pool = da.from_array(X_TEST, 2500)
     with pytest.warns(tcpr.CalibrationWarning, match="'flat'"):
         found = tcpr_dask.audit({"flat": lambda rows: 0 * rows[:, 0]}, X_CAL, Y_CAL, pool)
-    assert "constant" in found.notes[0]
+    assert found.notes[0].code == "constant_scores"
     with pytest.raises(tcpr.InputError, match="Student 'broken': X_cal"):
         tcpr_dask.audit({"broken": lambda rows: rows}, X_CAL, Y_CAL, pool)
 

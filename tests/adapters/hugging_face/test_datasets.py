@@ -142,6 +142,8 @@ def test_a_trainer_s_predict_is_a_model_and_its_output_a_column(tmp_path):
         assert set(search(teacher, TOKENISED).rows) == set(expected)
     assert_array_equal(search(Y, None, output).rows, search(Y, None, output.predictions).rows)
     assert_allclose(tcpr.from_scores(output, output, output).scores, logits, atol=1e-5)
+    with refuses("labels_or_predictions"):
+        tcpr.from_scores(CHEAP, output._replace(label_ids=Y), CHEAP)
 
 
 def test_a_trainer_s_several_outputs_or_shuffled_rows_are_refused(tmp_path):

@@ -128,6 +128,7 @@ def test_columns_can_be_named(encoder):
         ["query", "docno"],
         ["qid", "query", "docno"],
         ["qid", "docno", "text"],
+        ["qid", "query", "docno", "score", "rank"],
         ["query_id", "text"],
         ["query", "corpus-id"],
         ["query", "docId"],
