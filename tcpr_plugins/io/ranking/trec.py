@@ -5,11 +5,10 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +18,7 @@ import pyarrow.csv
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.io.ranking.listing import Listing, Origin, are_grades, are_whole, numbered, steps
-from tcpr_plugins.io.tables.table import arrow_copy
+from tcpr_plugins.io.tables.table import arrow_copy, is_text
 from tcpr_plugins.io.text import line_blocks
 
 _SHAPES = {
@@ -147,19 +146,30 @@ def _split_evenly(text: _Text, head: list[bytes]) -> list[pa.ChunkedArray] | Non
         return None  # A space comes before TREC's unused field, so spaces separate too.
     if b"#" in content:
         content = re.sub(rb"\n[ \t]*#.*", b"\n", b"\n" + content)
-    names = list("abcdef"[: len(first)])
-    with suppress(pa.ArrowInvalid):
+    options = pyarrow.csv.ParseOptions(delimiter=separator.decode(), quote_char=is_quoted and '"')
+    if len(first) == 6 and separator == b" ":  # The usual run, whose numbers are quicker to parse at once.
+        fields = _columns(content, options, [pa.string()] * 3 + [pa.int32(), pa.float64(), pa.string()])
+        return fields if fields and pc.all(pc.is_finite(fields[4])).as_py() else None
+    return _columns(content, options, [pa.string()] * len(first))
+
+
+def _columns(content: bytes, options: Any, types: list[pa.DataType]) -> list[pa.ChunkedArray] | None:
+    """Return the trimmed fields, or None unless every line has them all."""
+    kinds = dict(zip("abcdef", types, strict=False))
+    try:
         fields = pyarrow.csv.read_csv(
             pa.BufferReader(arrow_copy(content)),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
-            pyarrow.csv.ParseOptions(delimiter=separator.decode(), quote_char=is_quoted and '"'),
-            pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
+            pyarrow.csv.ReadOptions(column_names=list(kinds), use_threads=False),
+            options,
+            pyarrow.csv.ConvertOptions(check_utf8=False, column_types=kinds, null_values=[]),
         ).columns
-        if separator == b"\t" and b" " in content:
-            fields = [pc.ascii_trim_whitespace(cells) for cells in fields]
-        if all(pc.min(pc.binary_length(cells)).as_py() for cells in fields):
-            return list(fields)
-    return None
+    except pa.ArrowInvalid:
+        return None
+    if options.delimiter == "\t" and b" " in content:
+        fields = [pc.ascii_trim_whitespace(cells) for cells in fields]
+    return (
+        fields if all(pc.min(pc.binary_length(cells)).as_py() for cells in filter(is_text, fields)) else None
+    )
 
 
 def _split_anyhow(text: _Text, width: int) -> list[pa.ChunkedArray]:
