@@ -117,6 +117,7 @@ class RerankDepth(DepthReport):
         tied_targets: The share of the targets that the rule for equal labels chose.
         judged_only: Whether some items had no label, and so were no targets.
         by_docno: Whether ties go by `docno`.
+        unscored_items: How many items the reranker skipped among those it scored. They rank last.
         first_stage: The metric's mean with no reranking, or None.
 
     >>> found = tcpr.RerankDepth.from_scores([3, 2, 1] * 20, [1, 2, 0] * 20, group=[3] * 20, k=1)
@@ -181,7 +182,7 @@ class RerankDepth(DepthReport):
 
         Args:
             scores: The calibrated model's scores for all the rows of one or more queries.
-            qid: A query id for each row.
+            qid: A query id for each row. Random ties are drawn from it and the query's scores.
             group: In place of `qid`, the sizes of consecutive queries.
             docno: Each row's document id, if a depth for a metric was calibrated with them.
 

@@ -70,13 +70,13 @@ def slow_depth(data, k=None, recall=0.9, confidence=None, relevant=None, ties="m
     return last_to_pass(passes, max(map(len, data.queries())), k or 1)
 
 
-def reranked(scores, reranker, keys, depth):
+def reranked(scores, reranker, keys, new_keys, depth):
     """Return the rows of one query as they are served. Of tied rows, the lower key comes first."""
     listed = sorted(
         (i for i in range(len(scores)) if scores[i] > -math.inf), key=lambda i: (-scores[i], keys[i])
     )
     scored = [i for i in listed[:depth] if reranker[i] > -math.inf]
-    return sorted(scored, key=lambda i: (-reranker[i], keys[i])) + [i for i in listed if i not in scored]
+    return sorted(scored, key=lambda i: (-reranker[i], new_keys[i])) + [i for i in listed if i not in scored]
 
 
 def slow_metric(metric, served, grades, relevant=1):
@@ -100,10 +100,14 @@ def slow_metric_depth(data, reranker, metric, max_loss, confidence, docno=None, 
     k, longest, table = int(metric.split("@")[1]), max(map(len, data.queries())), []
     for name in in_betting_order(data.qid, seed):
         scores, y, _ = data.rows(rows := data.qid == name)
-        keys = random_keys(scores, name, seed)
+        keys, new_keys = (
+            random_keys(scores, name, seed, each) for each in (CALIBRATION, f"{CALIBRATION} reranked")
+        )
         if docno is not None:
-            keys = [sum(str(other) > str(own) for other in docno[rows]) for own in docno[rows]]
-        served = (reranked(scores, reranker[rows], keys, depth) for depth in range(k, max(longest, k) + 1))
+            keys = new_keys = [sum(str(other) > str(own) for other in docno[rows]) for own in docno[rows]]
+        served = (
+            reranked(scores, reranker[rows], keys, new_keys, depth) for depth in range(k, max(longest, k) + 1)
+        )
         table.append([slow_metric(metric, each, y) for each in served])
 
     def passes(depth):

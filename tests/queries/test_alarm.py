@@ -57,7 +57,8 @@ def test_for_a_metric_it_equals_the_slow_twin():
     losses = []
     for name, query in log.groupby("qid"):
         scores, y, big = (query[column].tolist() for column in ("score", "label", "big"))
-        served = (reranked(scores, big, random_keys(scores, name, 0, NEW), d) for d in (None, found.depth))
+        keys = [random_keys(scores, name, 0, purpose) for purpose in (NEW, f"{NEW} reranked")]
+        served = (reranked(scores, big, *keys, depth) for depth in (None, found.depth))
         losses.append(np.subtract(*(slow_metric("RR@3", each, y, 3) for each in served)))
     checked = evaluate(found, log)
     assert [*checked.query_loss.values()] == pytest.approx(losses)

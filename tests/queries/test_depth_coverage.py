@@ -35,10 +35,25 @@ def test_a_reranked_head_narrows_the_promise_and_is_warned_of(filler, head):
         assert found.depth == certify(BIG, head >= RANK).depth < certify(BIG).depth
 
 
-def test_a_filler_above_the_head_is_warned_of_and_gets_no_promise_about_the_head():
+@pytest.mark.parametrize("call", [certify, for_ndcg])
+def test_a_filler_above_the_head_gets_no_promise_about_the_head(call):
     with tcpr.collected_warnings() as advice:
-        found = certify(np.where(RANK <= 25, BIG, CHEAP + 50))
-    assert ("targets_at_end" in codes(advice), found.measured_items) == (True, None)
+        found = call(np.where(RANK <= 25, BIG, CHEAP + 50))
+    assert ("filler_on_top" in codes(advice), found.measured_items) == (True, None)
+    with refuses("filler_on_top"):
+        call(np.where(RANK <= 25, BIG - 50, CHEAP))
+
+
+@pytest.mark.parametrize("filler", [CHEAP, CHEAP + 0.8])
+def test_a_filler_that_stays_out_of_the_top_is_no_part_of_the_head(filler):
+    assert certify(np.where(RANK <= 100, BIG, filler)).measured_items == (100, 100)
+
+
+@pytest.mark.parametrize("scores", [BIG > -0.5, 0 * BIG])
+def test_an_evaluation_says_when_only_wide_ties_keep_the_targets(scores):
+    with warns("wide_ties", recall=0):
+        checked = certify(BIG).evaluate(scores[EVERY], BIG[EVERY], qid=QID[EVERY])
+    assert (checked.recall, "ties kept whole" in checked.guarantee) == (1, True)
 
 
 def test_heads_of_several_lengths_and_in_some_queries_only():

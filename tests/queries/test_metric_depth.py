@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -151,6 +152,28 @@ def test_rows_sorted_by_grade_gain_nothing_from_ties():
     assert kept.mean(axis=0) == pytest.approx([found.depth / 4] * 4, abs=0.06)
 
 
+@quiet
+def test_it_holds_when_serving_breaks_the_rerankers_ties_on_its_own():
+    """Nine relevant items tie in both scores. The irrelevant first one ties with them for the reranker."""
+    cheap, big, y = np.repeat([[2, 1, 0], [1, 1, 0], [0, 1, 0]], [1, 9, 30], axis=1)
+    columns = np.tile(cheap, 2000), np.tile(y, 2000)
+    found = tcpr.RerankDepth.from_scores(
+        *columns, group=[40] * 2000, reranker=np.tile(big, 2000), metric="P@1"
+    )
+    kept = found.keep(columns[0], group=[40] * 2000).reshape(2000, 40)
+    untied = big + 0.1 * np.random.default_rng(0).random(kept.shape)
+    assert y[untied.argmax(axis=1)].mean() - y[np.where(kept, untied, -1).argmax(axis=1)].mean() <= 0.02
+    assert found.to_frame()["P@1"][1] == pytest.approx(0.5, abs=0.04)
+
+
+def test_ids_fall_as_text():
+    docno = ["9", "10", "1", "é", "z", "", "1 ", "\U0001f600"]
+    found = certify(FRAME, docno=FRAME.docno)
+    for depth in range(1, 8):
+        kept = replace(found, depth=depth).keep([0] * 8, group=[8], docno=docno)
+        assert set(np.array(docno)[kept]) == set(sorted(docno)[-depth:])
+
+
 def test_the_table_the_words_and_the_plot():
     with tcpr.collected_warnings():
         found = by_hand()
@@ -223,12 +246,13 @@ def test_keep_cuts_at_exactly_the_depth_as_calibration_did():
         with refuses("no_docno"):
             call()
 
+    frame["big"] += frame.docno / 1e6
     at_random = certify(frame, "R@10")
     kept = at_random.keep(frame.score, qid=frame.qid)
     with tcpr.collected_warnings():
         as_served = evaluate(at_random, frame.assign(score=frame.score.where(kept, frame.score - 99)))
     assert frame.qid[kept].value_counts().max() == at_random.depth
-    assert as_served.value == pytest.approx(evaluate(at_random, frame).value, abs=0.01)
+    assert as_served.query_value == evaluate(at_random, frame).query_value
 
 
 def test_the_reranker_may_be_a_model_or_a_column():
@@ -253,7 +277,8 @@ def test_the_reranker_may_be_a_model_or_a_column():
 )
 def test_advice(change, options, code):
     with warns(code):
-        certify(FRAME.assign(**change), **options)
+        found = certify(FRAME.assign(**change), **options)
+    assert ("fails to score rank last" in found.guarantee) == (code == "unscored_items")
 
 
 @pytest.mark.parametrize(

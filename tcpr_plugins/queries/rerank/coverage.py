@@ -29,7 +29,7 @@ def covered(ranked: RankedQueries, truth: FloatArray) -> IntArray:
     """
     rises = np.zeros(truth.size, np.bool_)
     rises[1:] = (truth[1:] > truth[:-1]) & (ranked.scores[1:] < ranked.scores[:-1])
-    rises &= (ranked.rank_at > 1) & (ranked.scores > -np.inf)
+    rises &= (ranked.rank_at > 1) & (ranked.scores > -np.inf) & (truth != ranked.scores)
     heads = _padded_heads(ranked, truth, rises)
     end = abrupt_end(ranked.rank_at[rises], ranked.listed)
     if (is_padded := heads < ranked.listed).sum() >= max(min(_FEW, heads.size), _MANY_SHARE * heads.size):
@@ -61,13 +61,39 @@ def abrupt_end(rises: IntArray, listed: IntArray) -> int | None:
     width = math.ceil(end / 20)
     last = total[end] - total[end - width]
     is_abrupt = last >= _LEAST_RISES and 5 * last / width >= total[end] / end
-    return end if is_abrupt and np.median(listed) >= end + max(3, end / 5) else None
+    if not is_abrupt or np.median(listed) < end + max(3, end / 5):
+        return None
+    # Far more rises than at the rank before are the step up into a filler.
+    return end - 1 if counts[end] > counts[end - 1] + 4 * math.sqrt(counts[end - 1] + 1) else end
 
 
-def cut_range(ranked: RankedQueries, ends: IntArray) -> tuple[int, int] | None:
-    """Return the least and the most items measured in the lists that go on beyond them, if any do."""
-    cut = ends[ends < ranked.listed]
-    return (int(cut.min()), int(cut.max())) if cut.size else None
+def measured_range(
+    ranked: RankedQueries, ends: IntArray, truth: FloatArray, is_best: BoolArray
+) -> tuple[int, int] | None:
+    """Return the least and the most items measured in the lists that go on beyond them, if any do.
+
+    The promise is about those items only if the filler stays out of the truth's best, marked in `is_best`.
+    """
+    if (cut := ends[ends < ranked.listed]).size == 0:
+        return None
+    is_filler = is_best & (ranked.tied_ranks()[0] > ends[ranked.query_at]) & (ranked.scores > -np.inf)
+    # A head of fewer than k items leaves room for a filler that is below all of it.
+    lowest = np.minimum.reduceat(
+        np.where(ranked.rank_at <= ends[ranked.query_at], truth, np.inf), ranked.starts
+    )
+    is_filler &= truth > lowest[ranked.query_at]
+    if not is_filler.any():
+        return int(cut.min()), int(cut.max())
+    if (count := np.unique(ranked.query_at[is_filler]).size) >= _FEW:
+        cause = (
+            f"Beyond about the first {np.median(cut):,.0f} items, the expensive scores only follow the "
+            f"cheap model's order, yet in {count:,} queries some of those are among the best"
+        )
+        cure = "Give the items that were not reranked a score below all the others, or leave them out."
+        if np.array_equal(truth[is_filler], ranked.scores[is_filler]):
+            raise InputError(f"{cause}: they are the cheap scores. {cure}", code="filler_on_top")
+        warn(f"{cause}. If they are fillers, the depth is wrong. {cure}", "filler_on_top", count=count)
+    return None
 
 
 def warn_if_not_thinning(ranked: RankedQueries, ends: IntArray, is_target: BoolArray, name: str) -> None:
@@ -108,9 +134,9 @@ def check_log(ends: IntArray, kept: IntArray, depth: int, calibrated: float) -> 
     `ends` and `kept` count each query's items, and `calibrated` is the mean of `ends` in calibration.
     """
     count, mean = ends.size, float(ends.mean())
-    is_blind, at_cut = bool((ends <= kept).all()), (ends <= kept) & (ends >= depth)
+    is_blind, at_cut = bool((ends <= kept).all()), (ends <= kept) & (ends >= depth) & (ends < calibrated)
     cure = "Rerank a random sample of the queries in full, and check those."
-    if count >= _FEW and is_blind and at_cut.mean() >= 0.5 and depth < calibrated:
+    if count >= _FEW and is_blind and at_cut.mean() >= 0.5 and np.median(ends) <= 1.25 * depth:
         raise InputError(
             f"These queries were measured only as far as the depth of {depth:,}, as in a serving log, so no "
             f"loss can show in them. {cure}",

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tcpr_plugins.base.arrays import BoolArray
+from tcpr_plugins.base.arrays import BoolArray, IntArray
+from tcpr_plugins.base.errors import warn
 from tcpr_plugins.base.streams import NEW
 from tcpr_plugins.core.levels import exact
 from tcpr_plugins.core.queries.alarm import first_alarm
 from tcpr_plugins.core.queries.ranks import RankedQueries
+from tcpr_plugins.queries.labelled import LabelledQueries
 from tcpr_plugins.queries.rerank.coverage import check_log, covered
 from tcpr_plugins.queries.rerank.facts import DepthFacts
 from tcpr_plugins.queries.rerank.lists import Lists
@@ -24,6 +26,8 @@ from tcpr_plugins.results.wording import Columns, html_summary, percent
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FEW, _WIDE_TIES = 5, 1.5  # Queries; and rows kept, over the depth.
 
 
 @dataclass(frozen=True, repr=False)
@@ -134,46 +138,69 @@ def within_depth(ranked: RankedQueries, depth: int | None) -> BoolArray:
 
 def evaluate_depth(found: DepthFacts, lists: Lists, false_alarm: float) -> DepthEvaluation:
     """Measure each query's loss, and test the losses in the order in which the queries first appear."""
-    rows, depth = lists.rows, found.depth
-    ranked, values, recalls, lacking, caveat = rows.ranked, None, {}, {}, ""
-    if found.metric:
-        measured = Reranked.of(lists if found.by_docno else lists._replace(docno=None), found._goal, NEW)
-        values, losses = (
-            dict(zip(rows.queries.names, each.tolist(), strict=True))
-            for each in (measured.at(depth), measured.at(None) - measured.at(depth))
-        )
-        allowed, least, ends = found.max_loss or 0.0, -1.0, measured.ends
-        kept = ranked.listed if depth is None else np.minimum(ranked.listed, depth)
-    else:
-        targets, is_kept = Targets.of(rows, found._goal, NEW), within_depth(ranked, depth)
-        is_target, caveat = targets.is_target, tied_clause(targets.tied_share, found.options).capitalize()
-        recalls, lacking = (rows.means(each, is_target) for each in (is_kept, ranked.scores == -np.inf))
-        losses = {name: 1 - recall for name, recall in recalls.items()}
-        allowed, least, ends = float(1 - exact(found.recall or 0)), 0.0, covered(ranked, rows.labels)
-        kept = np.add.reduceat(is_kept, ranked.starts, dtype=np.int64)
-    position, hidden = None, ""
-    if depth is not None:
-        # Targets that the lists lack show that the truth reaches beyond them.
-        if not any(lacking.values()) or (ends < ranked.listed).any():
-            hidden = check_log(ends, kept, depth, float(np.mean(found.measured_items or found.list_size)))
-        position = first_alarm(np.array([*losses.values()], np.float64), allowed, least, false_alarm)
+    measured = _of_metric(found, lists) if found.metric else _of_recall(found, lists.rows)
+    losses = measured.query_loss or {}
+    measured = replace(measured, loss=_mean(losses), _on_average=found.confidence is None)
+    if found.depth is None:
+        return measured
+    least = -1.0 if found.metric else 0.0
+    position = first_alarm(np.array([*losses.values()], float), measured.max_loss or 0, least, false_alarm)
+    at = None if position is None else [*losses][position]
+    return replace(measured, alarm=position is not None, alarm_at=at, false_alarm=false_alarm)
+
+
+def _of_metric(found: DepthFacts, lists: Lists) -> DepthEvaluation:
+    measured = Reranked.of(lists if found.by_docno else lists._replace(docno=None), found._goal, NEW)
+    values, losses = (
+        dict(zip(lists.rows.queries.names, each.tolist(), strict=True))
+        for each in (measured.at(found.depth), measured.at(None) - measured.at(found.depth))
+    )
+    kept = np.minimum(measured.ranked.listed, found.depth or measured.ranked.listed)
+    return DepthEvaluation(
+        math.nan,
+        float(kept.mean()),
+        math.nan,
+        {},
+        max_loss=found.max_loss,
+        metric=found.metric,
+        value=_mean(values),
+        query_value=values,
+        query_loss=losses,
+        _caveats=(_hidden_losses(found, measured.ends, kept),),
+    )
+
+
+def _of_recall(found: DepthFacts, rows: LabelledQueries) -> DepthEvaluation:
+    ranked, targets = rows.ranked, Targets.of(rows, found._goal, NEW)
+    is_kept, ends = within_depth(ranked, found.depth), covered(ranked, rows.labels)
+    recalls, lacking = (rows.means(each, targets.is_target) for each in (is_kept, ranked.scores == -np.inf))
+    kept = np.add.reduceat(is_kept, ranked.starts, dtype=np.int64)
+    caveats = [f"{tied.capitalize()}."] if (tied := tied_clause(targets.tied_share, found.options)) else []
+    # Targets that the lists lack show that the truth reaches beyond them.
+    if not any(lacking.values()) or (ends < ranked.listed).any():
+        caveats.append(_hidden_losses(found, ends, kept))
+    if found.depth and kept.size >= _FEW and kept.mean() > _WIDE_TIES * found.depth:
+        surely = _mean(rows.means(is_kept & (ranked.tied_ranks()[1] <= found.depth), targets.is_target))
+        if surely < min(found.recall or 0, _mean(recalls)):
+            caveats.append(
+                f"The recall and the alarm are for ties kept whole, {kept.mean():,.0f} rows a query. A "
+                f"cut at exactly {found.depth:,} may keep as little as {surely:.1%}."
+            )
+            warn(f"Many scores are tied. {caveats[-1]}", "wide_ties", recall=surely)
     return DepthEvaluation(
         _mean(recalls),
         float(kept.mean()),
         _mean(lacking),
         recalls,
-        alarm=position is not None,
-        alarm_at=None if position is None else [*losses][position],
-        false_alarm=None if depth is None else false_alarm,
-        loss=_mean(losses),
-        max_loss=allowed,
-        metric=found.metric,
-        value=None if values is None else _mean(values),
-        query_value=values,
-        query_loss=losses,
-        _caveats=(caveat and f"{caveat}.", hidden),
-        _on_average=found.confidence is None,
+        max_loss=float(1 - exact(found.recall or 0)),
+        query_loss={name: 1 - recall for name, recall in recalls.items()},
+        _caveats=tuple(caveats),
     )
+
+
+def _hidden_losses(found: DepthFacts, ends: IntArray, kept: IntArray) -> str:
+    calibrated = float(np.mean(found.measured_items or found.list_size))
+    return "" if found.depth is None else check_log(ends, kept, found.depth, calibrated)
 
 
 def _mean(by_query: Mapping[Hashable, float]) -> float:

@@ -40,6 +40,7 @@ class DepthFacts(Stored):
     tied_targets: float = 0.0
     judged_only: bool = False
     by_docno: bool = False
+    unscored_items: int = 0
     first_stage: float | None = None
     _curve: FloatArray
 
@@ -104,7 +105,7 @@ class DepthFacts(Stored):
             if (metric.k, metric.relevant) != (k, relevant) or options.confidence is None:
                 raise ValueError("its metric does not go with its options")
             goal = Goal(k, relevant, None, options, str(metric), check_level("max_loss", content["max_loss"]))
-            kinds["first_stage"] = float
+            kinds |= {"first_stage": float, "unscored_items": int}
         else:
             goal = Goal(k, relevant, check_level("recall", content["recall"]), options)
         plain = {name: kind(content[name]) for name, kind in kinds.items()}

@@ -1,5 +1,6 @@
 """The lists that a depth is found on or checked against, and the order in which they are cut."""
 
+import sys
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple, Self
@@ -57,9 +58,14 @@ def tie_keys(
 ) -> RowKeys:
     """Break ties as trec_eval does, by falling `docno` as text. Without it, at random and never by row."""
     if docno is not None:
-        return lambda rows: -np.unique(docno[rows].astype(str), return_inverse=True)[1]
+        return lambda rows: _reversed(docno[rows].astype(str))
     drawn = cache(lambda: ranked.by_row(own_keys(ranked, queries.names, seed, purpose)))
     return lambda rows: drawn()[rows] if rows.size else rows
+
+
+def _reversed(texts: NDArray[np.str_]) -> NDArray[np.str_]:
+    """Return texts that sort the other way round. Ranking all of them at once would take far longer."""
+    return (sys.maxunicode - texts.view(np.uint32)).view(texts.dtype)
 
 
 def untied(ranked: RankedQueries, order: IntArray, values: FloatArray, keys: RowKeys) -> IntArray:

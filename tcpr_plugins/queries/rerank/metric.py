@@ -12,7 +12,7 @@ from tcpr_plugins.base.streams import CALIBRATION
 from tcpr_plugins.core.queries.depth import MetricSteps
 from tcpr_plugins.core.queries.metrics import Metric
 from tcpr_plugins.core.queries.ranks import RankedQueries, order_within
-from tcpr_plugins.queries.rerank.coverage import covered, cut_range, warn_if_not_thinning
+from tcpr_plugins.queries.rerank.coverage import covered, measured_range, warn_if_not_thinning
 from tcpr_plugins.queries.rerank.facts import DepthFacts
 from tcpr_plugins.queries.rerank.goal import USUAL_CONFIDENCE, USUAL_LOSS, Goal, parse_metric
 from tcpr_plugins.queries.rerank.lists import Lists, betting_turns, tie_keys, untied
@@ -48,11 +48,15 @@ class Reranked(NamedTuple):
         """Break the ties, rerank, and measure."""
         (ranked, grades, queries), metric = lists.rows, parse_metric(goal.metric, goal.relevant)
         assert lists.reranker is not None
-        keys = tie_keys(ranked, queries, lists.docno, goal.options.seed, purpose)
+        # Keys for each model: with one set, an item that won a tie at the cut would win the reranker's too.
+        keys, new_keys = (
+            tie_keys(ranked, queries, lists.docno, goal.options.seed, each)
+            for each in (purpose, f"{purpose} reranked")
+        )
         order = untied(ranked, np.arange(grades.size), ranked.scores, keys)
         ranked, gains = replace(ranked, rows=ranked.rows[order]), metric.gains(grades[order])
         reranker = np.where(ranked.scores > -np.inf, lists.reranker[ranked.rows], -np.inf)
-        new_ranks = ranked.ranks_in(untied(ranked, order_within(-reranker, ranked.sizes), reranker, keys))
+        new_ranks = ranked.ranks_in(untied(ranked, order_within(-reranker, ranked.sizes), reranker, new_keys))
         values = metric.at_each_depth(ranked, gains, new_ranks)
         return cls(metric, ranked, gains, reranker, new_ranks, values, _scored_heads(ranked, reranker))
 
@@ -65,7 +69,9 @@ class Reranked(NamedTuple):
 def metric_depth(lists: Lists, goal: Goal) -> DepthFacts:
     """Certify a depth on graded and reranked queries, and say what is odd about them."""
     measured = Reranked.of(lists, goal, CALIBRATION)
-    metric, ranked, gains, _, new_ranks, values, ends = measured
+    metric, ranked, gains, reranker, new_ranks, values, ends = measured
+    in_top = (new_ranks <= metric.k) & (reranker > -np.inf)
+    measured_items = measured_range(ranked, ends, reranker, in_top)
     _check_grades(measured, lists.rows.labels)
     steps = MetricSteps.of(ranked, values, metric.k, betting_turns(lists.rows.queries, goal.options.seed))
     levels = goal.max_loss or USUAL_LOSS, goal.options.confidence or USUAL_CONFIDENCE
@@ -76,13 +82,15 @@ def metric_depth(lists: Lists, goal: Goal) -> DepthFacts:
         depth=steps.certified_depth(*levels),
         calibration_queries=steps.count,
         list_size=float(ranked.listed.mean()),
-        measured_items=cut_range(ranked, ends),
+        measured_items=measured_items,
+        unscored_items=int(np.maximum(ends - np.add.reduceat(reranker > -np.inf, ranked.starts), 0).sum()),
         by_docno=lists.docno is not None,
         first_stage=float(unchanged.at(None).mean()),
         _curve=measured.at(metric.k).mean() + np.cumsum(changes),
     )
-    is_found = (new_ranks <= metric.k) & (gains > 0) & (ranked.scores > -np.inf)
-    warn_if_not_thinning(ranked, ends, is_found, f"relevant items in the reranker's top {metric.k:,}")
+    warn_if_not_thinning(
+        ranked, ends, in_top & (gains > 0), f"relevant items in the reranker's top {metric.k:,}"
+    )
     if found.depth is None:
         return replace(found, queries_needed=steps.queries_needed(found._depth_in_reach, *levels))
     return found

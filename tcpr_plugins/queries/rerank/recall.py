@@ -14,7 +14,7 @@ from tcpr_plugins.core.queries.keys import own_keys
 from tcpr_plugins.core.queries.ranks import order_within
 from tcpr_plugins.queries.advice import advise_on_labels, advise_on_top
 from tcpr_plugins.queries.labelled import LabelledQueries
-from tcpr_plugins.queries.rerank.coverage import covered, cut_range, warn_if_not_thinning
+from tcpr_plugins.queries.rerank.coverage import covered, measured_range, warn_if_not_thinning
 from tcpr_plugins.queries.rerank.facts import DepthFacts
 from tcpr_plugins.queries.rerank.goal import USUAL_RECALL, Goal
 from tcpr_plugins.queries.rerank.lists import betting_turns
@@ -71,12 +71,9 @@ def recall_depth(rows: LabelledQueries, goal: Goal) -> DepthFacts:
     )
     # Items that only fill up a top k, with the list's lowest label, say nothing of where the best ones lie.
     is_real = is_target & ~(is_tied & (labels == np.minimum.reduceat(labels, ranked.starts)[ranked.query_at]))
-    if measured := cut_range(ranked, ends):
-        is_beyond = (ranked.tied_ranks()[0] > ends[ranked.query_at]) & (ranked.scores > -np.inf)
-        measured = None if (is_real & is_beyond).any() else measured
     found = replace(
         depth_of_targets(ranks, goal, queries.ids.size, float(ranked.listed.mean())),
-        measured_items=measured,
+        measured_items=measured_range(ranked, ends, labels, is_real),
         tied_targets=targets.tied_share,
         judged_only=bool(labels.min() == -np.inf),
     )

@@ -107,7 +107,8 @@ def _metric_promise(found: DepthFacts) -> tuple[str, list[str]]:
         f"{found.max_loss:.10g} below that of reranking its {whole}"
     )
     ties = f"ties in either score are broken {'by falling docno' if found.by_docno else 'at random'}"
-    return claim, [_INDEPENDENT, "neither model trained on either", *_measured_alike(found), ties]
+    gaps = "items that the reranker fails to score rank last" * (found.unscored_items > 0)
+    return claim, [_INDEPENDENT, "neither model trained on either", *_measured_alike(found), ties, gaps]
 
 
 def _too_few(found: DepthFacts, wanted: str) -> str:
