@@ -57,6 +57,7 @@ nav:
       - pyterrier.md
       - top-k.md
       - audits.md
+      - judges.md
       - cache.md
       - callbacks.md
       - lightning.md
@@ -79,6 +80,7 @@ nav:
       - proofs/depth.md
       - proofs/search.md
       - proofs/audits.md
+      - proofs/first-answers.md
   - Reference:
       - api.md
       - reference/calls.md

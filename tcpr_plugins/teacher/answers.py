@@ -74,8 +74,8 @@ def read_answers(name: str, output: Any, rows: Any, count: int) -> Answers:
                 code="needs_judge",
             )
         said = _boxed([output])
-    elif is_list and any(each is None or isinstance(each, str | Mapping | Exception) for each in output):
-        said = _boxed(output)  # NumPy would turn the numbers beside a text into text too.
+    elif is_list and output and (len(set(map(type, output))) > 1 or isinstance(output[0], str)):
+        said = _boxed(output)  # NumPy would refuse a mixture, or turn the numbers beside a text into text.
     else:
         said = _unmasked(name, _by_index(name, output, rows, count))
     check_same_length(name, said.size, "its input", count)
@@ -161,18 +161,30 @@ def _by_index(name: str, output: Any, rows: Any, count: int) -> Any:
     labels = row_index(rows)
     if labels is None and (isinstance(rows, list) or getattr(rows, "ndim", 0) == 1) and np.isscalar(rows[0]):
         labels = rows
-    for keys in (labels, range(count)):
-        if keys is not None and np.array_equal(np.sort(order := index.get_indexer(keys)), np.arange(count)):
-            scores = output.squeeze(axis=1) if output.ndim == 2 and output.shape[1] == 1 else output
-            is_sorted = scores.ndim == 1 and (
-                scores.is_monotonic_decreasing or scores.is_monotonic_increasing
+    by_label, by_place = (_order_of(index, keys) for keys in (labels, range(count)))
+    if by_label is not None:
+        is_clear = by_place is None or np.array_equal(by_label, by_place) or (np.diff(by_label) == 1).all()
+        if not (is_clear or index.is_monotonic_increasing):
+            raise InputError(
+                f"{name} has an index that could hold the rows themselves or their places in the call. "
+                "Return the scores in the order of the rows, as an array.",
+                code="ambiguous_index",
             )
-            if keys is not labels and not is_sorted and not index.is_monotonic_increasing:
-                warn(
-                    f"{name} has the index 0 to {count - 1:,} in another order, so each score was paired "
-                    "with the row at that place in the call. Return .sort_index() to say so, or .to_numpy() "
-                    "if the scores are already in the order of the rows.",
-                    "paired_by_index",
-                )
-            return output.iloc[order]
-    return output
+        return output.iloc[by_label] if is_clear else output
+    if by_place is None or index.is_monotonic_increasing:
+        return output
+    scores = output.iloc[:, 0] if output.ndim == 2 else output
+    if not (scores.is_monotonic_decreasing or scores.is_monotonic_increasing):
+        warn(
+            f"{name} has the index 0 to n - 1 in another order, so each score was paired with the row at "
+            "that place in the call. Return .sort_index() to say so, or .to_numpy() if the scores are "
+            "already in the order of the rows.",
+            "paired_by_index",
+        )
+    return output.iloc[by_place]
+
+
+def _order_of(index: Any, keys: Any) -> Any:
+    """Return where each key stands in the index, or None unless the two hold the same values."""
+    order = None if keys is None else index.get_indexer(keys)
+    return order if order is not None and np.array_equal(np.sort(order), np.arange(len(index))) else None

@@ -13,20 +13,23 @@ import numpy as np
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.messages import Message, option
+from tcpr_plugins.base.streams import random_stream
 
 _REFUSE, _SUSPECT = math.log(1e-9), math.log(1e-3)
 _LEAST_CHANCE = 1e-5  # So one batch alone never shows rescaling: the head of a list may hold ranks 1 to n.
 _NEW_LEVELS = 5e-3  # An exact total from values never seen before. Honest grades repeat their values.
 _ONE_END, _BOTH_ENDS = 0.3, 0.04  # That just one row of a batch sits at an end of an honest scale.
-_LEAST_ROWS, _MANY_LEVELS, _LEVELS_KEPT = 4, 8, 4096
+_LEAST_ROWS, _MANY_LEVELS, _LEVELS_KEPT = 4, 16, 4096
 _STAKE = 0.8
+_CLUSTER_GAP = 0.05  # Of the range of the scores.
 _FALLING, _RISING = "come back best first", "come back worst first"
 
 
 class BatchWatch:
     """Looks at each batch of new scores."""
 
-    def __init__(self) -> None:
+    def __init__(self, seed: int = 0) -> None:
+        self._random = random_stream(seed, "teacher order")
         self._orders = dict.fromkeys((_FALLING, _RISING), 0.0)  # Logarithms of chances.
         self._pairs = dict.fromkeys((_FALLING, _RISING), 0.0)
         self._scales: dict[str, float] | None = None
@@ -37,8 +40,31 @@ class BatchWatch:
         """Whether the batches have ruled out every kind of rescaling and sorting."""
         return self._scales == {} and not self._orders
 
-    def observe_order(self, scores: FloatArray) -> None:
-        """Take the scores of rows that were asked about in a uniformly random order."""
+    def shuffled(self, places: IntArray) -> IntArray:
+        """Put a call's rows in random order, in which sorting shows.
+
+        Rows 0 to n - 1 go in rising order, so that an index of positions reads the same as one of places.
+        """
+        return np.sort(places) if places.max() < places.size else self._random.permutation(places)
+
+    def observe(
+        self, places: IntArray, scores: FloatArray, codes: IntArray | None = None, *, whole: bool = False
+    ) -> None:
+        """Take one call's scores.
+
+        Args:
+            places: Its rows, in random order. With `codes`, only the order of the queries is random.
+            scores: One for each.
+            codes: The query of each.
+            whole: The call held whole queries or the whole pool, within which rescaling changes no rank.
+        """
+        if places.max() >= places.size:
+            self._observe_order(scores if codes is None else scores[1:][codes[1:] != codes[:-1]])
+        if not whole:
+            self._observe_scale(scores)
+        self._refuse_if_sure()
+
+    def _observe_order(self, scores: FloatArray) -> None:
         scores = scores[~np.isnan(scores)]
         falls, rises = scores[:-1] > scores[1:], scores[:-1] < scores[1:]
         for name, along, against in ((_FALLING, falls, rises), (_RISING, rises, falls)):
@@ -50,10 +76,8 @@ class BatchWatch:
             # A bet on each disjoint pair of neighbours, for a teacher that sorts a batch piece by piece.
             won, lost = np.count_nonzero(along[::2]), np.count_nonzero(against[::2])
             self._pairs[name] -= won * math.log1p(_STAKE) + lost * math.log1p(-_STAKE)
-        self._refuse_if_sure()
 
-    def observe_scale(self, scores: FloatArray) -> None:
-        """Take all the scores of one call."""
+    def _observe_scale(self, scores: FloatArray) -> None:
         if self._scales == {} or scores.size < _LEAST_ROWS or not np.ptp(scores) > 0:
             return
         levels = np.unique(scores)
@@ -63,19 +87,6 @@ class BatchWatch:
             fits = dict(_fixed_totals(scores, is_new)) | dict(_fixed_ends(scores, levels.size))
         before = dict.fromkeys(fits, 0.0) if self._scales is None else self._scales
         self._scales = {name: before[name] + math.log(fits[name]) for name in before if name in fits}
-        self._refuse_if_sure()
-
-    def observe(self, scores: FloatArray, codes: IntArray | None = None, *, whole: bool = False) -> None:
-        """Take one call's scores.
-
-        Args:
-            scores: In the order of the rows, which is random. With `codes`, only the queries' order is.
-            codes: The query of each row.
-            whole: The call held whole queries or the whole pool, within which rescaling changes no rank.
-        """
-        self.observe_order(scores if codes is None else scores[1:][codes[1:] != codes[:-1]])
-        if not whole:
-            self.observe_scale(scores)
 
     def suspicion(self) -> Message | None:
         """Return a warning, if the batches were too few to be sure."""
@@ -128,19 +139,26 @@ def _fixed_totals(scores: FloatArray, is_new: bool) -> Iterator[tuple[str, float
     }
     for name, (terms, total) in totals.items():
         miss, rounding = abs(terms.sum() - total), 2e-7 * np.abs(terms).sum()
-        # How much the total would vary by itself. The two largest terms are left out, since a confident
-        # yes among many confident noes adds up to 1 honestly.
+        # How much the total varies. The largest terms are left out: one confident yes adds up to 1 too.
         spread = math.sqrt(np.sort((terms - np.median(terms)) ** 2)[:-2].sum())
         if not miss <= 0.1 * spread + 5 * rounding < np.inf:
             continue
+        spread = min(spread, float(np.linalg.norm(_within_clusters(terms))) or spread)
         gaps = np.diff(np.unique(terms))
         blur = max(miss, rounding, gaps.min(initial=np.inf))  # Coarse grades meet a total exactly by luck.
         chance = 10 * blur / spread if spread else 1.0
         if is_new and 0 < 1000 * max(miss, rounding) <= spread:
             chance = min(chance, _NEW_LEVELS)
-        if n >= 2 * _MANY_LEVELS and gaps.size == n - 1 and np.allclose(gaps, gaps[0], atol=0, rtol=1e-3):
+        if n >= _MANY_LEVELS and gaps.size == n - 1 and np.allclose(gaps, gaps[0], atol=0, rtol=1e-3):
             chance = 0  # Even steps, as of ranks.
         yield name, min(1.0, max(chance, _LEAST_CHANCE))
+
+
+def _within_clusters(terms: FloatArray) -> FloatArray:
+    """Return each term's distance from its cluster's median. Confident answers are nearly grades."""
+    rising = np.sort(terms)
+    clusters = np.split(rising, np.flatnonzero(np.diff(rising) > _CLUSTER_GAP * np.ptp(rising)) + 1)
+    return np.concatenate([cluster - cluster[cluster.size // 2] for cluster in clusters])
 
 
 def _fixed_ends(scores: FloatArray, levels: int) -> Iterator[tuple[str, float]]:

@@ -48,14 +48,10 @@ class JudgeTeacher(ModelTeacher):
         def no_score(place: int, said: str) -> InputError:
             return self._no_score(place, said, 1, cure(self._judge))
 
-        def observe(batch: IntArray, scores: FloatArray) -> None:
-            if batch.size > 1:
-                self._watch.observe(scores, whole=self._is_whole(batch))
-
         if places.size:
             with self._book.holding(places):
                 dispatcher = Dispatcher(
-                    self._caller, self._book, Hooks(self._shuffle.permutation, observe, advance, no_score)
+                    self._caller, self._book, Hooks(self._watch, self._is_whole, advance, no_score)
                 )
                 self.paid += dispatcher.run(places)
 

@@ -12,7 +12,6 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError, blaming, warn
 from tcpr_plugins.base.messages import Message, option
 from tcpr_plugins.base.progress import Advance
-from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.inputs.rows import in_row_order, take_rows
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm, raw_output
@@ -62,7 +61,7 @@ class ModelTeacher(Teacher):
         self.name, self.reads_pool = name or algorithm.description, book.sample is None
         self._algorithm, self._rows, self._book, self._queries = algorithm, rows, book, queries
         self._batch_size, self._to_verify = batch_size, verify
-        self._watch, self._shuffle = BatchWatch(), random_stream(seed, "teacher order")
+        self._watch = BatchWatch(seed)
 
     def scores(self, positions: IntArray, advance: Advance) -> FloatArray:
         book, places = self._book, self._book.places(positions)
@@ -112,10 +111,6 @@ class ModelTeacher(Teacher):
     def plain(self) -> dict[str, Any]:
         own = {f"_{name}": getattr(self, f"_{name}") for name in ("rows", "batch_size", "to_verify")}
         return {"algorithm": self._algorithm, **own, **self._book.plain()}
-
-    @property
-    def notes(self) -> tuple[Message, ...]:  # type: ignore[override]
-        return self._book.notes
 
     def _audits(self) -> tuple[int, int]:
         return self._book.audits()
@@ -176,7 +171,7 @@ class ModelTeacher(Teacher):
             rows = take_rows(self._rows, rising)
             for batch in _split(part, self._batch_size):
                 # An audit's rows are in random order already. In a search's, sorting would not show.
-                batch = self._shuffle.permutation(batch) if self.reads_pool else batch
+                batch = self._watch.shuffled(batch) if self.reads_pool else batch
                 yield batch, take_rows(rows, np.searchsorted(rising, batch))
 
     def _whole_queries(self, places: IntArray) -> Iterator[IntArray]:
@@ -186,7 +181,7 @@ class ModelTeacher(Teacher):
 
     def _observe(self, batch: IntArray, scores: FloatArray) -> None:
         codes = self._queries.codes[self._book.positions(batch)] if self._queries else None
-        self._watch.observe(scores, codes, whole=self._is_whole(batch))
+        self._watch.observe(batch, scores, codes, whole=self._is_whole(batch))
 
     def _is_whole(self, batch: IntArray) -> bool:
         """Tell whether a call holds whole queries, or the whole pool."""
@@ -218,9 +213,7 @@ class ModelTeacher(Teacher):
         return scores
 
     def _regrouped(self, parts: Sequence[IntArray]) -> list[IntArray]:
-        return [
-            batch for part in parts for batch in _split(self._shuffle.permutation(part), self._batch_size)
-        ]
+        return [self._watch.shuffled(batch) for part in parts for batch in _split(part, self._batch_size)]
 
     def _verify(self) -> None:
         """Ask about `verify` rows again, unless that has been done, and act on what it shows."""

@@ -99,15 +99,6 @@ class Teacher(ABC):
         )
         return students, Message(condition, "serial_audits", audits=audits, students=students)
 
-    notes: tuple[Message, ...] = ()
-
-    @property
-    def description(self) -> str:
-        return self.name
-
-    def students_audited(self) -> int:
-        return self._audits()[1]
-
     def _audits(self) -> tuple[int, int]:
         return 0, 0
 

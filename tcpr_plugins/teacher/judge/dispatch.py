@@ -20,6 +20,7 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.progress import Advance
 from tcpr_plugins.teacher.answers import Answers, read_answer, read_answers
+from tcpr_plugins.teacher.batch_watch import BatchWatch
 from tcpr_plugins.teacher.book import FAILED, ScoreBook
 from tcpr_plugins.teacher.judge import service as calling
 from tcpr_plugins.teacher.judge.loop import Outcome, submit
@@ -50,14 +51,14 @@ class Hooks(NamedTuple):
     """How the dispatcher's owner takes part.
 
     Attributes:
-        shuffle: Orders the rows of a call.
-        observe: Is shown each call's places and scores.
+        watch: Orders the rows of each call, and is shown their scores.
+        is_whole: Tells whether a call holds whole queries, or the whole pool.
         advance: Is told how many more rows are done, and the tally.
         no_score: Builds the error for a place, from the answer about it.
     """
 
-    shuffle: Callable[[IntArray], IntArray]
-    observe: Callable[[IntArray, FloatArray], None]
+    watch: BatchWatch
+    is_whole: Callable[[IntArray], bool]
     advance: Advance
     no_score: Callable[[int, str], InputError]
 
@@ -162,7 +163,8 @@ class Dispatcher:
             places = np.array([queue.popleft() for _ in range(min(count, len(queue)))])
             is_known = ~np.isnan(self._book.scores[places])  # Another process may have paid meanwhile.
             self._done += places[is_known].tolist()
-            if (places := self._hooks.shuffle(places[~is_known])).size:
+            if not is_known.all():
+                places = self._hooks.watch.shuffled(places[~is_known])
                 self._made += 1
                 new = sum(place not in self._tries for place in places.tolist())
                 self._asked += new
@@ -205,7 +207,8 @@ class Dispatcher:
     def _take(self, flight: _Flight, answers: Answers) -> None:
         places, is_good = flight.places, ~np.isnan(answers.scores)
         seconds = flight.call.seconds / places.size
-        self._hooks.observe(places, answers.scores)
+        if places.size > 1:
+            self._hooks.watch.observe(places, answers.scores, whole=self._hooks.is_whole(places))
         if is_good.any():
             self._enter(places[is_good], answers.scores[is_good], seconds)
             self._caller.service.witness = [self._caller.given(places[is_good][:1])]

@@ -15,7 +15,6 @@ from tcpr_plugins.base.checks import check_choice, check_integer
 from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.base.messages import Message
 from tcpr_plugins.base.progress import progress
-from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.inputs.rows import count_pool_rows
 from tcpr_plugins.teacher.answers import refuse_pairwise
 from tcpr_plugins.teacher.batch_watch import BatchWatch
@@ -104,11 +103,8 @@ class Judge:
             text = f"{self.__name__} gave {said} for row {place}, which is not a score. {cure(self)}"
             return InputError(text, code="no_score", row=place, answer=said)
 
-        def observe(_: object, scores: FloatArray) -> None:
-            watch.observe(scores, whole=scores.size == size)
-
         with progress(self.__name__, size, log=False) as advance:
-            hooks = Hooks(random_stream(0, "teacher order").permutation, observe, advance, no_score)
+            hooks = Hooks(watch, lambda batch: batch.size == size, advance, no_score)
             Dispatcher(caller(self, X), book, hooks).run(places)
         failed = np.flatnonzero(book.scores == FAILED)
         if failed.size:

@@ -12,11 +12,13 @@ import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
 from tcpr_plugins.base.errors import InputError
 
 _THREAD = "tcpr judge loop"
+_IDLE_SECONDS = 5.0
 _loops: dict[int, asyncio.AbstractEventLoop] = {}  # By process id, since a fork copies no thread.
 
 
@@ -56,24 +58,44 @@ async def resolved(output: Any) -> Any:
     return await output if inspect.isawaitable(output) else output
 
 
-async def in_thread(function: Callable[[Any], Any], argument: Any) -> Any:
-    """Call a plain function on a daemon thread. In a pool, a hung call would block Python's exit."""
-    loop = asyncio.get_running_loop()
-    done: asyncio.Future[Outcome] = loop.create_future()
+class Threads:
+    """Daemon threads for a plain function. With the standard pool, a hung call would block Python's exit."""
 
-    def run() -> None:
-        try:
-            outcome = Outcome(function(argument))
-        except BaseException as error:
-            outcome = Outcome(error=error)
-        loop.call_soon_threadsafe(deliver, outcome)
+    def __init__(self) -> None:
+        self._jobs: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self._idle = threading.Semaphore(0)
 
-    def deliver(outcome: Outcome) -> None:
-        if not done.cancelled():
-            done.set_result(outcome)
+    async def call(self, function: Callable[[Any], Any], argument: Any) -> Any:
+        """Run on an idle thread, or else on a new one."""
+        loop, context = asyncio.get_running_loop(), contextvars.copy_context()
+        done: asyncio.Future[Outcome] = loop.create_future()
 
-    threading.Thread(target=contextvars.copy_context().run, args=(run,), daemon=True).start()
-    return (await done).result()
+        def run() -> None:
+            try:
+                outcome = Outcome(context.run(function, argument))
+            except BaseException as error:
+                outcome = Outcome(error=error)
+            self._idle.release()
+            loop.call_soon_threadsafe(deliver, outcome)
+
+        def deliver(outcome: Outcome) -> None:
+            if not done.cancelled():
+                done.set_result(outcome)
+
+        if not self._idle.acquire(blocking=False):
+            threading.Thread(target=self._work, daemon=True).start()
+        self._jobs.put(run)
+        return (await done).result()
+
+    def _work(self) -> None:
+        while True:
+            try:
+                job = self._jobs.get(timeout=_IDLE_SECONDS)
+            except Empty:
+                if self._idle.acquire(blocking=False):  # Otherwise a job is counting on this thread.
+                    return
+            else:
+                job()
 
 
 async def _outcome(work: Callable[[Any], Awaitable[Any]], argument: Any) -> Outcome:

@@ -18,7 +18,7 @@ import tenacity
 from aiolimiter import AsyncLimiter
 
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.teacher.judge.loop import in_thread, resolved
+from tcpr_plugins.teacher.judge.loop import Threads, resolved
 
 FIRST_WAIT, _LONGEST_BACKOFF = 0.5, 30.0  # Seconds.
 _LONGEST_PAUSE = 900.0  # A longer Retry-After is a spent quota, and the user would rather be told.
@@ -75,7 +75,7 @@ class Service:
         self.pid = os.getpid()
         self.witness: list[Any] = []
         self._ask, self._retries, self._timeout = ask, retries, timeout
-        self._workers = asyncio.Semaphore(concurrency)
+        self._workers, self._threads = asyncio.Semaphore(concurrency), Threads()
         # One call at a time, evenly spaced: services enforce a limit over less than a minute.
         self._limiter = AsyncLimiter(1, 60 / per_minute) if per_minute else None
         self._paused_until, self._answered, self._jitter = 0.0, 0, random.Random()
@@ -119,7 +119,7 @@ class Service:
 
     async def _awaited(self, given: Any) -> Any:
         is_async = inspect.iscoroutinefunction(self._ask)
-        return await resolved(self._ask(given) if is_async else await in_thread(self._listed, given))
+        return await resolved(self._ask(given) if is_async else await self._threads.call(self._listed, given))
 
     def _listed(self, given: Any) -> Any:
         answer = self._ask(given)

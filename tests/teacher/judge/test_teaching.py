@@ -1,0 +1,172 @@
+"""A `Judge` as a teacher: failed rows, outages, noise, and the promise about first answers."""
+
+import numpy as np
+import pytest
+
+import tcpr_plugins as tcpr
+from tests.messages import codes, refuses, warns
+from tests.teacher.judge.pool import AGAIN, ROWS, SIZE, STUDENT, TRUTH, Ask, calibrator, find
+
+DRAWN = tcpr.sample_positions(SIZE, 100)
+DECLINED = sorted({*np.argsort(-STUDENT)[:3].tolist(), *DRAWN[[0, 50, 99]].tolist()})
+
+
+def declining():
+    return Ask(lambda row, *_: "I cannot help." if row in DECLINED else ...)
+
+
+def test_its_name_is_the_teachers_name(tmp_path):
+    assert find(tcpr.Judge(Ask(), "v1"), cache=tmp_path).teacher == "v1"
+    with refuses("other_teacher_name", was="v1", now="v2"):
+        find(tcpr.Judge(Ask(), "v2"), cache=tmp_path)
+    with refuses("two_names"):
+        find(tcpr.Judge(Ask(), "v2"), cache=tmp_path, teacher_name="v1")
+    with refuses("outside_scale"):
+        find(tcpr.Judge(Ask(), "v1", scale=(0, 1)), cache=tmp_path)
+
+
+def test_a_declined_row_stops_the_run_or_ranks_last_for_good(tmp_path):
+    ask = declining()
+    with refuses("no_score", answer="'I cannot help.'") as caught:
+        find(tcpr.Judge(ask, "big"), cache=tmp_path)
+    assert caught.value.fields["row"] in DECLINED
+    best = find(tcpr.Judge(ask, "big", on_failure="last"), cache=tmp_path)
+    assert best.certified
+    assert list(best.failed_rows) == sorted(set(DECLINED) & set(ask.asked))
+    assert best.failed == len(best.failed_rows) >= 3
+    assert not set(best.rows) & set(DECLINED)
+    assert "a row that gets no score ranks last, whatever it would have scored" in best.guarantee
+
+    willing = Ask()
+    again = find(tcpr.Judge(willing, "big", on_failure="last"), cache=tmp_path)
+    assert (again.rows.tolist(), again.failed, again.paid, willing.asked) == (
+        best.rows.tolist(),
+        best.failed,
+        0,
+        {},
+    )
+    assert find(tcpr.Judge(willing, "big"), cache=tmp_path).failed == 0
+    assert set(best.failed_rows) <= set(willing.asked)
+    assert find(tcpr.Judge(willing, "big", on_failure="last"), cache=tmp_path).failed == best.failed
+
+
+@pytest.mark.parametrize("retries", [0, 1, 3])
+@pytest.mark.parametrize("y_is_rank", [False, True])
+def test_an_audit_ranks_failed_rows_last(retries, y_is_rank):
+    ask, sign = declining(), -1 if y_is_rank else 1
+    options = {"students": {"a": sign * STUDENT}, "y_is_rank": y_is_rank}
+    audit = calibrator(tcpr.Judge(ask, on_failure="last", retries=retries)).audit(**options)
+    twin = calibrator(np.where(np.isin(ROWS, DECLINED), -9.5 * sign, TRUTH)).audit(**options)
+    assert audit["a"].intervals.upper.tolist() == twin["a"].intervals.upper.tolist()
+    assert audit.best_rows == twin.best_rows
+    assert list(audit.failed_rows) == sorted(set(DECLINED) & set(DRAWN))
+    assert {ask.asked[row] for row in audit.failed_rows} == {retries + 1}
+    assert codes(audit.teacher_conditions) == ["first_answers", "ranked_last"]
+    assert codes(audit.notes) == ["asked_again", "failed_rows"]
+
+
+def test_a_depth_says_that_rows_failed():
+    made = calibrator(tcpr.Judge(declining(), on_failure="last"), 395, group=[5] * 80)
+    with warns("failed_rows"):
+        made.rerank_depth(STUDENT, k=2)
+
+
+@pytest.mark.parametrize("begins", [0, 40, 98])
+@pytest.mark.parametrize("retries", [0, 3])
+def test_an_outage_stops_the_run_and_leaves_no_failure(tmp_path, begins, retries):
+    down = Ask(lambda row, tries, calls: None if calls > begins else ...)
+    options = {"name": "big", "on_failure": "last", "retries": retries, "concurrency": 4}
+    with refuses("outage"):
+        calibrator(tcpr.Judge(down, **options), cache=tmp_path).audit({"a": STUDENT})
+    assert down.asked.total() <= begins + 70
+    back = Ask()
+    made = calibrator(tcpr.Judge(back, **options), cache=tmp_path)
+    assert made.teacher_scores.tolist() == TRUTH[made.sampled].tolist()
+    assert back.asked.total() == 100 - begins
+
+
+@pytest.mark.parametrize("lasts", [1, 5, 12, 24, 26])
+def test_an_outage_that_ends_by_itself_fails_no_row(lasts):
+    ask = Ask(lambda row, tries, calls: None if 30 < calls <= 30 + lasts else ...)
+    made = calibrator(tcpr.Judge(ask, on_failure="last", concurrency=1))
+    assert made.teacher_scores.tolist() == TRUTH[made.sampled].tolist()
+
+
+def test_a_long_run_of_real_refusals_is_no_outage():
+    head = np.argsort(-STUDENT)[:60]
+    best = find(tcpr.Judge(Ask(lambda row, *_: None if row in head else ...), on_failure="last", retries=1))
+    assert (best.certified, list(best.failed_rows)) == (True, sorted(head))
+
+
+@pytest.mark.parametrize("error", [PermissionError("quota"), KeyboardInterrupt()])
+def test_a_quota_smaller_than_a_batch_loses_only_the_calls_in_flight(tmp_path, error):
+    spent, renewed = Ask(lambda row, tries, calls: error if calls > 37 else ...), Ask()
+    with pytest.raises(type(error)):
+        calibrator(tcpr.Judge(spent, "big", concurrency=4), cache=tmp_path).audit({"a": STUDENT})
+    made = calibrator(tcpr.Judge(renewed, "big"), cache=tmp_path)
+    assert made.teacher_scores.tolist() == TRUTH[made.sampled].tolist()
+    assert 63 <= renewed.asked.total() <= 63 + 3 * isinstance(error, KeyboardInterrupt)
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_it_asks_again_once_for_each_cache_and_keeps_the_first_answers(tmp_path, noise):
+    ask = Ask(lambda row, tries, calls: TRUTH[row] + noise * (tries - 1))
+    first, second = (find(tcpr.Judge(ask, "big"), cache=tmp_path) for _ in range(2))
+    assert ask.asked.total() == first.paid == first.calls + AGAIN
+    for best in (first, second):
+        assert best.scores.tolist() == TRUTH[best.rows].tolist()
+        assert [(note.code, note.fields) for note in best.notes] == [
+            ("asked_again", {"asked": AGAIN, "changed": noise * AGAIN})
+        ]
+        assert (
+            "first answer about a row counts as its score, and does not depend on when or" in best.guarantee
+        )
+
+
+def test_a_result_is_not_lost_if_the_judge_cannot_be_asked_again():
+    with warns("not_asked_again"):
+        assert find(tcpr.Judge(Ask(lambda row, tries, calls: OSError() if tries > 1 else ...))).certified
+
+
+def test_progress_counts_calls_retries_and_failures(capsys):
+    ask = Ask(lambda row, tries, calls: None if row == DRAWN[0] else OSError() if calls == 9 else ...)
+    made = calibrator(tcpr.Judge(ask, on_failure="last", concurrency=1), progress=True)
+    assert made.teacher_scores.size == 100
+    assert "100 rows done; 104 calls, 4 retries, 1 failures" in capsys.readouterr().err
+
+
+def graded_judge(seed, noise):
+    """Grades with ties and refusals. Return a judge, and its first answers as a column."""
+    rng = np.random.default_rng([seed, 1])
+    answers = np.round(2 * (TRUTH + noise * rng.normal(size=(3, SIZE)))).clip(-9, 9)
+    answers[:, rng.random(SIZE) < 0.02] = np.nan
+    tries = np.zeros(SIZE, int)
+
+    async def ask(rows):
+        tries[rows] += 1
+        return answers[np.minimum(tries[rows], 3) - 1, rows]
+
+    options = {"rows_per_call": 20, "concurrency": 2, "retries": 0, "on_failure": "last"}
+    return tcpr.Judge(ask, **options), np.nan_to_num(answers[0], nan=-1e30)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_search_is_that_of_the_first_answers_as_a_column(seed):
+    judge, first = graded_judge(seed, 0.3)
+    best = find(judge, seed=seed)
+    with tcpr.collected_warnings():
+        twin = find(first, seed=seed)
+    assert (best.certified, best.depth, best.sampled) == (twin.certified, twin.depth, twin.sampled)
+    assert best.scores.tolist() == first[best.rows].tolist()
+    assert (best.scores >= twin.scores).all()  # A judge's spare workers score a few rows more.
+
+
+def test_the_promise_holds_for_first_answers_and_not_for_noise_free_scores():
+    short = np.zeros(2, int)
+    for seed in range(40):
+        judge, first = graded_judge(seed, 0.6)
+        best = find(judge, seed=seed, confidence=0.9)
+        for at, scores in enumerate((first, TRUTH)):
+            short[at] += np.isin(np.lexsort((-STUDENT, -scores))[:100], best.rows).sum() < 90
+    assert short[0] <= 8  # The 98th percentile, at a risk of 0.1.
+    assert short[1] > 30
