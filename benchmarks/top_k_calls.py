@@ -140,7 +140,7 @@ def max_score_table(seeds: int) -> None:
         for k in (100, 500):
             counts = [*(mean_calls(pool._replace(k=k), seeds, top) for top in (None, 3)), depths[k - 1]]
             print_row(str(k), *(f"{count:,.0f}" for count in counts), f"{counts[1] / counts[2]:.2f}")
-    shares = (0, 0.1, 0.5, 0.85)
+    shares = (0, 0.1, 0.5, 0.85, 0.89)
     title = "Calls with max_score over those without, by the number of rows that reach it"
     print_header(title, ["pool", *(f"{share:g} k" for share in shares)])
     for pool in pools():

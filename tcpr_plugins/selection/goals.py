@@ -24,6 +24,7 @@ from tcpr_plugins.selection.next_step import (
 from tcpr_plugins.selection.student_order import StudentOrder
 
 _LAST_ROWS = 16
+_THINNING_MARGIN = 8
 
 
 class Levels(NamedTuple):
@@ -137,8 +138,10 @@ class BestRows(Goal):
         if lacking <= self._misses:  # Certified already, but the exact answer may be near.
             goes_on = lacking <= share * min(sample, now.depth / 2)
         else:
+            # Where such rows thin out they may run out, so the walk must then look far cheaper than the sample.
+            worth = sample / _THINNING_MARGIN if share < self.certain / now.depth / 2 else sample
             # Where many such rows seem to lie just ahead, a sample would only send the search there.
-            goes_on = lacking - self._misses <= share * sample or (
+            goes_on = lacking - self._misses <= share * worth or (
                 share > 0 and is_still_rich(head == self._max_score, self._misses)
             )
         return deeper(now, min(self.order.size, now.depth + math.ceil(lacking / share))) if goes_on else None
