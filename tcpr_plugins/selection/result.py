@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 TIE_RULE = "the student's order decides between rows that the teacher ties"
-_UNTUNED = "the student was not trained or tuned on the random rows that this seed draws"
+_UNTUNED = (
+    "the student was not trained or tuned on this seed's random rows, nor the options or the seed chosen "
+    "after seeing them"
+)
 _COUNTS = ("calls", "paid", "least_calls", "pool_size", "depth", "sampled", "seed")
 
 

@@ -73,11 +73,13 @@ def select(
     def before_sample() -> str:
         found, depth, sample = goal.leaders.found, goal.leaders.head_scores.size, goal.least_sample
         calls = depth + round(sample * (size - depth) / size)
-        return (
+        text = (
             f"{found:,} of the student's first {depth:,} rows score {at_least:.12g} or more. If no others "
-            f"do, proving it will take about {calls:,} teacher calls in all ({calls / size:.1%}). "
-            f"{_few_matches(goal) or ''}"
-        ).strip()
+            f"do, proving it will take about {calls:,} teacher calls in all ({calls / size:.1%})."
+        )
+        if note := _few_matches(goal):  # Once the sample is seen, it is too late to change the question.
+            text += f" {note} To pay less, stop now and lower {option('at_least')} or {option('recall')}."
+        return text
 
     _, fields = job.run(goal, "", before_sample)
     if fields["sampled"] and (note := _few_matches(goal)):
@@ -91,12 +93,10 @@ def _few_matches(goal: MatchingRows) -> Message | None:
     found, share = goal.leaders.found, goal.least_sample / goal.order.size
     if share < _COSTLY_SHARE:
         return None
-    cure = f"A lower {option('at_least')} or {option('recall')} needs less."
-    if found == 0:
-        cure = f"Check that {option('at_least')} is on the teacher's scale."
+    check = "" if found else f" Check that {option('at_least')} is on the teacher's scale."
     return Message(
         f"With {found:,} passing row(s) found, at most {goal.misses:,} may be missed, and ruling out more "
-        f"takes a random {share:.0%} of the pool, whatever the student. {cure}",
+        f"takes a random {share:.0%} of the pool, whatever the student.{check}",
         "few_matches",
         found=found,
         sample=goal.least_sample,

@@ -78,7 +78,8 @@ def test_the_guarantee_lists_its_conditions_and_the_rule_for_ties(ties, rule):
         "student's list down to its certified depth holds at least 90% of the teacher's top 100. This "
         "holds if:",
         "- no student was trained or chosen on the sampled rows",
-        "- the budget and seed were fixed beforehand",
+        "- the budget, the seed and the options were fixed beforehand",
+        "- for the rank error, rows that the student ties are put in a random order",
         f"- {rule}",
     ]
     assert audit["near"].guarantee.splitlines()[1:] == audit.guarantee.splitlines()[1:]

@@ -42,7 +42,7 @@ def test_each_row_is_paid_for_once_and_those_that_pass_come_back():
     assert found.guarantee == (
         "With 95% confidence, these are at least 90% of all the rows that the teacher scores 1 or more, so "
         f"the number left out is at most {found.rows.size // 9}, provided the student was not trained or "
-        "tuned on the random rows that this seed draws."
+        "tuned on this seed's random rows, nor the options or the seed chosen after seeing them."
     )
 
 

@@ -48,7 +48,8 @@ def test_each_row_is_paid_for_once_and_the_best_of_them_come_back():
     assert best.certified
     assert best.guarantee == (
         "With 95% confidence, these rows hold at least 90 of the teacher's true top 100 (a recall of 90%), "
-        "provided the student was not trained or tuned on the random rows that this seed draws."
+        "provided the student was not trained or tuned on this seed's random rows, nor the options or the "
+        "seed chosen after seeing them."
     )
 
 

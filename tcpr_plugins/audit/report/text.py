@@ -13,7 +13,8 @@ TEXT_WIDTH = 100
 
 _CONDITIONS = (
     "no student was trained or chosen on the sampled rows",
-    "the budget and seed were fixed beforehand",
+    "the budget, the seed and the options were fixed beforehand",
+    "for the rank error, rows that the student ties are put in a random order",
 )
 _TIE_RULES = {
     "model": "the student's order decides between rows that the teacher ties",
@@ -211,7 +212,8 @@ def _budget_sentence(audit: Findings, named: StudentAudit) -> str:
         size = ", but only with nearly every row scored"
     elif needed:
         size = f", of about {needed[0]:,}" + (f" to {needed[-1]:,}" if len(needed) > 1 else "")
-    return f"By the estimate, {listed([each.name for each in close])} might pass with a larger budget{size}."
+    names = listed([each.name for each in close])
+    return f"By the estimate, {names} might pass with a larger budget{size}. Each audit takes its own risk."
 
 
 def _standing(audit: Findings) -> str:
