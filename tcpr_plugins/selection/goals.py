@@ -138,7 +138,7 @@ class BestRows(Goal):
         if lacking <= self._misses:  # Certified already, but the exact answer may be near.
             goes_on = lacking <= share * min(sample, now.depth / 2)
         else:
-            # Where such rows thin out they may run out, so the walk must then look far cheaper than the sample.
+            # Rows that thin out may run out, so the walk must then look far cheaper than the sample.
             worth = sample / _THINNING_MARGIN if share < self.certain / now.depth / 2 else sample
             # Where many such rows seem to lie just ahead, a sample would only send the search there.
             goes_on = lacking - self._misses <= share * worth or (
