@@ -8,6 +8,7 @@ from tcpr_plugins.base.aliases import GroupSizes, Ids, Labels, Model, Rows, Scor
 from tcpr_plugins.base.arrays import BoolArray
 from tcpr_plugins.base.checks import check_level
 from tcpr_plugins.base.errors import InputError, blaming, warn
+from tcpr_plugins.base.messages import worded
 from tcpr_plugins.base.signatures import shows_options
 from tcpr_plugins.base.streams import CALIBRATION, NEW
 from tcpr_plugins.core.queries.ranks import RankedQueries
@@ -244,7 +245,7 @@ class RerankDepth(DepthReport):
     def _check_docno(self, docno: Ids | None) -> None:
         if self.by_docno and docno is None:
             raise InputError(
-                "This depth was certified with ties broken by document id. Pass docno, or --id for a table.",
+                f"This depth was certified with ties broken by document id. Pass {worded('docno', '--id')}.",
                 code="no_docno",
             )
 
