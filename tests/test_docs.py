@@ -10,6 +10,7 @@ from tests.processes import run_sample
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PROOFS = sorted((ROOT / "docs" / "proofs").glob("*.md"))
 TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
 
 
@@ -27,7 +28,7 @@ def test_samples_run_without_warnings(page, tmp_path):
     run_sample("-c", "\n".join(samples(page)), cwd=tmp_path)
 
 
-@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + PROOFS + TUTORIALS, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", prose(page)):
         name, _, anchor = link.partition("#")
@@ -41,7 +42,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    paths = [page.relative_to(ROOT).as_posix() for page in PAGES[1:] + TUTORIALS]
+    paths = [page.relative_to(ROOT).as_posix() for page in PAGES[1:] + PROOFS + TUTORIALS]
     assert [path for path in paths if f"({path})" not in PAGES[0].read_text()] == []
 
 

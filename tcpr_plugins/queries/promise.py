@@ -5,7 +5,7 @@ from typing import Any
 from tcpr_plugins.io.saved.stored import Stored
 from tcpr_plugins.options import QUERY_OPTIONS, Options, band_cuts
 from tcpr_plugins.queries.targets import relevant_items
-from tcpr_plugins.results.wording import percent, whole_list
+from tcpr_plugins.results.wording import chance, option_conditions, percent, promise, whole_list
 
 
 class QueryPromise(Stored):
@@ -17,20 +17,20 @@ class QueryPromise(Stored):
 
     @property
     def guarantee(self) -> str:
-        """What the intervals promise, in one sentence."""
+        """What the intervals promise, and on what conditions."""
         options, relevant = self.options, self.relevant
-        chance = "On average over new queries"
-        if options.confidence is not None:
-            chance = f"With probability at least {percent(options.confidence)} for each new query"
         items = "items" if relevant is None else relevant_items(relevant, options)
         if options.bands:
             items += " in each band (taken on its own, where the query has any)"
         elif relevant is not None:
             items += " (where it has any)"
-        return (
-            f"{chance}, at least {percent(1 - options.alpha)} of the query's {items} have their true rank "
-            f"within the query inside their interval{self._across_bands()}, provided new and calibration "
-            "queries are drawn alike and the model never trained on either."
+        return promise(
+            f"{chance(options)} over the calibration queries, a new query and tie-breaks, at least "
+            f"{percent(1 - options.alpha)} of the new query's {items} have their true rank within the query "
+            f"inside their interval{self._across_bands()}",
+            "new queries are drawn in the same way as the calibration queries",
+            "neither were used to train or choose the model, or to choose the options",
+            *option_conditions(options),
         )
 
     def _across_bands(self) -> str:

@@ -29,7 +29,7 @@ _TIE_RULES = {
 
 def percent(share: float) -> str:
     """Write a level in full: a guarantee must not be rounded up."""
-    return f"{100 * share:.10g}%"
+    return f"{100 * share:.{10 if share < 1 - 1e-9 else 15}g}%"
 
 
 def chance(options: Options) -> str:
@@ -104,8 +104,8 @@ def guarantee_sentence(options: Options, m: int, size: int | None, bands: int = 
     scope = f" in each {' and '.join(scopes)} taken on its own" if scopes else ""
     whole = whole_list(options, bands, "the whole list" if size else "a query's whole list")
     return promise(
-        f"{chance(options)} over calibration samples, at least {percent(1 - options.alpha)} of {items}"
-        f"{scope} have their true rank among {among} inside their interval{whole}",
+        f"{chance(options)} over calibration samples and tie-breaks, at least {percent(1 - options.alpha)} "
+        f"of {items}{scope} have their true rank among {among} inside their interval{whole}",
         f"the calibration items are a uniformly random sample of {'the pool' if size else 'each query'}",
         "they were not used to train or choose the model, or to choose the options",
         *option_conditions(options),

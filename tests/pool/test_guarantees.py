@@ -65,7 +65,7 @@ def test_both_guarantees_over_every_split(name, method, score):
 
 
 @pytest.mark.parametrize("pool", [noisy(12, 0.6), swapped(12, 0.4), reversed_blocks(12, 4)])
-def test_the_screen_keeps_every_promise_on_the_mean_over_every_split(pool):
+def test_every_promise_on_the_mean_over_every_split(pool):
     """In each band, over both, and among the test items; with enough of a sample that both are screened."""
     truth, alpha, rows = ranks_of(pool[1]), 0.62, []
     for result, _, test in outcomes(pool, every_split(12, 9), alpha=alpha, bands=(6,)):

@@ -42,8 +42,8 @@ def test_the_frame_keeps_the_index(result):
 
 def test_the_guarantee_and_the_repr_say_what_was_asked(result):
     assert result.guarantee == (
-        "On average over calibration samples, at least 90% of the 600 new items have their true rank among "
-        "all 1,000 inside their interval. This holds if:\n"
+        "On average over calibration samples and tie-breaks, at least 90% of the 600 new items have their "
+        "true rank among all 1,000 inside their interval. This holds if:\n"
         "- the calibration items are a uniformly random sample of the pool\n"
         "- they were not used to train or choose the model, or to choose the options\n"
         "- items with tied labels count as ranked in the model's order"

@@ -123,7 +123,7 @@ def test_relevant_mends_the_items_that_the_average_hides():
     assert found.pooled_fcp == found.by_label[1]
     assert sorted(found.query_fcp) == np.unique(new.qid[new.y == 1]).tolist()
     assert result.calibration_queries == np.unique(cal.qid[cal.y == 1]).size < 1500
-    assert "90% of the query's items labelled 1 or more (where it has any) have" in result.guarantee
+    assert "90% of the new query's items labelled 1 or more (where it has any) have" in result.guarantee
     assert np.isnan(result.evaluate(0 * new.y).fcp)
 
 

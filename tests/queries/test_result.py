@@ -47,9 +47,16 @@ def test_frame_and_summaries():
     assert frame.loc["x"].to_dict() == {"qid": "a", "score": 3, "predicted_rank": 2, "lower": 2, "upper": 2}
     assert repr(result).startswith("QueryIntervals: 5 items in 2 new queries, 10 calibration queries")
     assert "<td>b</td>" in result._repr_html_()
-    assert result.guarantee.startswith("On average over new queries, at least 90% of the query's items have")
+    assert result.guarantee == (
+        "On average over the calibration queries, a new query and tie-breaks, at least 90% of the new "
+        "query's items have their true rank within the query inside their interval. This holds if:\n"
+        "- new queries are drawn in the same way as the calibration queries\n"
+        "- neither were used to train or choose the model, or to choose the options\n"
+        "- items with tied labels count as ranked in the model's order"
+    )
     sentence = calibrate(CAL, alpha=0.2, confidence=0.85, bands=[0.5]).guarantee
-    assert "at least 85% for each new query, at least 80% of the query's items in each band" in sentence
+    assert sentence.startswith("With probability at least 85% over")
+    assert "at least 80% of the new query's items in each band" in sentence
 
 
 def test_results_are_immutable_and_leave_the_input_alone():

@@ -1,9 +1,13 @@
 import numpy as np
 
-from tcpr_plugins.results.wording import as_html, as_text, html_summary, promise, text_summary
+from tcpr_plugins.results.wording import as_html, as_text, html_summary, percent, promise, text_summary
 
 PROMISE = promise("Most <b> rows are kept", "the sample is drawn at random", "", "a & b are fixed")
 TABLE = {"row": np.arange(1)}
+
+
+def test_a_level_is_not_rounded_up_to_certainty():
+    assert [percent(level) for level in (1 - 0.9, 0.99999999999, 1)] == ["10%", "99.999999999%", "100%"]
 
 
 def test_a_list_is_only_for_several_conditions():

@@ -1,5 +1,7 @@
-"""The free choices of the adaptive method. Any choice made from the levels and sizes alone is valid.
+"""The free choices of the adaptive method.
 
+They are valid if made from the levels and the sizes of the pool and band, never from how many of a band's
+items were sampled, and if no own bound gets a level of 1/2 or more.
 benchmarks/tuning.py measures these choices against their neighbours.
 """
 

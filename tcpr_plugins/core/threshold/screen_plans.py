@@ -1,6 +1,7 @@
 """The screen's levels, and the misses that it allows: steps 7 to 9 of docs/proofs/intervals.md.
 
-A plan is made from the levels and sizes, never from a score or a label. The letters are those of the page.
+A plan is made from the levels and sizes, never from a score or a label. Only the misses allowed may depend
+on how many of a band's items were sampled. The letters are those of the page.
 """
 
 import functools

@@ -18,7 +18,7 @@ def default_plan(band, alpha, confidence=None):
     return screen_plan(band, alpha, confidence, delta, ADAPTIVE)
 
 
-def worst_mean(n, m, members, alpha, delta, weight):
+def worst_mean(n, m, members, alpha, delta, tuning, weight):
     """The greatest mean of misses times `weight(test items)`, over every way for the items to be bad.
 
     The band is the first `members` items, worst ranked first. This is a linear programme: for each set of
@@ -29,10 +29,7 @@ def worst_mean(n, m, members, alpha, delta, weight):
     gains, set_of, bad, levels = [], [], [], {}
     for number, (chosen, repeats) in enumerate(sets.items()):
         a, chance = len(chosen) - 1, repeats / sets.total()
-        if (
-            a < 0
-            or (plan := screen_plan(Band(n, m, a, members - a), alpha, None, delta, ADAPTIVE)).misses < 0
-        ):
+        if a < 0 or (plan := screen_plan(Band(n, m, a, members - a), alpha, None, delta, tuning)).misses < 0:
             continue
         levels.update(enumerate(check.level for check in plan.checks))
         for missed in range(plan.misses, a + 1 if plan.checks else plan.misses + 1):
@@ -55,11 +52,12 @@ def worst_mean(n, m, members, alpha, delta, weight):
     ("n", "m", "members", "alpha"),
     [(4, 7, 11, 0.21), (4, 7, 11, 0.47), (5, 4, 9, 0.39), (6, 2, 8, 0.32), (6, 4, 8, 0.45), (7, 3, 8, 0.4)],
 )
-def test_no_pattern_of_failures_breaks_the_mean_promise_over_every_split(n, m, members, alpha):
-    delta = 0.001
+@pytest.mark.parametrize("tail_scale", [1, 0.5])  # With a short tail, the backstop is what binds.
+def test_no_pattern_of_failures_breaks_the_mean_promise_over_every_split(n, m, members, alpha, tail_scale):
+    delta, tuning = 0.001, ADAPTIVE._replace(tail_scale=tail_scale)
     within = alpha - 0.4 * delta  # The envelopes have the rest.
-    assert 0.6 * alpha < worst_mean(n, m, members, alpha, delta, lambda test_items: 1 / test_items) <= within
-    assert worst_mean(n, m, members, alpha, delta, lambda test_items: 1) <= within * members * m / (n + m)
+    assert 0.6 * alpha < worst_mean(n, m, members, alpha, delta, tuning, lambda left: 1 / left) <= within
+    assert worst_mean(n, m, members, alpha, delta, tuning, lambda left: 1) <= within * members * m / (n + m)
 
 
 @pytest.mark.parametrize(
