@@ -1,4 +1,4 @@
-"""Rank intervals for PyTorch modules, a RankNet, and a Lightning callback."""
+"""Rank intervals for PyTorch modules, a RankNet, a Lightning callback and a torchmetrics metric."""
 
 import importlib
 import sys
@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tcpr_lightning.callback import RankIntervalCallback
+    from tcpr_lightning.metric import RankIntervalMetric
     from tcpr_lightning.ranknet import RankNet
 
-__all__ = ["RankIntervalCallback", "RankNet"]
+__all__ = ["RankIntervalCallback", "RankIntervalMetric", "RankNet"]
 
-_MODULES = {"RankIntervalCallback": "callback", "RankNet": "ranknet"}
+_MODULES = {"RankIntervalCallback": "callback", "RankIntervalMetric": "metric", "RankNet": "ranknet"}
 # Pickles of release 0.1.0 look for these in the modules `scoring` and `held_out`.
 _MODULES |= {"Scorer": "model.scoring", "HeldOut": "trainer.given_rows", "_copy": "trainer.given_rows"}
 

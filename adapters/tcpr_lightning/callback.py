@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import importlib.util
 import math
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,23 +14,17 @@ from numpy.typing import NDArray
 import tcpr_plugins as tcpr
 from tcpr_lightning.bases import Callback, LightningModule
 from tcpr_lightning.batch.labels import BatchFormat
-from tcpr_lightning.model.batch_hooks import Route
-from tcpr_lightning.model.eval_mode import flags_off, isolated_random_state
+from tcpr_lightning.model.batch_hooks import has_own_step
 from tcpr_lightning.model.scoring import ScoreFunction, Scorer
-from tcpr_lightning.trainer.checks import (
-    StateKey,
-    advise_on_choosing,
-    advise_on_predict_hooks,
-    advise_on_training_rows,
-    as_if_validating,
-    can_score_yet,
-    check_strategy,
-    on_first_process,
-)
-from tcpr_lightning.trainer.find_loaders import Loader, held_out_loader, validation_loader
-from tcpr_lightning.trainer.given_rows import HeldOut, read_given_rows
-from tcpr_lightning.trainer.loggers import figure_writer, send_figure
-from tcpr_lightning.trainer.validation_rows import OwnData, read_own_data
+from tcpr_lightning.sides import check_prefix, set_sides
+from tcpr_lightning.state import Restoring
+from tcpr_lightning.trainer import checks
+from tcpr_lightning.trainer.epoch import Epoch, on_every_process, warning_once
+from tcpr_lightning.trainer.find_loaders import Loader, loader_in_use, other_loader
+from tcpr_lightning.trainer.given_rows import GivenRows, HeldOut, read_given_rows
+from tcpr_lightning.trainer.loggers import send_figure
+from tcpr_lightning.trainer.validation_rows import check_labels, sides_of
+from tcpr_lightning.trainer.watch import OwnRows, merged
 
 Trainer: TypeAlias = Any  # Of either package.
 
@@ -68,7 +62,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
 
     Attributes:
         test_rows: On the trainer's own data, the positions among their loader's rows of those that
-            `intervals` is about. Otherwise None.
+            `intervals` is about. Otherwise None, as it is for a shuffled loader that cannot be copied.
 
     >>> X = np.random.default_rng(0).normal(size=(1000, 2)).astype("float32")
     >>> import lightning, tcpr_lightning, torch
@@ -87,9 +81,10 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
     _label_part: Any = None
     _twin = 1
     # These last for one run, and are not pickled.
-    _loaders: tuple[Loader | None, Loader | None] = (None, None)
+    _validation: Loader | None = None
+    _other: Loader | None = None
+    _epoch: Epoch | None = None
     _columns: list[Any] | None = None
-    _pending: Any = None
 
     def __init__(
         self,
@@ -128,15 +123,13 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         seed: int = 0,
         simulations: int = 100_000,
     ) -> None:
-        if not isinstance(prefix, str) or not re.fullmatch(r"[\w/-]+", prefix):
-            raise tcpr.InputError(f"prefix must be a name such as 'tcpr' or 'strict', not {prefix!r}.")
         if log_figures and importlib.util.find_spec("matplotlib") is None:
             raise ImportError("log_figures needs Matplotlib. Install the extra: tcpr-plugins[plot].")
         if feature_names is None and (names := tcpr.column_names(X_cal)) is not None:
             feature_names = [str(name) for name in names]
         self._scorer = Scorer.parse(score_fn, batch_size, feature_names)
         self._format = BatchFormat(label_key, qid_key, mask_key)
-        self._prefix, self._log_figures, self._logged_as = prefix, log_figures, prefix
+        self._prefix, self._log_figures, self._logged_as = check_prefix(prefix), log_figures, prefix
         self._choices, self._declared_new = (dataloader_idx, test_dataloader_idx), new_queries
         self._stage, self._tried, self._said = "", False, set[str]()
         options = tcpr.keywords_for(tcpr.Monitor, locals())
@@ -159,7 +152,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
     @property
     def state_key(self) -> str:
         # Keeps a history from being continued on other rows or at other levels.
-        return StateKey(self._settings + ("" if self._twin == 1 else f" {self._twin}"), self)
+        return checks.StateKey(self._settings + ("" if self._twin == 1 else f" {self._twin}"), self)
 
     @property
     def _settings(self) -> str:
@@ -169,7 +162,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
 
     def __getstate__(self) -> dict[str, Any]:
         # Lightning lends a callback the module's `log`, which would take the module along.
-        passing = ("log", "log_dict", "_loaders", "_columns", "_pending")
+        passing = ("log", "log_dict", "_validation", "_other", "_epoch", "_columns", "_metrics_before")
         state = {name: value for name, value in vars(self).items() if name not in passing}
         plain = {"_scorer": vars(self._scorer), "_format": vars(self._format)}
         return state | plain | {"_held_out": [vars(rows) for rows in self._held_out]}
@@ -189,12 +182,13 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         states = checkpoint.get("callbacks", {})
-        for key in [key for key in states if isinstance(key, StateKey)]:
+        for key in [key for key in states if isinstance(key, checks.StateKey)]:
             states[str.__str__(key)] = states.pop(key)  # A weights-only checkpoint holds no class of ours.
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        check_strategy(trainer)
-        self._stage, self._tried, self._pending = str(getattr(stage, "value", stage)), False, None
+        checks.check_strategy(trainer)
+        self._stage, self._tried = str(getattr(stage, "value", stage)), False
+        self._reorders: dict[int, bool | None] = {}
         ours = [each for each in trainer.callbacks if isinstance(each, RankIntervalCallback)]
         number = [each for each in ours if each._prefix == self._prefix].index(self) + 1
         self._logged_as = self._prefix if number == 1 else f"{self._prefix}_{number}"
@@ -203,127 +197,70 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
             self.reset()  # A new run. If it resumes, the checkpoint's history is loaded next.
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._stage = ""
+        self._stage, self._other, self._epoch = "", None, None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._try_out(trainer, pl_module)
+        with warning_once(trainer, self._said):
+            checks.advise_on_the_run(trainer, self._log_figures)
+        if self._tried or not trainer.enable_validation:
+            return
+        # There was no sanity check. The trainer's own data is read once more only to save several epochs.
+        self._start(trainer, pl_module, trying=True)
+        if checks.can_score_yet(pl_module) and (self._held_out or trainer.check_val_every_n_epoch != 1):
+            with checks.as_if_validating(trainer):
+                self._finish(trainer, pl_module)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not trainer.sanity_checking:
-            self._find_loaders(trainer)
-
-    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._find_loaders(trainer)
+        self._metrics_before = dict(trainer.callback_metrics)
+        self._start(trainer, pl_module, trying=trainer.sanity_checking)
 
     def on_validation_batch_start(
-        self,
-        trainer: Trainer,
-        pl_module: LightningModule,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
+        self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int | None = None
     ) -> None:
-        # Only between batches are the weights sure to be those that are validated. Callbacks that average
-        # them swap theirs in as the epoch starts and out as it ends, before or after this one's turn.
-        if self._pending is None and trainer.is_global_zero and not trainer.sanity_checking:
-            try:
-                self._pending = self._scores(trainer, pl_module)
-            except Exception as error:  # Held until the other processes are there to hear of it.
-                self._pending = error
+        if self._epoch:
+            self._epoch.start_batch(batch, dataloader_idx)
 
-    on_test_batch_start = on_validation_batch_start
+    def on_validation_batch_end(self, *arguments: Any, **keywords: Any) -> None:
+        if self._epoch:
+            self._epoch.end_batch()
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.sanity_checking:
-            self._try_out(trainer, pl_module)
-        else:
-            self._log_report(trainer, pl_module)
+        self._finish(trainer, pl_module)
 
-    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._log_report(trainer, pl_module)
+    on_test_start, on_test_batch_start = on_validation_start, on_validation_batch_start
+    on_test_batch_end, on_test_epoch_end = on_validation_batch_end, on_validation_epoch_end
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        calibrating = self._loaders[0]
-        if calibrating and self._stage == "fit" and trainer.is_global_zero and not trainer.sanity_checking:
-            with tcpr.warning_once(self._said):
-                advise_on_choosing(trainer, calibrating, self._logged_as)
-                advise_on_training_rows(trainer, calibrating, self._loaders[1])
+        if self._validation and self._stage == "fit" and not trainer.sanity_checking:
+            with warning_once(trainer, self._said):
+                checks.advise_on_choosing(trainer, self._validation, self._logged_as, self._metrics_before)
 
-    def _find_loaders(self, trainer: Trainer) -> None:
-        """Every process asks, since a DataModule may wait for all of them."""
+    def _start(self, trainer: Trainer, module: LightningModule, *, trying: bool) -> None:
+        """Get ready for an epoch. Every process asks for the loaders, since a DataModule may wait for all."""
+        common = trainer, self._scorer, self._format, self._said, trying
         if self._held_out:
+            self._epoch, self._tried = GivenRows(*common, self._held_out, self._label_part), True
             return
-        validation, test = self._loaders
-        hushed = tcpr.warning_once(self._said) if trainer.is_global_zero else tcpr.collected_warnings()
-        with isolated_random_state(), hushed:
-            found = validation_loader(trainer, self._stage, self._choices[0])
-            if not self._tried:
-                test = held_out_loader(trainer, self._stage, self._choices[1])
-        # `trainer.test(model, loader)` forgets the loaders of `fit`.
-        self._loaders, self._tried = (found or (validation if self._stage == "test" else None), test), True
-
-    def _try_out(self, trainer: Trainer, module: LightningModule) -> None:
-        """Find out before the first step what would otherwise go wrong after the first epoch."""
-        if self._tried:
-            return
-        if trainer.enable_validation:
-            self._find_loaders(trainer)
-        self._tried = True
-        on_first_process(trainer, lambda: self._rehearse(trainer, module))
-
-    def _rehearse(self, trainer: Trainer, module: LightningModule) -> None:
-        if not trainer.enable_validation:
-            tcpr.warn(
-                "RankIntervalCallback reports after each validation epoch, and this run has none. Give fit a "
-                "validation loader and the module a validation_step, and keep limit_val_batches above 0.",
-                "no_validation",
-            )
-        if self._log_figures and not any(map(figure_writer, trainer.loggers)):
-            tcpr.warn("log_figures is set, but no logger takes figures. Add TensorBoard.", "no_figure_logger")
-        if self._held_out or (trainer.enable_validation and self._loaders[0]):
-            with as_if_validating(trainer):
-                self._scores(trainer, module, batches=1 if can_score_yet(trainer, module) else 0)
-
-    def _scores(self, trainer: Trainer, module: LightningModule, batches: int | None = None) -> list[Any]:
-        """Return the calibration and test rows' scores; or just try the first `batches` of each."""
-        route = Route(module, trainer, as_predict=not self._held_out)
-        # Lightning has called `eval` itself whenever these scores count.
-        with isolated_random_state(), flags_off(module.modules()), tcpr.warning_once(self._said):
-            if self._held_out:
-                self._held_out[0].check_inputs(self._scorer, module, self._label_part)
-                return [rows.scores(self._scorer, route, self._format, batches) for rows in self._held_out]
-            loaders = [loader for loader in self._loaders if loader is not None]
+        with warning_once(trainer, self._said):
             if self._scorer.score_fn is None:
-                advise_on_predict_hooks(module)
-            found = read_own_data(loaders, self._scorer, route, self._format, self.options.seed, batches)
-            self._take_up(found)
-        return [found.cal.scores, found.test.scores]
+                checks.advise_on_predict_hooks(module)
+            current = loader_in_use(trainer, self._stage, self._choices)
+            if not self._tried:  # `trainer.test(model, loader)` forgets the loaders of `fit`.
+                self._other = other_loader(trainer, self._stage, self._choices, self._validation)
+        self._validation, self._tried = self._validation if self._stage == "test" else current, True
+        self._epoch = OwnRows(*common, current, self._other, self._reorders) if current else None
 
-    def _take_up(self, found: OwnData) -> None:
-        """Make these the rows to report on, unless they already are."""
-        cal, test = found.cal, found.test
-        columns: list[Any] = [cal.labels, cal.qid, test.labels, test.qid, test.positions]
-        if self._columns is None or not all(map(np.array_equal, columns, self._columns)):
-            new = found.new_queries or self._declared_new
-            with tcpr.blaming("RankIntervalCallback, whose cal rows and test rows are the trainer's"):
-                self.set_rows(
-                    cal.positions, cal.labels, test.positions, test.labels,
-                    qid_cal=cal.qid, qid_test=test.qid, new_queries=new,
-                )  # fmt: skip
-            self._columns, self.test_rows = columns, test.positions
-            if new is None and found.shares_queries:
-                tcpr.warn(
-                    "The validation and test loaders share query ids, so each query is ranked as one list "
-                    "with its rows from both. If they number different queries alike, pass new_queries=True; "
-                    "if not, new_queries=False silences this.",
-                    "shared_query_ids",
-                )
-        if (origin := repr([found.origin.code, found.origin.fields])) not in self._said:
-            self._said.add(origin)
-            print(f"RankIntervalCallback: {found.origin}")
-
-    def _log_report(self, trainer: Trainer, module: LightningModule) -> None:
-        outcome = on_first_process(trainer, lambda: self._update(trainer, module))
+    def _finish(self, trainer: Trainer, module: LightningModule) -> None:
+        """Bring the processes' rows together and, unless this was a try-out, report on the first one."""
+        epoch, self._epoch = self._epoch, None
+        if epoch is None:
+            return
+        with _pointing_to_the_metric():
+            shares = on_every_process(trainer, epoch.result)
+        reports = trainer.is_global_zero and None not in shares
+        outcome = on_every_process(trainer, lambda: reports and self._report(epoch, shares))[0]
+        if not outcome:
+            return
         self.history, self.intervals, self.rerank_depth, self.test_rows, rows = outcome
         watched = {getattr(callback, "monitor", None) for callback in trainer.callbacks}
         for key, value in self.history[-1].items():
@@ -336,20 +273,53 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
             # Every process logs, or one that watches the metric would fail. Unlike a mean, max cannot round.
             module.log(name, value, prog_bar=True, sync_dist=True, reduce_fx="max", add_dataloader_idx=False)
 
-    def _update(self, trainer: Trainer, module: LightningModule) -> tuple[Any, ...]:
-        scores, self._pending = self._pending, None
-        if isinstance(scores, Exception):
-            raise scores
-        scores = scores or self._scores(trainer, module)  # A resumed epoch may have no batch left.
-        position: dict[str, Any] = {
-            "stage": self._stage,
-            "epoch": trainer.current_epoch,
-            "step": trainer.global_step,
-        }
+    def _report(self, epoch: Epoch, shares: list[Any]) -> tuple[Any, ...] | None:
+        trainer = epoch.trainer
+        with tcpr.warning_once(self._said):
+            scores = shares[0] if self._held_out else self._take_up(epoch, shares)
+        if epoch.trying:
+            return None
+        position = {"stage": self._stage, "epoch": trainer.current_epoch, "step": trainer.global_step}
         if self._stage == "fit" and self.history and position.items() <= self.history[-1].items():
             self.history.pop()  # Older versions of Lightning validate the same step again on resuming.
-        entry = self.update(*scores, **position)
-        if self._log_figures and not entry["diverged"]:
-            with isolated_random_state():
+        if not self.update(*scores, **position)["diverged"] and self._log_figures:
+            with Restoring():
                 send_figure(trainer, f"{self._logged_as}_intervals", self.intervals, self.y_test)
         return self.history, self.intervals, self.rerank_depth, self.test_rows, sum(map(len, scores))
+
+    def _take_up(self, epoch: Epoch, shares: list[Any]) -> list[Any]:
+        """Make the trainer's rows those to report on, and return their scores."""
+        roles = ("other", "current") if self._stage == "test" else ("current", "other")
+        with _pointing_to_the_metric():
+            found = [
+                merged([share[role] for share in shares])
+                for role in roles
+                if all(role in share for share in shares)
+            ]
+            first, second = found[0][0], found[1][0] if found[1:] else None
+            check_labels(first, by_forward=self._scorer.score_fn is None and not has_own_step(epoch.module))
+            if epoch.trainer.sanity_checking:
+                return []
+            cal, test, origin = sides_of(first, second, self.options.seed)
+        split = origin.code == "split"
+        new = True if cal.qid is not None and (split or first.keys["qid"] is None) else self._declared_new
+        with tcpr.blaming("RankIntervalCallback, whose cal rows and test rows are the trainer's"):
+            self._columns = set_sides(self, cal, test, new, self._columns)
+        self.test_rows = test.positions if found[0 if split else 1][1] else None
+        if self._validation and self._stage == "fit" and not split:
+            checks.advise_on_training_rows(epoch.trainer, self._validation)
+        if origin.code not in self._said:
+            self._said.add(origin.code)
+            print(f"RankIntervalCallback: {origin}")
+        return [cal.scores, test.scores]
+
+
+@contextmanager
+def _pointing_to_the_metric() -> Iterator[None]:
+    try:
+        yield
+    except tcpr.InputError as error:
+        error.args = (
+            f"{error} Or hand the scores and labels to a RankIntervalMetric, which reads no batch.",
+        )
+        raise

@@ -12,7 +12,7 @@ from torch.utils import data
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.batch.collate import Layout, collate_and_trace
-from tcpr_lightning.batch.tensors import stand_in
+from tcpr_lightning.copies import isolated_or_same
 
 
 def each_row_once(name: str, loader: data.DataLoader[Any]) -> Iterator[tuple[Any, Any, Layout | None]]:
@@ -37,7 +37,7 @@ def each_row_once(name: str, loader: data.DataLoader[Any]) -> Iterator[tuple[Any
             changes["batch_sampler"] = data.BatchSampler(sampler, loader.batch_size, drop_last=False)
     elif loader.batch_sampler is not None:
         changes["batch_sampler"], chosen = _batches(name, loader.batch_sampler, loader.dataset)
-    elif isinstance(sampler, data.BatchSampler) or _yields_lists(sampler):
+    elif isinstance(sampler, data.BatchSampler) or _yields_lists(sampler, loader.dataset):
         changes["sampler"], chosen = _batches(name, sampler, loader.dataset)
     else:  # Each item is a batch by itself.
         rows, own_order = _rows(name, sampler, loader.dataset)
@@ -45,8 +45,15 @@ def each_row_once(name: str, loader: data.DataLoader[Any]) -> Iterator[tuple[Any
     # A copy keeps the workers and a subclass's behaviour. It refuses setattr.
     ordered = copy.copy(loader)
     vars(ordered).update(changes)
-    for number, (batch, layout) in enumerate(_traced(ordered)):
-        yield batch, None if chosen is None else chosen[number], layout
+    number = -1
+    try:
+        for number, (batch, layout) in enumerate(_traced(copy.copy(ordered))):
+            yield batch, None if chosen is None else chosen[number], layout
+    except (AttributeError, TypeError, AssertionError):
+        if number >= 0 or ordered.num_workers == loader.num_workers:
+            raise
+        vars(ordered)["num_workers"] = 1  # The stream takes `get_worker_info` for granted.
+        yield from ((batch, None, layout) for batch, layout in _traced(ordered))
 
 
 def in_dataset_order(loader: data.DataLoader[Any]) -> data.DataLoader[Any]:
@@ -76,10 +83,10 @@ def _traced(loader: data.DataLoader[Any]) -> Iterator[tuple[Any, Layout | None]]
     return ((batch, layouts.popleft() if layouts else None) for batch in loader)
 
 
-def _yields_lists(sampler: Any) -> bool:
+def _yields_lists(sampler: Any, dataset: Any) -> bool:
     if isinstance(sampler, data.RandomSampler | data.SubsetRandomSampler | data.DistributedSampler):
         return False
-    return np.ndim(next(iter(stand_in(sampler)), 0)) > 0
+    return np.ndim(next(iter(isolated_or_same(sampler, [dataset])), 0)) > 0
 
 
 def _batches(name: str, batches: Any, dataset: Any) -> tuple[Any, list[list[int]] | None]:
@@ -91,7 +98,7 @@ def _batches(name: str, batches: Any, dataset: Any) -> tuple[Any, list[list[int]
         rows, own_order = _rows(name, batches.sampler, dataset)
         cut = data.BatchSampler(rows, batches.batch_size, drop_last=False)
         return cut, list(cut) if own_order else None
-    batches = stand_in(batches)
+    batches = copy.copy(isolated_or_same(batches, [dataset]))
     if isinstance(getattr(batches, "sampler", None), data.DistributedSampler):
         batches.sampler = _rows(name, batches.sampler, dataset)[0]
     if isinstance(batches, data.BatchSampler):
@@ -116,7 +123,7 @@ def _rows(name: str, sampler: Any, dataset: Any) -> tuple[Sequence[Any], bool]:
         if hasattr(source, "_sampler"):
             return _rows(name, source._sampler, dataset)
         return range(len(source)), False
-    return _every_row_once(name, sampler, [list(stand_in(sampler))], dataset)[0], True
+    return _every_row_once(name, sampler, [list(isolated_or_same(sampler, [dataset]))], dataset)[0], True
 
 
 def _every_row_once(name: str, sampler: Any, drawn: list[list[Any]], dataset: Any) -> list[list[int]]:

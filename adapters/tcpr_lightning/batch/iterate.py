@@ -14,7 +14,7 @@ from torch.utils import data
 import tcpr_plugins as tcpr
 from tcpr_lightning.batch.collate import Layout
 from tcpr_lightning.batch.dataloader import each_row_once
-from tcpr_lightning.batch.tensors import as_array, comparable, is_text, of_type, parts_of, tensors_in
+from tcpr_lightning.batch.tensors import as_array, comparable, is_column, of_type, parts_of, tensors_in
 
 
 @dataclass(frozen=True)
@@ -81,8 +81,8 @@ def digest(content: Any) -> list[Any]:
     """Return the values of a batch, in a form that can be compared."""
     if isinstance(content, Tensor | np.ndarray):
         return [as_array(comparable(content)).tobytes()]
-    if is_text(content):
-        return list(content)
+    if is_column(content) or np.isscalar(content):
+        return ["\0".join(map(str, np.atleast_1d(content))).encode()]
     parts = parts_of(content).values() or tensors_in(content)
     return [value for part in parts for value in digest(part)]
 

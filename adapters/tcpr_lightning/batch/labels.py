@@ -46,6 +46,17 @@ class Fields:
     rivals: list[int]
     starts: NDArray[np.bool_] | None
 
+    def like(self, content: Any) -> "Fields | None":
+        """Read a batch of the same shapes from the same parts; or None, if its values could say otherwise."""
+        parts, label, key = parts_of(content), self.keys["label"], self.keys["qid"]
+        if self.labels is None or self.starts is not None or label not in parts or key not in (None, *parts):
+            return None
+        others = [part for at, part in parts.items() if at != label and part.numel() == self.rows]
+        if any(part.is_floating_point() for part in others):
+            return None
+        qid = None if key is None else _for_each_row(as_array(parts[key]), (self.rows,))
+        return Fields(self.rows, as_array(parts[label]).reshape(-1), qid, None, self.keys, [], None)
+
 
 @dataclass(frozen=True)
 class BatchFormat:
@@ -57,7 +68,7 @@ class BatchFormat:
         mask_key: The same.
         inputs: The parts of a tuple that go to the module.
         lists: Each batch holds padded lists, of shape (lists, items).
-        settled: A batch has shown those two.
+        settled: A batch has shown the inputs.
     """
 
     label_key: Key | None = None
@@ -223,9 +234,12 @@ def _present(content: Any, names: tuple[str, ...]) -> list[str]:
     """Return those of `names` that the batch has, in that order, as it spells them."""
     parts = parts_of(content)
     keys = [*parts, *(key for part in parts.values() for key in parts_of(part))]
+    if type(content) in (list, tuple) and all(isinstance(key, int) for key in keys):
+        return []
     spelt = {_plain(key): key for key in reversed(keys) if isinstance(key, str)}
     candidates = (name if name in keys else spelt.get(_plain(name), name) for name in names)
-    return [name for name in candidates if _find(content, name) is not None]
+    there = (name for name in candidates if name in keys or hasattr(content, name))
+    return [name for name in there if _find(content, name) is not None]
 
 
 def _first_present(content: Any, names: tuple[str, ...]) -> str | None:

@@ -2,9 +2,8 @@
 
 import copy
 import dataclasses
-import random
 from collections.abc import Callable, Mapping, MutableMapping
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,14 +11,15 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
-_Thing = TypeVar("_Thing")
 # What a module or a hook raises when it is given the wrong part of a batch, or the wrong dtype.
 REFUSALS = (RuntimeError, TypeError, ValueError, LookupError, AttributeError, AssertionError)
 
 
 def parts_of(batch: Any) -> dict[Any, Any]:
     """Return the parts of a batch by key, attribute or position. A tensor, or a list of values, has none."""
-    if isinstance(batch, Tensor | np.ndarray | PackedSequence | nn.Module | type) or is_column(batch):
+    if type(batch) in (tuple, list) and batch and type(batch[0]) is Tensor:  # The usual batch, quickly.
+        return dict(enumerate(batch))
+    if isinstance(batch, (Tensor, np.ndarray, PackedSequence, nn.Module, type)) or is_column(batch):
         return {}
     if isinstance(batch, Mapping):
         return dict(batch.items())
@@ -61,7 +61,8 @@ def map_tensors(function: Callable[[Tensor], Tensor], batch: Any) -> Any:
         return packed.to(packed.data.device)  # Which leaves its batch sizes on the CPU, as they must be.
     parts = {key: map_tensors(function, part) for key, part in parts_of(batch).items()}
     if not parts:
-        return list(batch) if type(batch) is list else batch
+        opaque = isinstance(batch, np.ndarray) or _is_movable(batch)
+        return list(batch) if type(batch) is list else copy.deepcopy(batch) if opaque else batch
     if isinstance(batch, tuple):
         return batch._make(parts.values()) if hasattr(batch, "_make") else type(batch)(parts.values())
     if type(batch) in (list, dict):
@@ -80,10 +81,32 @@ def map_tensors(function: Callable[[Tensor], Tensor], batch: Any) -> Any:
     return changed
 
 
+def moved_to(device: Any, batch: Any) -> Any:
+    """Call `to(device)` on the objects in a batch that have it: they may keep tensors where only they look."""
+    if isinstance(batch, Tensor) or device is None:
+        return batch
+    if _is_movable(batch):
+        return batch if (moved := batch.to(device)) is None else moved
+    if type(batch) is dict:
+        return {key: moved_to(device, part) for key, part in batch.items()}
+    holds_parts = type(batch) in (tuple, list) and parts_of(batch)
+    return type(batch)(moved_to(device, part) for part in batch) if holds_parts else batch
+
+
+def _is_movable(batch: Any) -> bool:
+    return callable(getattr(batch, "to", None)) and not isinstance(batch, Tensor | nn.Module | type)
+
+
 def as_array(values: Any) -> NDArray[Any]:
     """Return a tensor from any device as an array, with floats widened since NumPy has no bfloat16."""
     if not isinstance(values, Tensor):
         return np.asarray(values)
+    if (
+        values.dtype in (torch.float32, torch.int64)
+        and values.layout == torch.strided
+        and not values.is_nested
+    ):
+        return values.numpy(force=True).astype(np.int64 if values.dtype == torch.int64 else np.float64)
     values = (values.dequantize() if values.is_quantized else values).detach().cpu()
     values = values.to_padded_tensor(0) if values.is_nested else values.to_dense()
     return np.array((values.double() if values.is_floating_point() else values).numpy())
@@ -107,27 +130,6 @@ def _row_marks(tensor: Tensor) -> Tensor:
     places, values = entries.indices(), entries.values().double()
     weighted = values.unsqueeze(-1).flatten(1).sum(1) * (1 + places[1:].sum(0)).double().cos()
     return torch.zeros(len(tensor), dtype=torch.float64).index_add(0, places[0], weighted)
-
-
-def stand_in(original: _Thing) -> _Thing:
-    """Return a copy whose attributes can be set, and generators drawn from, with no trace on `original`."""
-    if not hasattr(original, "__dict__") or isinstance(original, list | tuple):
-        return original
-    try:
-        twin = object.__new__(type(original))
-    except TypeError:  # A compiled class.
-        return original
-    for name, value in vars(original).items():
-        if isinstance(value, torch.Generator):
-            value = torch.Generator(value.device).set_state(value.get_state())
-        elif isinstance(value, np.random.Generator | np.random.RandomState | random.Random):
-            value = copy.deepcopy(value)
-        elif isinstance(value, list | dict | set):
-            value = copy.copy(value)
-        elif isinstance(value, torch.utils.data.Sampler | torch.utils.data.Dataset):
-            value = stand_in(value)
-        vars(twin)[name] = value
-    return twin
 
 
 def of_type(batch: Mapping[Any, Any], parts: dict[Any, Any]) -> Any:

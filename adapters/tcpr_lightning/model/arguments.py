@@ -13,7 +13,7 @@ import tcpr_plugins as tcpr
 from tcpr_lightning.batch.iterate import Batch
 from tcpr_lightning.batch.labels import LABEL_NAMES, QUERY_NAMES, is_among
 from tcpr_lightning.batch.padding import mask_likeness
-from tcpr_lightning.batch.tensors import is_text, parts_of, stand_in
+from tcpr_lightning.batch.tensors import is_text, parts_of
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _FIRST_TEXTS_ONLY = tcpr.Message(
@@ -62,18 +62,21 @@ def whole_batch_forms(function: Callable[[Any], Any], batch: Batch) -> list[Form
     return [Form(function, _whole), *([Form(function, _listed)] if batch.listed else [])]
 
 
-def step_forms(module: Any, batch: Batch, dataloader_idx: int) -> list[Form]:
-    """Return the forms for `predict_step`, which may have been written for batches without labels."""
-    module = stand_in(module)  # Many a predict_step also appends its output to a list, for later.
+def step_forms(module: Any, batch: Batch, dataloader_idx: int, guard: Any) -> list[Form]:
+    """Return the forms for `predict_step`, which may have been written for batches without labels.
+
+    Each call is made inside `guard`, since many a `predict_step` also keeps its output, or updates a metric.
+    """
     parameters = _parameters(module.predict_step)
     takes_any = any(each.kind is each.VAR_POSITIONAL for each in parameters)
     places = 2 if takes_any else sum(each.kind in _POSITIONAL for each in parameters)
     batch_numbers = itertools.count()
 
     def step(content: Any) -> Any:
-        if places == 2 and parameters[-1].name == "dataloader_idx":
-            return module.predict_step(content, dataloader_idx)
-        return module.predict_step(*(content, next(batch_numbers), dataloader_idx)[:places])
+        with guard:
+            if places == 2 and parameters[-1].name == "dataloader_idx":
+                return module.predict_step(content, dataloader_idx)
+            return module.predict_step(*(content, next(batch_numbers), dataloader_idx)[:places])
 
     if not _is_tuple(batch.content):
         picks = (_whole, lambda batch: ([batch.content],), _with_blank_labels) if batch.rows else (_whole,)

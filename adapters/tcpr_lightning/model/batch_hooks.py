@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from tcpr_lightning.batch.tensors import (
     tensors_in,
 )
 from tcpr_lightning.model.call import Context
-from tcpr_lightning.model.eval_mode import is_own
+from tcpr_lightning.state import is_own
 
 Hooks = Callable[[Any], Any]
 _BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
@@ -34,6 +35,12 @@ def is_lightning_module(module: Any) -> bool:
     """Tell whether `module` is a LightningModule of either package."""
     packages = ("lightning.pytorch", "pytorch_lightning")
     return any(tcpr.is_instance(module, package, "LightningModule") for package in packages)
+
+
+def trainer_of(module: Any) -> Any:
+    """Return the trainer that a module is attached to, if any."""
+    with suppress(RuntimeError):
+        return module.trainer if is_lightning_module(module) else None
 
 
 def has_own_step(module: Any) -> bool:
@@ -50,14 +57,16 @@ class Route:
         trainer: The trainer that is running it, if one is.
         as_predict: Score as `trainer.predict` does, rather than as `module.eval()(batch)` does.
         dataloader_idx: What the hooks are told.
+        applied: The batches are Lightning's own, and have been through the hooks.
     """
 
     module: Any
     trainer: Any = None
     as_predict: bool = False
     dataloader_idx: int = 0
+    applied: bool = False
 
-    @property
+    @cached_property
     def hooks(self) -> list[str]:
         """The batch hooks that the user wrote."""
         owners = (self.module, getattr(self.trainer, "datamodule", None))
@@ -72,7 +81,7 @@ class Route:
     @property
     def contexts(self) -> list[Context]:
         """The precision to score in, and the one to fall back on if the module needs it."""
-        trainer = self.trainer or getattr(self.module, "_trainer", None)
+        trainer = self.trainer or trainer_of(self.module)
         if trainer is None:
             return [nullcontext]
         in_a_step = trainer.precision_plugin.predict_step_context
@@ -82,6 +91,8 @@ class Route:
 
     def inputs_and_labels(self, given: Batch, batch_format: BatchFormat) -> tuple[Batch, Any]:
         """Return the batch to score, and the content to read labels from."""
+        if self.applied:
+            return given, given.content
         if not self.as_predict:
             return self._prepared_in_order(given), given.content
         batch = self.prepared(given)
@@ -115,7 +126,7 @@ class Route:
 
     def advise(self, name: str, batch: Batch) -> None:
         """Warn of hooks that this batch does not go through."""
-        datamodule = getattr(getattr(self.module, "_trainer", None), "datamodule", None)
+        datamodule = getattr(trainer_of(self.module), "datamodule", None)
         theirs = [hook for hook in _BATCH_HOOKS if is_own(datamodule, hook)]
         if batch.rows is not None and self.hooks:
             tcpr.warn(
@@ -138,7 +149,8 @@ class Route:
         module, index = self.module, self.dataloader_idx
         content = map_tensors(Tensor.clone, content)  # They may work in place.
         if self.trainer is not None:
-            content = module._on_before_batch_transfer(content, dataloader_idx=index)
+            owner = self.trainer.datamodule if is_own(self.trainer.datamodule, _BATCH_HOOKS[0]) else module
+            content = owner.on_before_batch_transfer(content, index)
             return self.trainer.strategy.batch_to_device(content, dataloader_idx=index)
         content = module.on_before_batch_transfer(content, index)
         content = module.transfer_batch_to_device(content, module.device, index)

@@ -22,6 +22,7 @@ from tcpr_lightning.batch.tensors import (
     is_column,
     is_text,
     map_tensors,
+    moved_to,
     parts_of,
     tensors_in,
 )
@@ -122,7 +123,7 @@ class Caller:
             # Always a copy: a module may work in place, even on its way to refusing the input.
             return tensor.to(self._device, attempt.dtype if _may_be_cast(tensor, count) else None, copy=True)
 
-        arguments = map_tensors(placed, arguments)
+        arguments = moved_to(self._device, map_tensors(placed, arguments))
         with attempt.context():
             if isinstance(arguments, dict):
                 output = attempt.form.function(**arguments)

@@ -3,18 +3,18 @@
 from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from itertools import islice
 from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.batch.iterate import Batch, digest
 from tcpr_lightning.batch.labels import BatchFormat, Fields, listing
 from tcpr_lightning.batch.row_order import row_keys
-from tcpr_lightning.batch.tensors import tensors_in
+from tcpr_lightning.batch.tensors import parts_of, tensors_in
 from tcpr_lightning.model.arguments import input_places
 from tcpr_lightning.model.batch_hooks import Route
 from tcpr_lightning.model.call import Caller
@@ -53,10 +53,11 @@ class Reading:
     start: list[Any] = field(default_factory=list)
     may_be_lists: bool = False
     moved: bool = False
+    _kind: Any = None
 
-    def read(self, batches: Iterable[Batch], limit: int | None = None) -> Self:
-        """Go through all the batches, or the first `limit`."""
-        for given in islice(batches, limit):
+    def read(self, batches: Iterable[Batch]) -> Self:
+        """Go through all the batches."""
+        for given in batches:
             self.add(given)
         return self.finish()
 
@@ -79,10 +80,13 @@ class Reading:
         self.batches.append((fields, scores, row_keys(self.name, given, count, real)))
         self.moved |= bool(given.layout and given.layout.moved)
 
-    def finish(self) -> Self:
-        """Join the batches."""
+    def finish(self, keep: Any = None) -> Self:
+        """Join the batches. With sort keys, `keep` may mark the rows to keep."""
         found, scores, keys = ([each[at] for each in self.batches] for at in range(3))
-        order = np.argsort(np.concatenate(keys), kind="stable") if keys and keys[0] is not None else ...
+        order: Any = (
+            np.argsort(np.concatenate(keys), kind="stable") if keys and keys[0] is not None else slice(None)
+        )
+        order = order if keep is None else order[keep[order]]
 
         def joined(values: list[Any]) -> Any:
             complete = values and all(each is not None for each in values)
@@ -91,7 +95,13 @@ class Reading:
         self.scores = joined(scores)
         if not any(found):
             return self
-        self.rows, self.keys = sum(each.rows for each in found), dict(found[0].keys)
+        if self.batch_format.lists:  # Until a batch had a longer list, lists of one item looked like rows.
+            found = [
+                replace(each, starts=np.ones(each.rows, bool)) if each.real is None else each
+                for each in found
+            ]
+        self.rows = sum(each.rows for each in found) if keep is None else order.size
+        self.keys = dict(found[-1].keys)
         self.labels, self.qid = joined([each.labels for each in found]), joined([each.qid for each in found])
         asked = self.batch_format.qid_key
         starts = None if asked is False else joined([each.starts for each in found])
@@ -123,14 +133,23 @@ class Reading:
             )
 
     def _fields(self, content: Any, batch_format: BatchFormat) -> Fields:
+        # Looking the parts up costs more than a small network does, so it is done once for each kind of batch.
+        tensors = parts_of(content).items() if type(content) in (list, tuple, dict) else ()
+        kind = [type(part) is Tensor and (key, part.shape, part.dtype) for key, part in tensors]
+        if kind and all(kind) and kind == self._kind and (fields := self.batches[-1][0].like(content)):
+            return fields  # type: ignore[no-any-return]
+        self._kind = kind
         if not self.batches:
             self.parts, self.start = listing(content), digest(content)
             shapes = [tensor.shape[:2] for tensor in tensors_in(content) if tensor.ndim > 1]
             self.may_be_lists = any(shape[1] > 1 and shapes.count(shape) > 1 for shape in shapes)
-            if self.route and self.route.as_predict and not batch_format.settled:
-                batch_format = replace(batch_format, inputs=input_places(self.route.module, content))
-                batch_format = replace(batch_format, lists=batch_format.holds_lists(content), settled=True)
-                self.batch_format = batch_format
+        if self.route and self.route.as_predict and not batch_format.lists:
+            if not batch_format.settled:
+                batch_format = replace(
+                    batch_format, inputs=input_places(self.route.module, content), settled=True
+                )
+            lists = batch_format.holds_lists(content)
+            self.batch_format = batch_format = replace(batch_format, lists=True) if lists else batch_format
         try:
             return batch_format.read(content)
         except tcpr.InputError:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -22,9 +22,10 @@ from tcpr_lightning.batch.tensors import as_array, map_tensors
 from tcpr_lightning.model.arguments import Form, forward_forms, step_forms, whole_batch_forms
 from tcpr_lightning.model.batch_hooks import Route, has_own_step
 from tcpr_lightning.model.call import Caller
-from tcpr_lightning.model.eval_mode import evaluating, flags_off, is_own, isolated_random_state
+from tcpr_lightning.model.eval_mode import evaluating
 from tcpr_lightning.model.fingerprint import scoring_content
 from tcpr_lightning.model.reading import SCORES_ONLY, Reading
+from tcpr_lightning.state import Restoring, is_own
 
 ScoreFunction = Callable[[Any, Any], Any]
 
@@ -86,7 +87,7 @@ class Scorer:
         )
 
     def __call__(self, module: nn.Module, X: Any) -> Any:
-        with _one_at_a_time, isolated_random_state(), evaluating(module), tcpr.warning_once(set()):
+        with _one_at_a_time, evaluating(module), tcpr.warning_once(set()):
             if self.method is not None and (output := self._on_rows_as_given(X)) is not None:
                 return output
             try:
@@ -96,7 +97,7 @@ class Scorer:
 
     def fingerprint(self, module: nn.Module, *, former: bool = False) -> Any | None:
         """Return all that decides the scores, or None if it cannot be read whole."""
-        with _one_at_a_time, isolated_random_state(), evaluating(module) as may_differ:
+        with _one_at_a_time, evaluating(module) as may_differ:
             content = scoring_content(module, self.score_fn or self.method, former=former)
             content = map_tensors(_kept, content) if may_differ else content
         # The batch size counts, since a module may score a row by the others in its batch.
@@ -131,7 +132,10 @@ class Scorer:
         module = route.module
         if self.score_fn is not None:
             return whole_batch_forms(partial(self.score_fn, module), batch)
-        by_step = step_forms(module, batch, route.dataloader_idx) if hasattr(module, "predict_step") else []
+        guard = nullcontext() if route.trainer else Restoring(module, budget=0)  # A callback has its own.
+        by_step = (
+            step_forms(module, batch, route.dataloader_idx, guard) if hasattr(module, "predict_step") else []
+        )
         if self.method is not None:
             return by_step if _is_step(self.method) else forward_forms(self.method, batch)
         if not has_own_step(module):
@@ -158,10 +162,10 @@ class Scorer:
             return
         if _found_to_agree.get(id(module)) is module:
             return
-        by_step = Caller(module, lambda each: step_forms(module, each, 0), contexts=route.contexts)
+        guard = Restoring(module, budget=0)  # It may also turn dropout on, to sample.
+        by_step = Caller(module, lambda each: step_forms(module, each, 0, guard), contexts=route.contexts)
         try:
-            with flags_off(module.modules()):  # It may turn dropout on, to sample.
-                theirs = by_step(batch, real).astype(np.float64)
+            theirs = by_step(batch, real).astype(np.float64)
         except Exception:  # The user did not ask for this call, so it must not end the run.
             return
         if theirs.size != scores.size or not np.isfinite(theirs).all():

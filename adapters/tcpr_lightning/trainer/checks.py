@@ -1,18 +1,17 @@
 """What the callback needs to know of a trainer, and to do across its processes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
-from torch.nn.parameter import is_lazy
 from torch.utils import data
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.model.eval_mode import is_own
+from tcpr_lightning.state import is_own
+from tcpr_lightning.trainer.epoch import has_lazy_weights
 from tcpr_lightning.trainer.find_loaders import Loader
+from tcpr_lightning.trainer.loggers import figure_writer
 
-_Result = TypeVar("_Result")
 _SHARDING_STRATEGIES = {"FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"}
 _PREDICT_HOOKS = (
     "on_predict_model_eval",
@@ -53,16 +52,14 @@ def check_strategy(trainer: Any) -> None:
     if _SHARDING_STRATEGIES & {kind.__name__ for kind in type(trainer.strategy).__mro__}:
         raise tcpr.InputError(
             f"strategy: {type(trainer.strategy).__name__} may spread the weights over processes, and the "
-            "callback scores on one. Use DDP, or calibrate the saved model after training."
+            "callback calls the module itself. Use DDP, or RankIntervalMetric."
         )
 
 
-def can_score_yet(trainer: Any, module: Any) -> bool:
-    """Tell whether the module may be tried before its first step."""
-    if any(map(is_lazy, chain(module.parameters(), module.buffers()))):
-        return False  # A first call would draw its initial weights.
+def can_score_yet(module: Any) -> bool:
+    """Tell whether the module may be tried before its first step, with no sanity check to prepare it."""
     prepares = any(is_own(module, hook) for hook in ("on_validation_start", "on_validation_epoch_start"))
-    return trainer.sanity_checking or not prepares
+    return not prepares and not has_lazy_weights(module)
 
 
 @contextmanager
@@ -76,6 +73,18 @@ def as_if_validating(trainer: Any) -> Iterator[None]:
         trainer.state.stage = stage
 
 
+def advise_on_the_run(trainer: Any, log_figures: bool) -> None:
+    """Warn if there will be no report, or nowhere to send its plot."""
+    if not trainer.enable_validation:
+        tcpr.warn(
+            "RankIntervalCallback reports after each validation epoch, and this run has none. Give fit a "
+            "validation loader and the module a validation_step, and keep limit_val_batches above 0.",
+            "no_validation",
+        )
+    if log_figures and not any(map(figure_writer, trainer.loggers)):
+        tcpr.warn("log_figures is set, but no logger takes figures. Add TensorBoard.", "no_figure_logger")
+
+
 def advise_on_predict_hooks(module: Any) -> None:
     """Warn of what `trainer.predict` would do to the module and a validation epoch does not."""
     if hooks := [name for name in _PREDICT_HOOKS if is_own(module, name)]:
@@ -86,9 +95,9 @@ def advise_on_predict_hooks(module: Any) -> None:
         )
 
 
-def advise_on_choosing(trainer: Any, calibrating: Loader, prefix: str) -> None:
-    """Warn if an epoch is chosen by a figure of the calibration rows. Call it as a validation ends."""
-    logged = {result.meta.name for result in trainer._results.values()}
+def advise_on_choosing(trainer: Any, calibrating: Loader, prefix: str, earlier: dict[str, Any]) -> None:
+    """Warn if an epoch is chosen by a figure of the calibration rows. `earlier` is from before validation."""
+    logged = {name for name, value in trainer.callback_metrics.items() if value is not earlier.get(name)}
     watched = [(each, getattr(each, "monitor", None)) for each in trainer.callbacks]
     # A scheduler that waits for a plateau lets those labels into the weights.
     watched += [
@@ -98,7 +107,7 @@ def advise_on_choosing(trainer: Any, calibrating: Loader, prefix: str) -> None:
         if not isinstance(metric, str) or not (metric in logged or metric.startswith(("val", f"{prefix}_"))):
             continue
         _, numbered, number = metric.rpartition("/dataloader_idx_")
-        if not numbered or number == str(calibrating.number):
+        if not numbered or number == str(calibrating.number or 0):
             tcpr.warn(
                 f"{type(watcher).__name__} watches {metric}, and the rows of {calibrating.name} calibrate "
                 "too, so the chosen epoch's intervals have no guarantee and it needs recalibrating. "
@@ -110,12 +119,10 @@ def advise_on_choosing(trainer: Any, calibrating: Loader, prefix: str) -> None:
             return
 
 
-def advise_on_training_rows(trainer: Any, calibrating: Loader, tested: Loader | None) -> None:
-    """Warn if the model trains on the calibration rows and not on the test rows, which makes them unlike."""
+def advise_on_training_rows(trainer: Any, calibrating: Loader) -> None:
+    """Warn if the model trains on the calibration rows. That makes them unlike a test loader's."""
     training = _whole_dataset(trainer.train_dataloader)
-    if training is None or tested is None or _whole_dataset(tested.source) is training:
-        return
-    if _whole_dataset(calibrating.source) is training:
+    if training is not None and _whole_dataset(calibrating.source) is training:
         tcpr.warn(
             f"The model trains on the rows of {calibrating.name}, which calibrate too, so the intervals have "
             "no guarantee. Validate on rows that are kept out of training.",
@@ -128,20 +135,3 @@ def _whole_dataset(loader: Any) -> Any | None:
     sampler = getattr(getattr(loader, "batch_sampler", None), "sampler", None)
     whole = type(sampler) in (data.SequentialSampler, data.RandomSampler, data.DistributedSampler)
     return loader.dataset if whole else None
-
-
-def on_first_process(trainer: Any, work: Callable[[], _Result]) -> _Result:
-    """Do `work` once, on unsharded rows, and give every process its result or its failure."""
-    if trainer.world_size == 1:
-        return work()
-    outcome: Any = None
-    if trainer.is_global_zero:
-        try:
-            outcome = None, work()
-        except Exception as error:
-            trainer.strategy.broadcast((f"{type(error).__name__}: {error}", None))
-            raise
-    failure, result = trainer.strategy.broadcast(outcome)
-    if failure is not None:
-        raise RuntimeError(f"RankIntervalCallback failed on the first process. {failure}")
-    return result  # type: ignore[no-any-return]

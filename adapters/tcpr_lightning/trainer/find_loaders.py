@@ -1,21 +1,20 @@
 """Get hold of the trainer's validation and test loaders, without disturbing its own use of them."""
 
-import dis
-import pickle
 import random
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch.utils import data
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.batch.iterate import Batch, is_stream, loader_batches
-from tcpr_lightning.batch.tensors import stand_in
-from tcpr_lightning.model.eval_mode import is_own
+from tcpr_lightning.batch.iterate import Batch, digest, is_stream, loader_batches
+from tcpr_lightning.copies import CannotCopy, isolated
+from tcpr_lightning.state import Restoring, is_own
 
 
 @dataclass(frozen=True)
@@ -23,102 +22,161 @@ class Loader:
     """One of the trainer's loaders.
 
     Attributes:
-        name: What to call it.
         source: A DataLoader, or any iterable of batches.
-        number: Its `dataloader_idx`.
+        number: Its `dataloader_idx`, or None if it is the only one.
         limit: The trainer's `limit_val_batches` or `limit_test_batches`.
     """
 
     name: str
     source: Any
-    number: int
+    number: int | None
     limit: int | float
 
-    def batches(self) -> Iterable[Batch]:
-        """Return all its batches; but of a stream, which may have no end, only those within the limit."""
+    @property
+    def length(self) -> int | None:
+        """Its number of batches, unless it is a stream or does not say."""
+        with suppress(TypeError, NotImplementedError):
+            return None if is_stream(self.source) else len(self.source)
+        return None
+
+    @property
+    def endless(self) -> bool:
+        """Whether it may have no end, so that the batches within the limit are all that it has."""
+        return isinstance(self.limit, int) and self.length is None
+
+    def copy(self, trainer: Any) -> Self:
+        """Return it on an isolated copy of its data, or raise `CannotCopy`."""
+        return replace(self, source=isolated(self.source, shared_with(trainer)))
+
+    def batches(self) -> Iterator[Batch]:
+        """Go through all its rows. Call this on a copy."""
         plain = isinstance(self.source, data.DataLoader)
         batches = loader_batches(self.name, self.source, None) if plain else map(Batch, self.source)
-        endless = is_stream(self.source) or not hasattr(self.source, "__len__")
-        return islice(batches, self.limit if endless and isinstance(self.limit, int) and self.limit else None)
+        return islice(batches, int(self.limit) if self.endless and self.limit else None)
 
 
-def validation_loader(trainer: Any, stage: str, choice: int | str | None) -> Loader | None:
-    """Return the chosen validation loader, if the trainer has any."""
-    loop = trainer.fit_loop.epoch_loop.val_loop if stage == "fit" else trainer.validate_loop
-    loaders = _in_use(loop) if stage != "test" else None
-    if loaders is None:
-        loaders = _asked_for(loop, ("fit", "validate") if stage == "test" else ())
-    return _chosen("validation loader", loaders, "dataloader_idx", choice, trainer.limit_val_batches)
+def shared_with(trainer: Any) -> list[Any]:
+    """Return what a copy of the data may point to. A dataset may use the model, and must see it learn."""
+    module = trainer.lightning_module
+    return [trainer, *module.modules(), *module.parameters(), *module.buffers()]
 
 
-def held_out_loader(trainer: Any, stage: str, choice: int | str | None) -> Loader | None:
-    """Return the chosen test loader, if the trainer has any."""
-    if trainer.limit_test_batches == 0:
+def loader_in_use(trainer: Any, stage: str, choices: tuple[Any, Any]) -> Loader | None:
+    """Return the chosen loader among those that Lightning reads in this stage."""
+    loop = trainer.fit_loop.epoch_loop.val_loop if stage == "fit" else getattr(trainer, f"{stage}_loop")
+    loaders = loop._combined_loader  # `trainer.val_dataloaders` may be those of an earlier call.
+    if loaders is None:  # The first validation is some epochs away.
+        owner = _owner(loop)
+        with suppress(CannotCopy), Restoring(trainer.lightning_module, trainer.datamodule):
+            passed = not hasattr(owner, "prepare_data")
+            loaders = owner if passed else _called(_twin(trainer, owner, {}), "val_dataloader")
+    return _chosen(trainer, stage == "test", loaders, choices)
+
+
+def other_loader(trainer: Any, stage: str, choices: tuple[Any, Any], earlier: Loader | None) -> Loader | None:
+    """Return a copy of the test loader or, under `test`, of the validation loader (else `earlier`)."""
+    tests, failure = stage != "test", None
+    owner = _owner(trainer.test_loop if tests else trainer.validate_loop)
+    hook = "test_dataloader" if tests else "val_dataloader"
+    if tests and trainer.limit_test_batches == 0:
         return None
-    loop = trainer.test_loop
-    loaders = _in_use(loop) if stage == "test" else _asked_for(loop, ("test",))
-    return _chosen("test loader", loaders, "test_dataloader_idx", choice, trainer.limit_test_batches)
-
-
-def _in_use(loop: Any) -> Any:
-    # `trainer.val_dataloaders` may be those of an earlier call, or of the other loop.
-    return getattr(loop._combined_loader, "iterables", None)
-
-
-def _asked_for(loop: Any, stages: tuple[str, ...]) -> Any:
-    """Return the loaders that a loop has not taken up yet, setting up for `stages` if they need it."""
-    owner, hook = loop._data_source.instance, loop._data_source.name
-    if not hasattr(owner, "prepare_data"):
-        return owner  # Loaders that were passed to the trainer.
-    if not hasattr(owner, hook) or not (is_own(owner, hook) or hook in vars(owner)):
-        return None
-    if not stages:
-        return getattr(stand_in(owner), hook)()
-    as_it_is, failure = _loaded(stand_in(owner), hook)
-    if as_it_is is not None and not _reads_stage(owner.setup):
-        return as_it_is
-    for stage in stages:
-        # A second `setup` may split the data afresh, so it is never run on the user's own object.
-        before = _random_state()
-        loaders, failure = _loaded(stand_in(owner), hook, stage)
-        if as_it_is is not None and (loaders is None or _random_state() != before):
-            return as_it_is  # Another random split would put training rows among these.
-        if loaders is not None:
-            return loaders
-    if failure is not None and not isinstance(failure, NotImplementedError):
+    try:
+        with Restoring(trainer.lightning_module, trainer.datamodule):
+            loaders = _asked_for(trainer, owner, hook, stage) if hasattr(owner, "prepare_data") else owner
+        if found := _chosen(trainer, tests, loaders, choices):
+            return found.copy(trainer)  # Again, since a closure may have handed out the user's own dataset.
+    except CannotCopy as error:
+        failure = error
+    try:
+        if earlier and not tests:
+            return earlier.copy(trainer)
+    except CannotCopy as error:
+        failure = error
+    if failure:
         tcpr.warn(
-            f"{type(owner).__name__}.{hook} fails, even after setup({stages[0]!r}), so RankIntervalCallback "
-            f"does without it ({type(failure).__name__}: {failure}).",
-            "loader_fails",
+            f"RankIntervalCallback does without {hook}, because {failure}. It splits the "
+            f"{'validation' if tests else 'test'} rows in half instead. To use both, pass them: "
+            "RankIntervalCallback(validation_loader, None, test_loader).",
+            "no_other_loader",
             hook=hook,
         )
     return None
 
 
-def _loaded(owner: Any, hook: str, stage: str | None = None) -> tuple[Any, Exception | None]:
-    """Return the loaders that `hook` gives, if they have rows, and the error if it raises one."""
+def _owner(loop: Any) -> Any:
+    """Return the module or DataModule that a loop asks for its loaders, or the loaders that were passed."""
+    return loop._data_source.instance
+
+
+def _asked_for(trainer: Any, owner: Any, hook: str, stage: str) -> Any:
+    """Return the loaders of another stage from a copy of their owner, which is set up for it if need be."""
+    if not (is_own(owner, hook) or hook in vars(owner)):
+        return None
+    generators: dict[int, Any] = {}
+    twin, failure = _twin(trainer, owner, generators), "it gives the training rows"
+    in_use = "test_dataloader" if stage == "test" else "val_dataloader"
     try:
-        if stage is not None:
-            owner.setup(stage=stage)
-        loaders = getattr(owner, hook)()
-        listed = _listed(loaders).values()
-        return loaders if listed and all(map(_has_rows, listed)) else None, None
+        loaders = _called(twin, hook)
+        # One attribute may hold the rows of whichever stage was set up last.
+        if not is_own(owner, "setup") or _glimpse(twin, hook) != _glimpse(twin, "train_dataloader"):
+            return loaders
+    except CannotCopy as error:
+        if isinstance(error.__cause__, NotImplementedError):
+            return None
+        failure = str(error)
+    if owner is trainer.lightning_module:
+        raise CannotCopy(f"{failure} as it stands, and a LightningModule's setup is never run again")
+    original = _glimpse(twin, in_use)
+    for wanted in ("fit", "validate") if stage == "test" else ("test",):
+        try:
+            _called(twin := _twin(trainer, owner, generators), "setup", wanted)
+            loaders = _called(twin, hook)
+        except CannotCopy as error:
+            failure = str(error)
+            continue
+        # A second copy draws on from where the first one stopped, so a random split comes out differently.
+        _called(second := _twin(trainer, owner, generators), "setup", wanted)
+        steady = _glimpse(second, hook) == _glimpse(twin, hook)
+        if steady and _glimpse(second, in_use) != original:
+            _called(second, "setup", stage)
+        if steady and _glimpse(second, in_use) == original:
+            return loaders
+        raise CannotCopy(f"setup({wanted!r}) splits the data anew, which could bring in training rows")
+    raise CannotCopy(failure)
+
+
+def _twin(trainer: Any, owner: Any, generators: dict[int, Any]) -> Any:
+    twin = object.__new__(type(owner))
+    generators[id(owner)] = twin
+    vars(twin).update(isolated(vars(owner), shared_with(trainer), generators))
+    return twin
+
+
+def _called(twin: Any, hook: str, *stage: str) -> Any:
+    try:
+        loaders = twin.setup(stage=stage[0]) if stage else getattr(twin, hook)()
+        if not stage and not (_listed(loaders) and all(map(_has_rows, _listed(loaders).values()))):
+            raise ValueError("it has no rows")
     except Exception as error:  # Whatever the user's code raises for data that is not set up.
-        return None, error
+        raise CannotCopy(f"{hook} fails ({type(error).__name__}: {error})") from error
+    return loaders
 
 
-def _reads_stage(setup: Any) -> bool:
-    """Tell whether `setup` can do anything else for one stage than it has done for another."""
-    code = getattr(setup, "__code__", None)
-    if code is None or "stage" not in code.co_varnames[: code.co_argcount]:
-        return True
-    named = (step.argval for step in dis.get_instructions(code))
-    return any(name == "stage" or (isinstance(name, tuple) and "stage" in name) for name in named)
-
-
-def _random_state() -> bytes:
-    numpy_state = np.random.get_state()  # noqa: NPY002
-    return pickle.dumps([torch.get_rng_state().tolist(), numpy_state, random.getstate()])
+def _glimpse(twin: Any, hook: str) -> list[Any]:
+    """Return enough of a hook's rows to tell one split from another, and leave no trace of reading them."""
+    seen: list[Any] = []
+    with suppress(Exception), Restoring(twin, budget=0):
+        for seed in (random.seed, np.random.seed, torch.default_generator.manual_seed):
+            seed(0)
+        for loader in _listed(_called(twin, hook)).values():
+            dataset: Any = getattr(loader, "dataset", loader)
+            with Restoring(dataset, budget=0):
+                if not isinstance(loader, data.DataLoader) or is_stream(loader):
+                    seen.append(digest(list(islice(dataset, 2))))
+                else:
+                    rows = getattr(loader.sampler, "indices", range(len(dataset)))
+                    seen.append([len(rows), *(digest(dataset[at]) for at in rows[:: len(rows) // 8 + 1])])
+    return seen
 
 
 def _has_rows(loader: Any) -> bool:
@@ -137,12 +195,12 @@ def _listed(loaders: Any) -> dict[Any, Any]:
     return {} if loaders is None else {0: loaders}
 
 
-def _chosen(
-    kind: str, loaders: Any, option: str, choice: int | str | None, limit: int | float
-) -> Loader | None:
-    listed = _listed(loaders)
-    keys = list(listed)
-    if not keys:
+def _chosen(trainer: Any, tests: bool, loaders: Any, choices: tuple[Any, Any]) -> Loader | None:
+    kind, option = (
+        ("test loader", "test_dataloader_idx") if tests else ("validation loader", "dataloader_idx")
+    )
+    listed, choice = _listed(loaders), choices[tests]
+    if not (keys := list(listed)):
         return None
     if choice is None and len(keys) > 1:
         raise tcpr.InputError(
@@ -152,11 +210,7 @@ def _chosen(
     number = keys.index(choice) if choice in keys else choice or 0
     if not isinstance(number, int) or not 0 <= number < len(keys):
         raise tcpr.InputError(f"{option}={choice!r} names none of the trainer's {kind}s. Choose from {keys}.")
-    name = f"the {kind}" if len(keys) == 1 else f"{kind} {keys[number]!r}"
-    source = listed[keys[number]]
-    if isinstance(source, Iterator):
-        raise tcpr.InputError(
-            f"{name.capitalize()} is a {type(source).__name__}, which can be read only once, and "
-            "RankIntervalCallback would use it up. Make it a DataLoader."
-        )
-    return Loader(name, source, number, limit)
+    limit = trainer.limit_test_batches if tests else trainer.limit_val_batches
+    if len(keys) == 1:
+        return Loader(f"the {kind}", listed[keys[0]], None, limit)
+    return Loader(f"{kind} {keys[number]!r}", listed[keys[number]], number, limit)

@@ -1,7 +1,8 @@
 """The rows that were passed to a callback, which it scores at every epoch."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -11,14 +12,17 @@ from torch.utils import data
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.batch.collate import Layout
-from tcpr_lightning.batch.iterate import Batch, is_stream, loader_batches
+from tcpr_lightning.batch.iterate import Batch, batches_of, is_stream, loader_batches
 from tcpr_lightning.batch.labels import BatchFormat
 from tcpr_lightning.batch.tensors import REFUSALS, as_array, map_tensors
+from tcpr_lightning.copies import isolated_or_same
 from tcpr_lightning.model.arguments import count_inputs, input_places
 from tcpr_lightning.model.batch_hooks import Route
-from tcpr_lightning.model.eval_mode import isolated_random_state
 from tcpr_lightning.model.reading import SCORES_ONLY, Reading
 from tcpr_lightning.model.scoring import Scorer
+from tcpr_lightning.state import Restoring
+from tcpr_lightning.trainer.epoch import Epoch
+from tcpr_lightning.trainer.find_loaders import shared_with
 
 
 @dataclass(frozen=True)
@@ -51,57 +55,36 @@ class HeldOut:
         do, so that a stream must not shuffle.
         """
         rows = cls(name, X, X, None)
-        with isolated_random_state():
+        if not isinstance(X, data.DataLoader | data.Dataset):
+            batches = rows.batches(scorer)
+            sized = range(sum(batch.rows or 0 for batch in batches)) if tcpr.count_rows(X) is None else X
+            return replace(rows, sized=sized), None
+        with Restoring(X, budget=0):
             if is_stream(X):
-                once = (
-                    scorer.batches(name, X) if order_matters else loader_batches(name, X, scorer.batch_size)
+                once = (batches_of if order_matters else loader_batches)(
+                    name, isolated_or_same(X), scorer.batch_size
                 )
                 kept = [(each.content, each.positions, each.layout and vars(each.layout)) for each in once]
                 rows = replace(rows, X=None, stream=kept)
-            batches = rows.batches(scorer)
-            if not isinstance(X, data.DataLoader | data.Dataset):
-                if tcpr.count_rows(X) is None:  # A dict of columns.
-                    rows = replace(rows, sized=range(sum(batch.rows or 0 for batch in batches)))
-                return rows, None
-            found = Reading(name, batch_format, lenient=True).read(batches)
+            found = Reading(name, batch_format, lenient=True).read(rows.batches(scorer))
             wanted = None if given is None else tcpr.count_rows(given)
-            unlabelled = given is None and found.labels is None and found.may_be_lists
-            if not batch_format.lists and (
-                unlabelled or (found.may_be_lists and wanted not in (None, found.rows))
-            ):
-                lists = Reading(name, replace(batch_format, lists=True), lenient=True).read(
-                    rows.batches(scorer)
-                )
-                found = (
-                    lists if lists.rows == wanted or (wanted is None and lists.labels is not None) else found
-                )
-        return replace(
-            rows, sized=range(found.rows), labels=found.labels, lists=found.batch_format.lists
+            amiss = found.labels is None if given is None else wanted not in (None, found.rows)
+            if amiss and found.may_be_lists and not batch_format.lists:
+                lists = Reading(name, replace(batch_format, lists=True), lenient=True)
+                if lists.read(rows.batches(scorer)).rows == wanted or (
+                    given is None and lists.labels is not None
+                ):
+                    found = lists
+        return cls(
+            name, rows.X, range(found.rows), found.labels, found.batch_format.lists, rows.stream
         ), found
 
-    def batches(self, scorer: Scorer) -> Iterable[Batch]:
-        """Return the rows in batches."""
-        if self.stream is None:
-            return scorer.batches(self.name, self.X)
-        return (Batch(content, None, at, layout and Layout(**layout)) for content, at, layout in self.stream)
-
-    def scores(self, scorer: Scorer, route: Route, batch_format: BatchFormat, limit: int | None) -> Any:
-        """Return the scores of the rows, or of the first `limit` batches."""
-        padded = replace(
-            batch_format, lists=True, qid_key=False if batch_format.qid_key is None else batch_format.qid_key
-        )
-        found = scorer.reading(self.name, route, padded if self.lists else SCORES_ONLY)
-        try:
-            return np.asarray(found.read(self.batches(scorer), limit).scores, np.float64)
-        except REFUSALS as error:
-            if limit is None or getattr(error, "about", "") == self.name:
-                raise
-            if isinstance(error, tcpr.InputError):
-                with tcpr.blaming(self.name):
-                    raise
-            raise tcpr.InputError(
-                f"{self.name}: score_fn cannot score these rows ({error}). Pass them as it takes them."
-            ) from error
+    def batches(self, scorer: Scorer, shared: Iterable[Any] = ()) -> Iterable[Batch]:
+        """Return the rows in batches; those of a dataset from a copy, since training may read it too."""
+        if self.stream is not None:
+            return (Batch(batch, None, at, layout and Layout(**layout)) for batch, at, layout in self.stream)
+        is_dataset = isinstance(self.X, data.DataLoader | data.Dataset)
+        return scorer.batches(self.name, isolated_or_same(self.X, shared) if is_dataset else self.X)
 
     def check_order(self, name: str, given: Any) -> None:
         """Refuse labels that are the loader's own in another order, as gathered from a shuffled pass."""
@@ -114,15 +97,52 @@ class HeldOut:
                 "dataset, or pass None as y_cal to take the labels from the batches."
             )
 
-    def check_inputs(self, scorer: Scorer, module: Any, label_part: Any) -> None:
-        """Refuse labels that were read from a part of the batch that turns out to be the module's input."""
-        if scorer.score_fn is not None or not isinstance(label_part, int) or count_inputs(module) < 2:
-            return
-        places = input_places(module, next(iter(self.batches(scorer))).content)
-        if label_part in places:
+
+@dataclass
+class GivenRows(Epoch):
+    """An epoch on rows that were passed. `label_part` is the part of a batch that labels were read from."""
+
+    held_out: tuple[HeldOut, ...]
+    label_part: Any
+    _scores: list[Any] = field(init=False, default_factory=list)
+
+    def _see(self, content: Any = None, dataloader_idx: int | None = None) -> None:
+        if not self._scores:
+            with self.untraced(*(rows.X for rows in self.held_out)):
+                self._check_inputs()
+                self._scores = [self._scored(rows) for rows in self.held_out]
+
+    def _result(self) -> list[Any]:
+        self._see()  # A resumed epoch may have no batch left.
+        return self._scores if self.trainer.is_global_zero else []
+
+    def _scored(self, rows: HeldOut) -> Any:
+        ids = False if self.batch_format.qid_key is None else self.batch_format.qid_key
+        padded = replace(self.batch_format, lists=True, qid_key=ids) if rows.lists else SCORES_ONLY
+        found = self.scorer.reading(rows.name, Route(self.module, self.trainer), padded)
+        try:
+            batches = islice(rows.batches(self.scorer, shared_with(self.trainer)), 1 if self.trying else None)
+            return np.asarray(found.read(batches).scores, np.float64)
+        except REFUSALS as error:
+            if not self.trying or getattr(error, "about", "") == rows.name:
+                raise
+            if isinstance(error, tcpr.InputError):
+                with tcpr.blaming(rows.name):
+                    raise
             raise tcpr.InputError(
-                f"y_cal was read from part {label_part} of the batches, but {type(module).__name__} takes "
-                f"that as an input. Name the labels, as with label_key={max(places) + 1}, or pass a score_fn."
+                f"{rows.name}: score_fn cannot score these rows ({error}). Pass them as it takes them."
+            ) from error
+
+    def _check_inputs(self) -> None:
+        """Refuse labels that were read from a part of the batch that turns out to be the module's input."""
+        module, part = self.module, self.label_part
+        if self.scorer.score_fn is not None or not isinstance(part, int) or count_inputs(module) < 2:
+            return
+        first = next(iter(self.held_out[0].batches(self.scorer, shared_with(self.trainer))))
+        if part in (places := input_places(module, first.content)):
+            raise tcpr.InputError(
+                f"y_cal was read from part {part} of the batches, but {type(module).__name__} takes that as "
+                f"an input. Name the labels, as with label_key={max(places) + 1}, or pass a score_fn."
             )
 
 

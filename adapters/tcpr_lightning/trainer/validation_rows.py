@@ -1,115 +1,54 @@
-"""Calibration and test rows from the trainer's own loaders."""
+"""Calibration and test rows from what was read of the trainer's own loaders."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.batch.labels import LABEL_NAMES, BatchFormat
-from tcpr_lightning.model.batch_hooks import Route, has_own_step
+from tcpr_lightning.batch.labels import LABEL_NAMES
 from tcpr_lightning.model.reading import Reading
-from tcpr_lightning.model.scoring import Scorer
-from tcpr_lightning.trainer.find_loaders import Loader
+from tcpr_lightning.sides import Side
 
 # Grades and weights take fewer values than this, and queries enough to calibrate on take more.
 _FEW = 10
 
 
-@dataclass(frozen=True)
-class Side:
-    """The calibration rows or the test rows, and their positions among their loader's."""
-
-    positions: NDArray[np.intp]
-    labels: NDArray[Any] | None
-    qid: NDArray[Any] | None
-    scores: NDArray[Any] | None
-
-    @classmethod
-    def of(cls, found: Reading, chosen: NDArray[np.bool_] | None = None) -> "Side":
-        positions = np.arange(found.rows) if chosen is None else np.flatnonzero(chosen)
-        columns = (found.labels, found.qid, found.scores)
-        return cls(positions, *(None if values is None else values[positions] for values in columns))
-
-    def __str__(self) -> str:
-        queries = "" if self.qid is None else f" in {np.unique(self.qid).size:,} queries"
-        return f"{self.positions.size:,} rows{queries}"
-
-
-@dataclass(frozen=True)
-class OwnData:
-    """Both sides, with a sentence on where they came from.
-
-    Attributes:
-        new_queries: True if they are known to share no query, whatever their ids.
-    """
-
-    cal: Side
-    test: Side
-    origin: tcpr.Message
-    new_queries: bool | None = None
-
-    @property
-    def shares_queries(self) -> bool:
-        """Whether some query id is on both sides."""
-        ours, theirs = self.cal.qid, self.test.qid
-        return ours is not None and theirs is not None and not set(ours.tolist()).isdisjoint(theirs.tolist())
-
-
-def read_own_data(
-    loaders: list[Loader],
-    scorer: Scorer,
-    route: Route,
-    batch_format: BatchFormat,
-    seed: int,
-    scored: int | None,
-) -> OwnData:
-    """Calibrate on the first loader and test the second; or split the first, if there is no other.
-
-    `scored` is how many batches of each to score, None being all.
-    """
-
-    def read(loader: Loader, batch_format: BatchFormat) -> Reading:
-        found = scorer.reading(loader.name, replace(route, dataloader_idx=loader.number), batch_format)
-        for number, batch in enumerate(loader.batches()):
-            found.call = None if number == scored else found.call
-            found.add(batch)
-        found.finish()
-        if not found.rows:
-            raise tcpr.InputError(f"{loader.name.capitalize()} has no rows. Give it some.")
-        return found
-
-    first, second = read(loaders[0], batch_format).drop_unlikely_ids(), None
-    _check_labels(
-        loaders[0].name, first, by_forward=scorer.score_fn is None and not has_own_step(route.module)
+def sides_of(first: Reading, second: Reading | None, seed: int) -> tuple[Side, Side, tcpr.Message]:
+    """Calibrate on the first and test the second, or else split the first. Also say which, in a sentence."""
+    _drop_weights_as_ids(first)
+    if second and first.qid is None and isinstance(first.keys["label"], int):
+        second.qid = None  # Ids by their place alone are a guess.
+    cal, key = Side(np.arange(first.rows), first.labels, first.qid, first.scores), first.keys["qid"]
+    found_in = f"Labels are part {first.keys['label']!r} of a batch" + (
+        f" and query ids part {key!r}; ranks are within a query."
+        if key is not None
+        else "; with no query ids, all rows are ranked as one list."
+        if first.qid is None
+        else "; ranks are within each of its lists."
     )
-    _drop_weights_as_ids(loaders[0].name, first)
-    if len(loaders) > 1:
-        like_first = first.batch_format
-        if first.qid is None and isinstance(first.keys["label"], int):
-            like_first = replace(like_first, qid_key=False)  # Ids by their place alone are a guess.
-        second = read(loaders[1], like_first)
     if second is None or _same_rows(first, second):
         why = "With no other loader" if second is None else "As the test loader has the same rows"
-        return _split(first, loaders[0].name, why, seed)
+        with tcpr.blaming(f"{first.name}, which is split in two (qid_key=False would make it one list)"):
+            cal, test = cal.halves(seed)
+        by = "" if first.qid is None else ", by whole queries"
+        origin = f"{why}, it splits {first.name} at random{by}: {cal} calibrate, and {test} are tested."
+        return cal, test, tcpr.Message(f"{origin} {found_in}", "split")
     if (first.qid is None) != (second.qid is None):
-        having, lacking = (loaders[at].name for at in ((0, 1) if second.qid is None else (1, 0)))
+        having, lacking = (first.name, second.name) if second.qid is None else (second.name, first.name)
         raise tcpr.InputError(
             f"The batches of {having} have query ids, and those of {lacking} have none in the same place. "
             "Give both the same parts, or pass qid_key=False to rank all rows as one list."
         )
-    cal, test = Side.of(first), Side.of(second)
+    test = Side(np.arange(second.rows), second.labels, second.qid, second.scores)
     unlabelled = ", unlabelled" if test.labels is None else ""
-    origin = f"It calibrates on {loaders[0].name} ({cal}) and tests {loaders[1].name} ({test}{unlabelled})."
-    numbered = first.qid is not None and first.keys["qid"] is None
-    return OwnData(
-        cal, test, tcpr.Message(f"{origin} {_found_in(first)}", "both"), True if numbered else None
-    )
+    origin = f"It calibrates on {first.name} ({cal}) and tests {second.name} ({test}{unlabelled})."
+    return cal, test, tcpr.Message(f"{origin} {found_in}", "both")
 
 
-def _check_labels(name: str, found: Reading, *, by_forward: bool) -> None:
-    key, batch_format = found.keys["label"], found.batch_format
+def check_labels(found: Reading, *, by_forward: bool) -> None:
+    """Refuse batches whose labels are missing, are an input of the module's, or could be another part."""
+    name, key, batch_format = found.name, found.drop_unlikely_ids().keys["label"], found.batch_format
     if found.labels is None:
         asked = batch_format.label_key
         sought = f"label_key={asked!r}" if asked is not None else f"a name such as {LABEL_NAMES[1]!r}"
@@ -124,15 +63,10 @@ def _check_labels(name: str, found: Reading, *, by_forward: bool) -> None:
         )
     if batch_format.label_key is not None or not isinstance(key, int):
         return
-    rivals = {at for each in found.batches for at in each[0].rivals} - set(
-        batch_format.inputs if by_forward else ()
-    )
+    inputs = batch_format.inputs if by_forward else ()
+    rivals = {at for each in found.batches for at in each[0].rivals if at not in inputs}
     whole = found.labels.dtype.kind != "f" or (found.labels == np.round(found.labels)).all()
-    if (
-        found.qid is not None
-        and isinstance(found.keys["qid"], int)
-        and _more_like_ids(found.labels, found.qid)
-    ):
+    if isinstance(found.keys["qid"], int) and _more_like_ids(found.labels, found.qid):
         rivals.add(found.keys["qid"])
     if whole and rivals:
         raise tcpr.InputError(
@@ -147,7 +81,7 @@ def _more_like_ids(labels: NDArray[Any], qid: NDArray[Any]) -> bool:
     return qid.dtype.kind in "iuf" and not _in_runs(qid) and (_in_runs(labels) or many_labels)
 
 
-def _drop_weights_as_ids(name: str, found: Reading) -> None:
+def _drop_weights_as_ids(found: Reading) -> None:
     """Drop ids that were found by their place alone, if they are a few scattered numbers as weights are."""
     key, qid = found.keys["qid"], found.qid
     guessed = isinstance(key, int) and found.batch_format.qid_key is None
@@ -156,8 +90,8 @@ def _drop_weights_as_ids(name: str, found: Reading) -> None:
     if _in_runs(qid) or np.unique(qid).size >= _FEW:
         return
     tcpr.warn(
-        f"Part {key} of the batches of {name} holds a few scattered numbers, which are not taken for query "
-        f"ids, so all rows are ranked as one list. If they are, pass qid_key={key}; qid_key=False "
+        f"Part {key} of the batches of {found.name} holds a few scattered numbers, which are not taken for "
+        f"query ids, so all rows are ranked as one list. If they are, pass qid_key={key}; qid_key=False "
         "silences this.",
         "weights_or_ids",
     )
@@ -169,35 +103,16 @@ def _in_runs(values: NDArray[Any]) -> bool:
 
 
 def _same_rows(first: Reading, second: Reading) -> bool:
-    if first.rows != second.rows or first.labels is None or second.labels is None:
-        return first.rows == second.rows and first.start[:1] == second.start[:1]
-    if not np.array_equal(first.labels, second.labels):
+    """Users and labels may be the same for other items, so every part of a batch counts, or the scores."""
+    if first.rows != second.rows:
         return False
-    # The two may be cut into batches of different sizes.
-    shorter, longer = sorted((first.start[0], second.start[0]), key=len)
-    return bool(longer.startswith(shorter))
-
-
-def _split(found: Reading, name: str, why: str, seed: int) -> OwnData:
-    """Give a random half of the rows, or of the queries, to each side."""
-    units = np.arange(found.rows) if found.qid is None else np.unique(found.qid, return_inverse=True)[1]
-    count, unit = int(units.max()) + 1, "rows" if found.qid is None else "queries"
-    if count < 2:
-        raise tcpr.InputError(
-            f"{why}, {name} is split in two, but it has too few {unit}. Give it more"
-            + ("." if found.qid is None else ", or pass qid_key=False to rank its rows as one list.")
-        )
-    calibrates = np.isin(units, tcpr.sample_positions(count, (count + 1) // 2, seed))
-    cal, test = Side.of(found, calibrates), Side.of(found, ~calibrates)
-    by = "" if found.qid is None else ", by whole queries"
-    origin = f"{why}, it splits {name} at random{by}: {cal} calibrate, and {test} are tested."
-    return OwnData(cal, test, tcpr.Message(f"{origin} {_found_in(found)}", "split"), bool(by) or None)
-
-
-def _found_in(found: Reading) -> str:
-    labels, key = f"Labels are part {found.keys['label']!r} of a batch", found.keys["qid"]
-    if key is not None:
-        return f"{labels} and query ids part {key!r}; ranks are within a query."
-    if found.qid is not None:
-        return f"{labels}; ranks are within each of its lists."
-    return f"{labels}; with no query ids, all rows are ranked as one list."
+    if second.labels is not None and not np.array_equal(np.sort(first.labels), np.sort(second.labels)):
+        return False
+    # The two may be cut into batches of different sizes, and one may be shuffled.
+    starts = [sorted(pair, key=len) for pair in zip(first.start, second.start, strict=False)]
+    if starts and all(longer.startswith(shorter) for shorter, longer in starts):
+        return True
+    if first.scores is None or second.scores is None:
+        return False
+    ours, theirs = np.sort(first.scores).astype(float), np.sort(second.scores).astype(float)
+    return bool(np.abs(ours - theirs).max() < 1e-6 * np.ptp(ours))

@@ -8,10 +8,10 @@ import torch
 from lightning.pytorch import LightningDataModule
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, default_collate
 
 import tcpr_plugins as tcpr
-from tcpr_lightning import RankIntervalCallback, RankNet
+from tcpr_lightning import RankIntervalCallback, RankIntervalMetric, RankNet
 from tests.adapters.lightning.trainers import fit, loader, make_trainer
 from tests.training.data import POOL
 
@@ -71,6 +71,82 @@ def on_own_data(folder):
     return found | {"split": [len(callback.intervals), len(set(callback.test_rows))]}
 
 
+class Chatty(RankNet):
+    """Its forward waits for the other process, and each process's buffer drifts as it trains."""
+
+    def __init__(self):
+        super().__init__(5, hidden=(16,), lr=0.05)
+        self.register_buffer("drift", torch.zeros(()))
+        self.plain, self.by_id = RankIntervalMetric(prefix="plain"), RankIntervalMetric(prefix="by_id")
+
+    def forward(self, X):
+        if self.training:
+            self.drift += 1 + self.global_rank
+        if self._trainer is not None:
+            self.log("mean", X.mean(), sync_dist=True)
+            self.all_gather(X.mean())
+        return super().forward(X) + self.drift
+
+    def validation_step(self, batch):
+        scores, y, ids, mask = self(batch[0]), batch[1], batch[2], batch[3] if batch[1].ndim > 1 else None
+        self.plain.update(scores, y, mask=mask)
+        self.by_id.update(scores, y, mask=mask, row_ids=ids)
+
+    def on_validation_epoch_end(self):
+        for metric in (self.plain, self.by_id):
+            if not self.trainer.sanity_checking:
+                self.log_dict(metric.compute(), sync_dist=True)
+            metric.reset()
+
+
+class Shard(IterableDataset):
+    def __iter__(self):
+        return iter(list(zip(*ROWS, strict=True))[torch.distributed.get_rank() : 148 : 2])
+
+
+ROWS = tuple(map(torch.as_tensor, (POOL.X_cal[:149], POOL.y_cal[:149], range(149))))
+LISTS = *(part[:148].unflatten(0, (37, 4)) for part in ROWS[:2]), torch.arange(37)
+LISTS += (torch.arange(4) < 3 + torch.arange(37)[:, None] % 2,)
+
+
+def watched(folder):
+    """Both processes' shares, with one padded row or list, against a single process's figures."""
+    found = {}
+    for name, columns in (("rows", ROWS), ("lists", LISTS)):
+        states = []
+        for callbacks in ([], [RankIntervalCallback(qid_key=False if name == "rows" else None)]):
+            torch.manual_seed(0)
+            trainer = make_trainer(*callbacks, devices=2, strategy=LocalDDP(folder), max_epochs=1)
+            trainer.fit(
+                model := Chatty(), loader(POOL.X_train, POOL.y_train), loader(*columns, batch_size=16)
+            )
+            logged = {key: value.item() for key, value in trainer.callback_metrics.items()}
+            states.append([[each.tolist() for each in model.state_dict().values()], logged["mean"]])
+        model.trainer, alone = None, RankIntervalMetric(sync_on_compute=False)
+        alone.update(model.eval()(columns[0]), columns[1], mask=columns[3] if name == "lists" else None)
+        found[name] = {
+            "alone": {key: value.item() for key, value in alone.compute().items()},
+            "logged": logged,
+        }
+        found[name] |= {
+            "states": states,
+            "tested": [callbacks[0].test_rows.tolist(), alone.test_rows.tolist()],
+        }
+    for name, rows in (("replicas", loader(*ROWS[:2])), ("shards", DataLoader(Shard(), 16))):
+        callback = RankIntervalCallback(qid_key=False)
+        trainer = make_trainer(callback, devices=2, strategy=LocalDDP(folder), use_distributed_sampler=False)
+        trainer.validate(
+            RankNet(5),
+            DataLoader(rows.dataset, 16, collate_fn=lambda items: default_collate(items)[:2]),
+            verbose=False,
+        )
+        found[name] = len(callback.intervals)
+    lonely = RankIntervalMetric()
+    if trainer.is_global_zero:
+        lonely.update(ROWS[1], ROWS[1], indexes=[f"q{row // 5}" for row in range(149)])
+    return found | {"lonely": lonely.compute()["tcpr_fcp"].item()}
+
+
 def one_of_two_processes(folder):
     rows = loader(POOL.X_test, POOL.y_test).dataset
     shard = DataLoader(rows, 64, sampler=DistributedSampler(rows, num_replicas=2, rank=0))
@@ -90,7 +166,7 @@ def one_of_two_processes(folder):
             train(folder, broken, "broken")
         except Exception as error:
             found["errors"].append(str(error))
-    found["own"] = on_own_data(folder)
+    found["own"], found["watched"] = on_own_data(folder), watched(folder)
     (folder / f"process{trainer.global_rank}.json").write_text(json.dumps(found))
 
 

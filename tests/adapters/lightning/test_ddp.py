@@ -33,6 +33,17 @@ def run(arguments, *environments):
             process.wait()
 
 
+def assert_watched(found):
+    for run in (found["rows"], found["lists"]):
+        assert run["states"][0] == run["states"][1]
+        assert run["tested"][0] == run["tested"][1]
+        assert len(run["alone"]) == 3
+        for name, figure in run["alone"].items():
+            logged = [run["logged"][name.replace("tcpr", prefix)] for prefix in ("tcpr", "plain", "by_id")]
+            assert logged == pytest.approx([figure] * 3)
+    assert (found["replicas"], found["shards"], found["lonely"]) == (74, 74, 0)
+
+
 def test_every_process_has_the_figures_of_a_single_one_and_none_hangs(tmp_path):
     run([tmp_path], {"LOCAL_RANK": "0"}, {"LOCAL_RANK": "1"})
     model = RankNet(5, hidden=(16,))
@@ -48,6 +59,7 @@ def test_every_process_has_the_figures_of_a_single_one_and_none_hangs(tmp_path):
             assert found["logged"][f"tcpr_{name}"] == torch.tensor(figure).item()
         assert found["own"]["fit"] == found["own"]["test"] == found["own"]["expected"]
         assert found["own"]["split"] == [74, 74]
+        assert_watched(found["watched"])
         failure, shape = found["errors"]
         assert "the disk is gone" in failure
         assert "5 features" in shape

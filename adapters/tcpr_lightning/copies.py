@@ -1,0 +1,79 @@
+"""Copies of a user's loaders, datasets and DataModules that share nothing which reading them could change."""
+
+import copy
+import io
+import pickle
+from collections.abc import Iterable, Iterator
+from types import FunctionType, ModuleType
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from tcpr_lightning.state import GENERATORS
+
+_Value = TypeVar("_Value")
+MAX_BYTES = 2**30
+
+
+class CannotCopy(Exception):
+    """There is no isolated copy to be had. The message says why."""
+
+
+def isolated(value: _Value, shared: Iterable[Any] = (), settled: dict[int, Any] | None = None) -> _Value:
+    """Return a deep copy that shares only code, read-only data and the objects in `shared`.
+
+    It goes by pickle, as a dataset goes to a worker, which lets its size be counted before memory is taken.
+    `settled` maps objects' ids to their copies. It gains those of the generators, for a later copy to share.
+    """
+    copies = {} if settled is None else settled
+    table, stream, size = {id(each): each for each in shared} | copies, io.BytesIO(), 0
+    originals: dict[int, Any] = {}
+
+    class Writer(pickle.Pickler):
+        def persistent_id(self, part: Any) -> int | None:
+            nonlocal size
+            if type(part) in (int, float, str, tuple) or id(part) in table or id(part) in originals:
+                return id(part) if id(part) in table or id(part) in originals else None
+            home = str(type(part).__module__)
+            if isinstance(part, type | FunctionType | ModuleType) or home.startswith("pyarrow"):
+                table[id(part)] = part
+            elif isinstance(part, Iterator) and home == torch.utils.data.DataLoader.__module__:
+                table[id(part)] = None  # A loader's hold on its persistent workers.
+            elif isinstance(part, GENERATORS):
+                table[id(part)] = copies[id(part)] = _cloned(part)
+            elif isinstance(part, np.ndarray) and not part.flags.writeable:
+                table[id(part)] = part
+            elif isinstance(part, torch.Tensor) or (
+                isinstance(part, np.ndarray) and not part.dtype.hasobject
+            ):
+                originals[id(part)] = part
+                size += part.nbytes if getattr(part, "layout", torch.strided) == torch.strided else 0
+            if size + stream.tell() > MAX_BYTES:
+                raise MemoryError(f"a copy would take over {MAX_BYTES / 2**30:.2g} GiB")
+            return id(part) if id(part) in table or id(part) in originals else None
+
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, key: int) -> Any:
+            return table[key] if key in table else table.setdefault(key, _cloned(originals[key]))
+
+    try:
+        Writer(stream).dump(value)
+        stream.seek(0)
+        return Reader(stream).load()  # type: ignore[no-any-return]
+    except Exception as error:  # Whatever an open file, a lock or a connection raises.
+        raise CannotCopy(f"it cannot be copied ({type(error).__name__}: {error})") from error
+
+
+def isolated_or_same(value: _Value, shared: Iterable[Any] = ()) -> _Value:
+    """Return a copy if there is one, for what the user asked us to read in any case."""
+    try:
+        return isolated(value, shared)
+    except CannotCopy:
+        return value
+
+
+def _cloned(part: Any) -> Any:
+    if isinstance(part, torch.Generator):
+        return torch.Generator(part.device).set_state(part.get_state())
+    return part.detach().clone() if isinstance(part, torch.Tensor) else copy.deepcopy(part)

@@ -1,0 +1,314 @@
+"""The rule: with the callback or without, fit, validate and test go the same, bit for bit."""
+
+import pickle
+import random
+import threading
+from collections import Counter, deque
+
+import lightning.pytorch as pl
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, Dataset, Subset, random_split
+from torchmetrics import MeanSquaredError, SpearmanCorrCoef
+
+import tcpr_plugins as tcpr
+from tcpr_lightning import RankIntervalCallback
+from tests.adapters.lightning.trainers import lightning_noise, make_trainer
+from tests.training.data import synthetic
+
+pytestmark = [lightning_noise, pytest.mark.filterwarnings("ignore:.*Spearman", "ignore:You have overridden")]
+X, Y = (torch.as_tensor(each).float() for each in synthetic(144)[:2])
+PARTS = range(48), range(48, 96), range(96, 144)
+GLOBAL_NOISE = random.Random()
+
+
+def plain(value):
+    """Whatever `value` holds, in a form that is equal only if every bit is."""
+    if isinstance(value, torch.Tensor | np.ndarray):
+        return value.shape, torch.as_tensor(value).detach().numpy().tobytes()
+    if isinstance(value, torch.Generator):
+        return plain(value.get_state())
+    if isinstance(value, np.random.Generator | random.Random):
+        return pickle.dumps(value)
+    if isinstance(value, dict):
+        return {key: plain(part) for key, part in value.items() if key not in ("trainer", "_trainer")}
+    if isinstance(value, list | tuple | deque):
+        return [plain(part) for part in value]
+    if isinstance(value, nn.Module | Dataset | pl.LightningDataModule | Tally | Rotating):
+        return plain(vars(value))
+    return value if isinstance(value, int | float | str | bytes | None) else type(value).__name__
+
+
+class Tally:
+    def __init__(self):
+        self.calls, self.recent = Counter(), deque(maxlen=3)
+
+
+class Stateless(pl.LightningModule):
+    """It keeps every batch that a step gets, and the global generators' next numbers."""
+
+    def __init__(self):
+        super().__init__()
+        self.body = nn.Sequential(nn.Linear(5, 4), nn.BatchNorm1d(4).eval(), nn.Dropout(0.1), nn.Linear(4, 1))
+        self.steps = []
+
+    def forward(self, rows):
+        return self.body(rows)[:, 0]
+
+    def training_step(self, batch):
+        self.steps.append([plain(batch), random.random(), np.random.normal(), torch.rand(()).item()])  # noqa: NPY002
+        self.log("loss", loss := (self(batch[0]) - batch[1]).square().mean())
+        return loss
+
+    validation_step = test_step = training_step
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.01)
+
+
+class Stateful(Stateless):
+    """Each call moves a buffer, large and small tensors, weights, containers and every kind of generator."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("level", torch.zeros(()))
+        self.register_buffer("queue", torch.zeros(20_000))
+        self.table, self.scale = nn.Embedding(8, 3, max_norm=1.0), nn.Parameter(torch.ones(()))
+        self.calls, self.tally, self.total, self.rng = 0, Tally(), np.zeros(2), np.random.default_rng(0)
+
+    def forward(self, rows):
+        self.calls += 1
+        self.level.add_(rows.mean())
+        self.queue[self.calls] = rows.sum()
+        self.scale.data.mul_(0.99)
+        self.total += 1
+        self.tally.calls[len(rows)] += 1
+        self.tally.recent.append(self.calls)
+        self.last = rows.sub_(0.01).sum()
+        noise = (
+            self.rng.normal() + random.random() + np.random.normal() + torch.rand(()) + GLOBAL_NOISE.random()
+        )  # noqa: NPY002
+        looked_up = self.table((3 * rows[:1, 0]).long() % 8).sum()
+        return super().forward(rows) * self.scale.clone() + 0.01 * (noise + looked_up + self.level)
+
+
+class SharedStep(Stateless):
+    """One step serves all, and logs, updates metrics, gathers outputs and switches dropout on."""
+
+    def __init__(self):
+        super().__init__()
+        self.error, self.order, self.outputs = MeanSquaredError(), SpearmanCorrCoef(), []
+
+    def predict_step(self, batch):
+        self.body[2].train()
+        return self.validation_step(batch)
+
+    def validation_step(self, batch):
+        self.training_step(batch)
+        scores = self(batch[0])
+        self.outputs.append(scores)
+        self.error(scores, batch[1])
+        self.order.update(scores, batch.pop())
+        self.log_dict({"error": self.error, "order": self.order, "mean": scores.mean()})
+        return scores
+
+    test_step = validation_step
+
+
+class Rows(Dataset):
+    def __len__(self):
+        return len(X)
+
+    def __getitem__(self, row):
+        return X[row], Y[row]
+
+
+class Changing(Rows):
+    """It draws from its own generator and its file's, counts its reads, and wears its rows down in place."""
+
+    def __init__(self):
+        self.X, self.reads, self.rng = X.clone(), 0, torch.Generator().manual_seed(0)
+
+    def __getitem__(self, row):
+        self.reads += 1
+        self.X[row] *= 0.99
+        return self.X[row] + 0.01 * (torch.rand(5, generator=self.rng) + GLOBAL_NOISE.random()), Y[row]
+
+
+class Uncopyable(Rows):
+    def __init__(self):
+        self.lock, self.reads, self.rng = threading.Lock(), 0, np.random.default_rng(0)
+
+    def __getitem__(self, row):
+        self.reads += 1
+        return X[row] + 0.01 * self.rng.random(), Y[row]
+
+
+class Rotating:
+    """A sampler that starts one row later on each pass."""
+
+    def __init__(self):
+        self.passes = 0
+
+    def __len__(self):
+        return 48
+
+    def __iter__(self):
+        self.passes += 1
+        return iter(np.roll(range(48), self.passes).tolist())
+
+
+class Data(pl.LightningDataModule):
+    def __init__(self, rows=Rows, options=dict):
+        super().__init__()
+        self.rows, self.options, self.asked = rows(), options(), []
+        self.parts = [Subset(self.rows, part) for part in PARTS]
+
+    def loader(self, part):
+        self.asked.append(part)
+        return DataLoader(self.parts[part], 20, **self.options)
+
+    def train_dataloader(self):
+        return self.loader(0)
+
+    def val_dataloader(self):
+        return self.loader(1)
+
+    def test_dataloader(self):
+        return self.loader(2)
+
+
+class Staged(Data):
+    """Its setup works on the data in place, and its batch hook has a generator and a counter."""
+
+    def __init__(self):
+        super().__init__(Changing)
+        self.parts, self.generator, self.batches = {}, torch.Generator().manual_seed(1), 0
+
+    def setup(self, stage):
+        for part in (2,) if stage == "test" else (0, 1):
+            self.rows.X[PARTS[part].start : PARTS[part].stop] -= 0.1
+            self.parts[part] = Subset(self.rows, PARTS[part])
+
+    def on_before_batch_transfer(self, batch, dataloader_idx):
+        self.batches += 1
+        return [batch[0] + 0.01 * torch.rand((), generator=self.generator), batch[1]]
+
+
+class Splitting(Data):
+    def __init__(self):
+        super().__init__()
+        self.generator = torch.Generator().manual_seed(1)
+
+    def setup(self, stage):
+        self.parts = random_split(self.rows, [48] * 3, self.generator)
+
+
+def own_collate():
+    rng = np.random.default_rng(0)
+    return {
+        "collate_fn": lambda items: [part + rng.random() for part in torch.utils.data.default_collate(items)]
+    }
+
+
+SETUPS = {
+    "plain": (Data, {}),
+    "dataset": (lambda: Data(Changing), {}),
+    "dataset, cut short": (lambda: Data(Changing), {"limit_val_batches": 2, "limit_test_batches": 0.7}),
+    "uncopyable, drop_last": (lambda: Data(Uncopyable, lambda: {"drop_last": True}), {}),
+    "sampler": (lambda: Data(Changing, lambda: {"sampler": Rotating()}), {"num_sanity_val_steps": 0}),
+    "generator": (
+        lambda: Data(options=lambda: {"shuffle": True, "generator": torch.Generator().manual_seed(0)}),
+        {"val_check_interval": 2, "reload_dataloaders_every_n_epochs": 1},
+    ),
+    "collate": (lambda: Data(options=own_collate), {}),
+    "staged": (Staged, {"num_sanity_val_steps": 0, "check_val_every_n_epoch": 2}),
+    "splitting": (Splitting, {}),
+}
+
+
+def run(make_module, make_data, options, make_callbacks):
+    """Return all that can be seen after each of fit, validate and test."""
+    pl.seed_everything(0, verbose=False)
+    GLOBAL_NOISE.seed(0)
+    module, data = make_module(), make_data()
+    trainer, seen = make_trainer(*(callbacks := make_callbacks(data)), **options), []
+    for stage in (trainer.fit, trainer.validate, trainer.test):
+        stage(module, datamodule=data, **({} if stage == trainer.fit else {"verbose": False}))
+        logged = {name: value for name, value in trainer.callback_metrics.items() if "tcpr" not in name}
+        streams = [
+            torch.get_rng_state(),
+            random.getstate(),
+            np.random.get_state()[1].astype(int),
+            GLOBAL_NOISE,
+        ]  # noqa: NPY002
+        seen.append(plain({"module": module, "data": data, "logged": logged, "streams": streams}))
+    assert all(
+        [entry["stage"] for entry in each.history][-3:] == ["fit", "validate", "test"] for each in callbacks
+    )
+    return seen
+
+
+def both_kinds(data):
+    given = (DataLoader(Subset(data.rows, part), 20) for part in PARTS[1:])
+    return [RankIntervalCallback(), RankIntervalCallback(next(given), None, next(given))]
+
+
+def assert_no_trace(make_module, make_data, options, make_callbacks=both_kinds):
+    with tcpr.collected_warnings():
+        ours = run(make_module, make_data, options, make_callbacks)
+    assert ours == run(make_module, make_data, options, lambda data: [])
+
+
+@pytest.fixture(autouse=True)
+def own_environment(monkeypatch):
+    for name in ("PL_GLOBAL_SEED", "PL_SEED_WORKERS"):  # Which `seed_everything` sets.
+        monkeypatch.setenv(name, "0")
+
+
+@pytest.mark.parametrize("setup", SETUPS)
+@pytest.mark.parametrize("module", [Stateful, SharedStep])
+def test_the_callback_leaves_no_trace(module, setup):
+    assert_no_trace(module, *SETUPS[setup])
+
+
+@pytest.mark.skipif(torch.multiprocessing.get_start_method() != "fork", reason="workers would start slowly")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded")
+def test_persistent_workers_go_on_as_they_would():
+    workers = {"num_workers": 1, "persistent_workers": True}
+    options = {"limit_val_batches": 2, "num_sanity_val_steps": 0}
+    assert_no_trace(
+        Stateless, lambda: Data(Changing, workers.copy), options, lambda _: [RankIntervalCallback()]
+    )
+
+
+def test_lazy_layers_draw_their_weights_when_they_would():
+    class Lazy(Stateless):
+        def __init__(self):
+            super().__init__()
+            self.body[0] = nn.LazyLinear(4)
+
+    assert_no_trace(Lazy, Data, {})
+
+
+def test_a_modules_setup_is_never_called_and_its_hooks_change_nothing():
+    class OwnData(Stateless):
+        def setup(self, stage):
+            self.steps.append(stage)
+            self.parts = {
+                part: Subset(Changing(), PARTS[part]) for part in ((2,) if stage == "test" else (0, 1))
+            }
+            if stage == "fit":
+                nn.init.ones_(self.body[0].weight)
+
+        asked = ()
+        train_dataloader, val_dataloader = Data.train_dataloader, Data.val_dataloader
+        test_dataloader = Data.test_dataloader
+
+        def loader(self, part):
+            self.asked += (part,)
+            return DataLoader(self.parts[part], 20)
+
+    assert_no_trace(OwnData, lambda: None, {}, lambda _: [RankIntervalCallback()])
