@@ -90,6 +90,5 @@ if __name__ == "__main__":
             ways = ("alone", "metric", "callback")
             times = [[epochs(way, TensorDataset(*columns), batch_size) for way in ways] for _ in range(TURNS)]
             alone, metric, callback = np.min(times, axis=(0, 2))
-            print(
-                f"{name:<16}{batch_size:>6}{1000 * alone:>10.0f}{metric / alone:>8.2f}{callback / alone:>10.2f}"
-            )
+            ratios = f"{metric / alone:>8.2f}{callback / alone:>10.2f}"
+            print(f"{name:<16}{batch_size:>6}{1000 * alone:>10.0f}{ratios}")

@@ -82,7 +82,7 @@ def map_tensors(function: Callable[[Tensor], Tensor], batch: Any) -> Any:
 
 
 def moved_to(device: Any, batch: Any) -> Any:
-    """Call `to(device)` on the objects in a batch that have it: they may keep tensors where only they look."""
+    """Call `to(device)` on the objects in a batch that have it: only they know all their tensors."""
     if isinstance(batch, Tensor) or device is None:
         return batch
     if _is_movable(batch):

@@ -133,7 +133,7 @@ class Reading:
             )
 
     def _fields(self, content: Any, batch_format: BatchFormat) -> Fields:
-        # Looking the parts up costs more than a small network does, so it is done once for each kind of batch.
+        # Looking the parts up costs more than a small network, so it is done once for each kind of batch.
         tensors = parts_of(content).items() if type(content) in (list, tuple, dict) else ()
         kind = [type(part) is Tensor and (key, part.shape, part.dtype) for key, part in tensors]
         if kind and all(kind) and kind == self._kind and (fields := self.batches[-1][0].like(content)):

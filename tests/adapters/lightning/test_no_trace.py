@@ -1,4 +1,5 @@
 """The rule: with the callback or without, fit, validate and test go the same, bit for bit."""
+# ruff: noqa: NPY002
 
 import pickle
 import random
@@ -58,7 +59,7 @@ class Stateless(pl.LightningModule):
         return self.body(rows)[:, 0]
 
     def training_step(self, batch):
-        self.steps.append([plain(batch), random.random(), np.random.normal(), torch.rand(()).item()])  # noqa: NPY002
+        self.steps.append([plain(batch), random.random(), np.random.normal(), torch.rand(()).item()])
         self.log("loss", loss := (self(batch[0]) - batch[1]).square().mean())
         return loss
 
@@ -89,7 +90,7 @@ class Stateful(Stateless):
         self.last = rows.sub_(0.01).sum()
         noise = (
             self.rng.normal() + random.random() + np.random.normal() + torch.rand(()) + GLOBAL_NOISE.random()
-        )  # noqa: NPY002
+        )
         looked_up = self.table((3 * rows[:1, 0]).long() % 8).sum()
         return super().forward(rows) * self.scale.clone() + 0.01 * (noise + looked_up + self.level)
 
@@ -243,7 +244,7 @@ def run(make_module, make_data, options, make_callbacks):
             random.getstate(),
             np.random.get_state()[1].astype(int),
             GLOBAL_NOISE,
-        ]  # noqa: NPY002
+        ]
         seen.append(plain({"module": module, "data": data, "logged": logged, "streams": streams}))
     assert all(
         [entry["stage"] for entry in each.history][-3:] == ["fit", "validate", "test"] for each in callbacks
