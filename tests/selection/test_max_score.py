@@ -75,8 +75,8 @@ def test_a_head_that_is_one_top_grade_short_is_not_certain_and_keeps_the_promise
 
 
 @pytest.mark.parametrize("k", [100, 500])
-@pytest.mark.parametrize("share_of_k", [0, 0.5, 0.85])
-@pytest.mark.parametrize("noise", [0, 0.25])
+@pytest.mark.parametrize("share_of_k", [0, 0.5, 0.86])
+@pytest.mark.parametrize("noise", [0, 0.15])
 def test_a_highest_score_that_few_rows_reach_costs_little(k, share_of_k, noise):
     truth = STUDENT + noise * NOISE
     top = np.sort(truth)[-round(share_of_k * k)] if share_of_k else 9

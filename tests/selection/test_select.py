@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import tcpr_plugins as tcpr
+from tcpr_plugins.io.saved.archive import write_archive
 from tests.messages import codes, warns
 from tests.teacher.teachers import SIZE, STUDENTS, TRUTH, Teacher, X, calibrator
 
@@ -183,3 +184,14 @@ def test_the_version_1_sample_opens_whole():
     found = tcpr.load(Path(__file__).parents[1] / "samples" / "selection_v1.tcpr")
     assert (found.rows.tolist(), found.at_least, found.certified) == (list(range(49, 39, -1)), 4, True)
     assert (found.index[0], found.teacher, found.failed) == ("r49", "tens", 0)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [{"at_least": "4"}, {"rows": [0]}, {"failed_rows": [SIZE]}, {"certified": 1}, {"calls": -1}],
+    ids=str,
+)
+def test_a_damaged_file_is_refused(tmp_path, whole, damage):
+    write_archive(tmp_path / "found", "selection", 1, whole._content() | damage)
+    with pytest.raises(tcpr.InputError, match="damaged"):
+        tcpr.load(tmp_path / "found")
