@@ -12,7 +12,8 @@ from tcpr_plugins.base.signatures import keywords_for
 from tcpr_plugins.core.queries.depth import MOST_QUERIES, fewest_queries
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.options import Options
-from tcpr_plugins.queries.depth import RerankDepth, check_goal
+from tcpr_plugins.queries.depth import RerankDepth
+from tcpr_plugins.queries.rerank.goal import check_goal
 
 
 def sampled_depth(
