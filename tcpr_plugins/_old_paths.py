@@ -11,7 +11,7 @@ from tcpr_plugins import loading, options
 from tcpr_plugins.audit import calibrator as auditing
 from tcpr_plugins.audit import findings, settings
 from tcpr_plugins.audit import result as audit_result
-from tcpr_plugins.base import checks, errors
+from tcpr_plugins.base import checks, errors, imported
 from tcpr_plugins.core.envelope import exact
 from tcpr_plugins.counts import calls as count_calls
 from tcpr_plugins.counts import cell_pool, score_counts
@@ -73,7 +73,7 @@ _MOVED: dict[str, list[Any]] = {
     "plugins.columns": [columns.align_columns, columns.same_column_order],
     "plugins.features": [features.as_features],
     "plugins.model_files": [model_files.read_model_file],
-    "plugins.rows": [rows.count_rows, rows.is_instance, rows.take_rows],
+    "plugins.rows": [rows.count_rows, imported.is_instance, rows.take_rows],
 }
 
 

@@ -7,6 +7,7 @@ from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.aliases import Bands, FilePath, GroupSizes, Ids, Labels, Model, Rows, Scores
 from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import blaming, collected_warnings, warn, warning_once
+from tcpr_plugins.base.imported import is_instance
 from tcpr_plugins.base.messages import Message
 from tcpr_plugins.base.public import publish
 from tcpr_plugins.base.signatures import keywords_for, shows_options
@@ -15,7 +16,7 @@ from tcpr_plugins.counts.calls import IntervalRule, from_counts
 from tcpr_plugins.counts.score_counts import ScoreCounts
 from tcpr_plugins.inputs.columns import align_columns, column_names, same_column_order
 from tcpr_plugins.inputs.features import as_features
-from tcpr_plugins.inputs.rows import count_rows, is_instance, take_rows, warn_if_misaligned
+from tcpr_plugins.inputs.rows import count_rows, take_rows, warn_if_misaligned
 from tcpr_plugins.io.model_files import read_model_file
 from tcpr_plugins.plugins.algorithms import adapter_options
 from tcpr_plugins.plugins.conformance import check_adapter

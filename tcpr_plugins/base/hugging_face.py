@@ -1,9 +1,25 @@
 """Recognise Hugging Face's containers of rows and scores, without importing its libraries."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.imported import is_instance
+
+
+class DatasetBatch(dict[str, Any]):
+    """Some rows of a `datasets.Dataset`: its own dict of columns, which adapters read as a table."""
+
+    def __missing__(self, key: Any) -> Any:
+        if isinstance(key, int):
+            raise KeyError(
+                f"{key}: a batch is a dict of columns. For rows, as a Trainer needs, use "
+                "datasets.Dataset.from_dict(batch)."
+            )
+        raise KeyError(key)
+
+    def __reduce__(self) -> Any:
+        return dict, (dict(self),)
 
 
 def is_dataset(value: object) -> bool:
@@ -58,10 +74,22 @@ def refuse_ambiguous_labels(name: str, labels: Any) -> None:
         )
 
 
+def rows_for(model: Any, X: Any) -> Any:
+    """Turn a dict of columns into records for a Trainer's `predict`. Other models get `X` as it is."""
+    if not isinstance(X, Mapping) or _trainer_of(model) is None:
+        return X
+    return [dict(zip(X, row, strict=True)) for row in zip(*X.values(), strict=True)]
+
+
+def _trainer_of(model: Any) -> Any:
+    trainer: Any = getattr(model, "__self__", None)
+    is_trainer = is_instance(trainer, "transformers.trainer", "Trainer")
+    return trainer if is_trainer and model == trainer.predict else None
+
+
 def refuse_shuffling_trainer(model: Any) -> None:
     """Refuse the `predict` of a Trainer that groups rows by length: it does not restore their order."""
-    trainer: Any = getattr(model, "__self__", None)
-    if not is_instance(trainer, "transformers.trainer", "Trainer") or model != trainer.predict:
+    if (trainer := _trainer_of(model)) is None:
         return
     strategy = getattr(trainer.args, "train_sampling_strategy", None)
     if strategy == "group_by_length" or getattr(trainer.args, "group_by_length", False):
@@ -82,12 +110,12 @@ def dataset_columns(dataset: Any) -> list[str]:
 
 
 def dataset_frame(dataset: Any, columns: list[str]) -> Any:
-    """Return some columns of a Dataset as a pandas frame."""
+    """Return some columns of a Dataset, or of a batch, as a pandas frame."""
     import pandas as pd
 
-    if dataset.format["type"] != "custom":
+    if is_dataset(dataset) and dataset.format["type"] != "custom":
         return dataset.with_format("pandas", columns=columns)[:][columns]
-    rows = dataset[:]
+    rows = dataset[:] if is_dataset(dataset) else dataset
     return pd.DataFrame({name: _listed(rows[name]) for name in columns})
 
 

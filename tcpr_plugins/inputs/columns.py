@@ -6,7 +6,7 @@ from typing import Any
 
 from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.base.hugging_face import dataset_columns, dataset_frame, is_dataset
+from tcpr_plugins.base.hugging_face import DatasetBatch, dataset_columns, dataset_frame, is_dataset
 from tcpr_plugins.base.imported import is_instance
 
 
@@ -87,6 +87,8 @@ def in_column_order(X: Rows, names: Sequence[Any]) -> Any:
     if found == wanted or sorted(set(found)) != sorted(wanted):
         return X
     positions = _positions(found, wanted)
+    if isinstance(X, DatasetBatch):
+        return DatasetBatch({name: X[name] for name in wanted})
     if is_dataset(X):  # A transform orders its own columns.
         return X if X.format["type"] == "custom" else X.select_columns(wanted)
     return X[[columns[position] for position in positions]] if lazy else _select(X, columns, positions)
@@ -112,6 +114,8 @@ def column_names(X: Rows) -> list[Any] | None:
         return list(X.schema.names)
     if is_dataset(X):
         return dataset_columns(X)
+    if isinstance(X, DatasetBatch):
+        return list(X)
 
     import narwhals as nw
 
@@ -146,7 +150,7 @@ def _positions(columns: list[str], wanted: Sequence[str]) -> list[int]:
 
 
 def _select(X: Rows, columns: list[Any], positions: list[int]) -> Any:
-    if is_dataset(X):
+    if is_dataset(X) or isinstance(X, DatasetBatch):
         return dataset_frame(X, [columns[position] for position in positions])
     if positions == list(range(len(columns))):
         return X

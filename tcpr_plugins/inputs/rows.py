@@ -9,7 +9,7 @@ import numpy as np
 from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.errors import InputError, warn
-from tcpr_plugins.base.hugging_face import is_dataset, is_dataset_column
+from tcpr_plugins.base.hugging_face import DatasetBatch, is_dataset, is_dataset_column
 from tcpr_plugins.base.imported import is_instance as is_instance
 
 
@@ -26,6 +26,8 @@ def count_rows(X: Rows) -> int | None:
     (5, None)
     """
     _refuse_splits(X)
+    if isinstance(X, DatasetBatch):
+        return count_pool_rows(X)
     shape: Sequence[Any] = getattr(X, "shape", ())
     if len(shape) and isinstance(shape[0], int | np.integer):
         return int(shape[0])
@@ -143,13 +145,13 @@ def take_rows(X: Rows, positions: IntArray) -> Any:
     if _is_pandas(X):
         return X.iloc[positions]
     if is_dataset(X):
-        from tcpr_plugins.inputs.dataset_rows import select_rows
-
-        return select_rows(X, positions)
+        rows = X[positions.tolist()]
+        return DatasetBatch(rows) if type(rows) is dict else rows
     if is_dataset_column(X):
         return X[positions.tolist()]
     if isinstance(X, Mapping):
-        return {name: take_rows(column, positions) for name, column in X.items()}
+        columns = {name: take_rows(column, positions) for name, column in X.items()}
+        return DatasetBatch(columns) if isinstance(X, DatasetBatch) else columns
     if _is_sparse(X):
         return X.tocsr()[positions]
     if hasattr(X, "num_row"):

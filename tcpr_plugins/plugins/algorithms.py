@@ -10,7 +10,7 @@ from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError, collected_warnings, unknown_name
-from tcpr_plugins.base.hugging_face import plain_values
+from tcpr_plugins.base.hugging_face import plain_values, rows_for
 from tcpr_plugins.inputs.rows import count_rows, in_row_order
 
 # The fields that speak for one `function`, and for no other.
@@ -96,7 +96,7 @@ def raw_output(algorithm: ValueAlgorithm, X: Rows) -> Any:
     """Return what the model gives for `X`, in row order, unchecked and with ranks not yet negated."""
     function = algorithm.unbatched if algorithm.pool_level and algorithm.unbatched else algorithm.function
     name = f"The output of {algorithm.description}"
-    output = plain_values(name, function(X))
+    output = plain_values(name, function(rows_for(function, X)))
     # Many models squeeze their output, which leaves no axis for a single row.
     bare = isinstance(output, numbers.Number) or getattr(output, "shape", None) == ()
     if bare and count_rows(X) == 1:

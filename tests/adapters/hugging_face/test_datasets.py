@@ -1,6 +1,7 @@
 """Hugging Face datasets, their columns, and a real Trainer's output, wherever rows, labels or scores go."""
 
 import copy
+import json
 import pickle
 
 import numpy as np
@@ -64,6 +65,7 @@ def test_a_model_finds_its_columns_by_name(make):
     ):
         assert_allclose(score(data), score(FRAME))
         assert_allclose(score(tcpr.take_rows(data, rows)), score(FRAME)[rows])
+    assert_array_equal(search(model, DATA).rows, search(model, FRAME).rows)
     assert_allclose(score(DATA.with_transform(doubled)), score(2 * FRAME))
     with pytest.raises(tcpr.InputError, match="lacks the model's column"):
         score(DATA.with_format("numpy", columns=["clicks"]))
@@ -86,7 +88,10 @@ def test_a_pool_level_function_gets_both_datasets_as_one():
 
 
 TEACHERS = {
-    "rows": (None, lambda rows: [row["y"] for row in rows]),
+    "names": (None, lambda rows: np.column_stack([rows[name] for name in rows if name == "y"])),
+    "length": (None, lambda rows: np.array(rows["y"]) * (len(rows) == DATA.num_columns)),
+    "json": (None, lambda rows: json.loads(json.dumps(rows))["y"]),
+    "pop": (None, lambda rows: rows.pop("y")),
     "list": (None, lambda rows: rows["y"] if isinstance(rows["y"], list) else None),
     "keywords": (None, lambda rows: (lambda y, **others: y)(**rows)),
     "items": (None, lambda rows: dict(rows.items())["y"] if "y" in rows else None),
@@ -96,16 +101,18 @@ TEACHERS = {
 
 
 @pytest.mark.parametrize("kind", TEACHERS)
-def test_a_teacher_may_read_its_batch_as_a_dataset_or_as_a_dict(kind):
+def test_a_teacher_gets_the_dict_of_columns_that_a_dataset_gives(kind):
     form, teacher = TEACHERS[kind]
     assert_array_equal(search(teacher, DATA.with_format(form)).rows, search(Y, None).rows)
 
 
-def test_a_copy_of_a_batch_is_an_ordinary_dataset():
+def test_a_copy_of_a_batch_is_an_ordinary_dict():
     batch = tcpr.take_rows(DATA, np.array([5, 2]))
     assert private_names(batch) == set()
     for twin in (copy.deepcopy(batch), pickle.loads(pickle.dumps(batch))):
-        assert (type(twin), twin[:]) == (datasets.Dataset, DATA[[5, 2]])
+        assert (type(twin), twin) == (dict, DATA[[5, 2]])
+    with pytest.raises(KeyError, match="from_dict"):
+        batch[0]
 
 
 def read_y(rows):
@@ -138,8 +145,14 @@ def test_a_trainer_s_predict_is_a_model_and_its_output_a_column(tmp_path):
     trainer = trainer_of(tmp_path)
     logits = trainer.model(torch.tensor(TOKENS)).logits.detach().numpy()[:, 0]
     expected, output = search(logits, None).rows, trainer.predict(TOKENISED)
-    for teacher in (trainer.predict, lambda rows: trainer.predict(rows), output, trainer.model):
+
+    def own(batch):
+        return trainer.predict(datasets.Dataset.from_dict(batch))
+
+    for teacher in (trainer.predict, own, output, trainer.model):
         assert set(search(teacher, TOKENISED).rows) == set(expected)
+    with_text = TOKENISED.add_column("text", ["a"] * len(Y)).with_format("torch")
+    assert set(search(trainer.predict, with_text).rows) == set(expected)
     assert_array_equal(search(Y, None, output).rows, search(Y, None, output.predictions).rows)
     assert_allclose(tcpr.from_scores(output, output, output).scores, logits, atol=1e-5)
     with refuses("labels_or_predictions"):
