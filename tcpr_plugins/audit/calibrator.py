@@ -52,8 +52,8 @@ class DistillationCalibrator:
         teacher_name: Names the teacher in reports. A cache made under another name is refused, so put in
             it whatever the scores depend on, such as a hosted model's version and prompt.
         progress: Show progress bars, if standard error is a terminal.
-        verify: Ask about this many rows again, in another order and batch. With a cache they are rows that it
-            already held. Noise gets a warning, and any other difference beyond rounding is refused.
+        verify: Ask about this many rows again, in another order and batch. They are cached rows, if there
+            are any. Noise gets a warning, and any other difference beyond rounding is refused.
         adopt_cache: If `verify` passes, accept a cache whose teacher's fingerprint has moved, or give an
             unnamed cache this `teacher_name`.
 

@@ -58,8 +58,11 @@ class ScoreBook:
         self.scores[places], self.seconds[places], self.kept[places] = scores, seconds, False
 
     @contextmanager
-    def holding(self, places: IntArray) -> Iterator[None]:
-        """Keep others from paying for these rows during the block, and save their answers after it."""
+    def holding(self, places: IntArray, *, saving: bool = False) -> Iterator[None]:
+        """Keep others from paying for these rows during the block, and save their answers after it.
+
+        `saving` says that the block will call `save`.
+        """
         yield
         self.kept[places] = ~np.isnan(self.scores[places])
 

@@ -11,7 +11,7 @@ from tcpr_plugins.base.messages import Message
 from tcpr_plugins.base.progress import Advance
 from tcpr_plugins.teacher.judge.dispatch import Dispatcher, Hooks
 from tcpr_plugins.teacher.judge.judge import Judge, caller, cure, failed_rows
-from tcpr_plugins.teacher.model import FIRST_ANSWERS, ModelTeacher, asked_again
+from tcpr_plugins.teacher.model import ModelTeacher, asked_again
 from tcpr_plugins.teacher.teachers import Report
 from tcpr_plugins.teacher.verify import changes, rows_to_check
 
@@ -41,7 +41,7 @@ class JudgeTeacher(ModelTeacher):
         ranked_last = () if self.failed_score is None else (_RANKED_LAST,)
         return report._replace(
             notes=(*report.notes, *([failed_rows(self._judge, report.failed)] if report.failed.size else [])),
-            conditions=tuple(dict.fromkeys((FIRST_ANSWERS, *ranked_last, *report.conditions))),
+            conditions=(*report.conditions, *ranked_last),
         )
 
     def _pay(self, places: IntArray, advance: Advance) -> None:
@@ -49,7 +49,7 @@ class JudgeTeacher(ModelTeacher):
             return self._no_score(place, said, 1, cure(self._judge))
 
         if places.size:
-            with self._book.holding(places):
+            with self._book.holding(places, saving=True):
                 dispatcher = Dispatcher(
                     self._caller, self._book, Hooks(self._watch, self._is_whole, advance, no_score)
                 )

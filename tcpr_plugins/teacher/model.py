@@ -18,12 +18,13 @@ from tcpr_plugins.plugins.algorithms import ValueAlgorithm, raw_output
 from tcpr_plugins.teacher.answers import Answers, read_answers
 from tcpr_plugins.teacher.batch_watch import BatchWatch, batch_dependence
 from tcpr_plugins.teacher.book import FAILED, ScoreBook, Verdict
+from tcpr_plugins.teacher.judge.judge import Judge
 from tcpr_plugins.teacher.judge.loop import awaited
 from tcpr_plugins.teacher.judge.rows import rows_at
 from tcpr_plugins.teacher.teachers import Report, Teacher
 from tcpr_plugins.teacher.verify import Comparison, compare, rows_to_check
 
-FIRST_ANSWERS = Message(
+_FIRST_ANSWERS = Message(
     "the teacher's first answer about a row counts as its score, and does not depend on when or with which "
     "rows it is asked",
     "first_answers",
@@ -77,7 +78,7 @@ class ModelTeacher(Teacher):
             self._remember_flaw(error)
             raise
         if self._to_verify and self._to_verify <= book.scored().size:
-            self._verify()  # Without a cache, the check comes as soon as there are rows for it.
+            self._verify()  # With no cached rows, the check comes as soon as there are rows for it.
         return self._standing_in(book.scores[places])
 
     def known(self) -> tuple[IntArray, FloatArray]:
@@ -88,8 +89,11 @@ class ModelTeacher(Teacher):
         return float(self._book.seconds.mean())
 
     def verify(self) -> None:
-        if self._book.is_cached:
-            self._verify()
+        if self._book.is_cached and self._to_verify:
+            if self._book.scored().size:
+                self._verify(cached=True)
+            else:  # A new cache is checked as if there were none.
+                self._book.verified(0, noisy=False)
 
     def finish(self, advance: Advance) -> Report:
         book = self._book
@@ -98,7 +102,9 @@ class ModelTeacher(Teacher):
         suspicion = self._watch.suspicion()
         if suspicion or (self._watch.is_clear and "batch_suspicion" in book.findings):
             book.remember("batch_suspicion", suspicion)
-        conditions = [FIRST_ANSWERS] if self._is_noisy() else []
+        conditions = (
+            [_FIRST_ANSWERS] if self._is_noisy() or isinstance(self._algorithm.function, Judge) else []
+        )
         if suspicion := book.findings.get("batch_suspicion"):
             warn(suspicion)
             conditions.append(_NO_RESCALING)
@@ -206,16 +212,14 @@ class ModelTeacher(Teacher):
 
     def _fresh_scores(self, places: IntArray, batches: Sequence[IntArray]) -> FloatArray:
         """Ask about `places` again in these batches, and return the scores in the order of `places`."""
-        scores = np.empty(places.size)
-        scores[np.argsort(places)] = np.concatenate(self._ask_again(batches))[
-            np.argsort(np.concatenate(batches))
-        ]
-        return scores
+        asked, scores = np.concatenate(batches), np.concatenate(self._ask_again(batches))
+        rising = np.argsort(asked)
+        return scores[rising[np.searchsorted(asked[rising], places)]]
 
     def _regrouped(self, parts: Sequence[IntArray]) -> list[IntArray]:
         return [self._watch.shuffled(batch) for part in parts for batch in _split(part, self._batch_size)]
 
-    def _verify(self) -> None:
+    def _verify(self, *, cached: bool = False) -> None:
         """Ask about `verify` rows again, unless that has been done, and act on what it shows."""
         if not self._to_verify:
             return
@@ -234,10 +238,10 @@ class ModelTeacher(Teacher):
                 book.scores[scored],
                 partial(self._fresh_scores, places, batches),
                 partial(self._fresh_scores, places, others) if others and self._batch_size > 1 else None,
-                cached=book.is_cached,
+                cached=cached,
                 noisy=self._is_noisy(),
             )
-            self._refuse_unless_same(places, found)
+            self._refuse_unless_same(places, found, cached)
             is_noisy = found.cause == "noise"
         book.verified(places.size, noisy=is_noisy)
         if is_noisy:
@@ -245,7 +249,7 @@ class ModelTeacher(Teacher):
             warn(note)
         self._to_verify = 0
 
-    def _refuse_unless_same(self, places: IntArray, found: Comparison) -> None:
+    def _refuse_unless_same(self, places: IntArray, found: Comparison, cached: bool) -> None:
         if found.cause in ("rounding", "noise"):
             return
         first = found.changed[0]
@@ -262,8 +266,8 @@ class ModelTeacher(Teacher):
             raise error
         cause = "teacher: its scores have changed during this run"
         cure = "Use a teacher that stays the same."
-        if self._book.is_cached:
-            cause = "cache: it holds scores that this teacher does not give"
+        if cached:
+            cause = "cache: it holds scores that this teacher does not give, even allowing for noise"
             cure = "Pass the same teacher, or give this one a cache of its own."
         raise InputError(f"{cause}: {evidence}. {cure}", code="scores_differ", **counts)
 

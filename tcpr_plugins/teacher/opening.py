@@ -86,9 +86,14 @@ def _judge_in(algorithm: ValueAlgorithm) -> Judge | None:
     judge = algorithm.function
     if not isinstance(judge, Judge):
         return None
-    if algorithm.returns_ranks and judge.on_failure == "last":
-        raise InputError("teacher: a Judge that returns ranks cannot rank failed rows last. Return scores.")
-    return None if algorithm.pool_level or algorithm.returns_ranks else judge
+    if not (algorithm.pool_level or algorithm.returns_ranks):
+        return judge
+    if judge.on_failure == "last":
+        raise InputError(
+            "teacher: a Judge that ranks a whole query cannot rank failed rows last. Drop on_failure.",
+            code="listwise_failures",
+        )
+    return None
 
 
 def _name(algorithm: ValueAlgorithm, given: str | None) -> str | None:

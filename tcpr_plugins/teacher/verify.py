@@ -1,7 +1,8 @@
 """Ask about some rows again, and tell rounding, noise, dependence on the batch and another teacher apart."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import combinations
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ _ROUNDING = 1e-4  # Of the scores' spread.
 _LAST_DIGITS = 1e-6  # Of the score itself.
 _COARSE_ROUNDING = 0.05  # Of their standard deviation: the most that half precision is taken to explain.
 _FALSE_ALARM = 1e-3
+_NOISE_RATIO = 3.0  # Of squared moves. It is 1 for the same teacher, and more for rows chosen as the best.
+_MANY_ROWS = 10  # Among so many, one stray old answer is forgiven.
 
 #: Asks the teacher about the chosen rows, and returns their scores.
 Ask = Callable[[], FloatArray]
@@ -66,8 +69,8 @@ def compare(
     found = Comparison("rounding", np.flatnonzero(moved), fresh)
     if not moved.any():
         return found
-    repeated = changes(fresh, ask(), known)
-    rearranged = changes(fresh, ask_otherwise(), known) if ask_otherwise else repeated
+    second, third = ask(), (ask_otherwise or ask)()
+    repeated, rearranged = changes(fresh, second, known), changes(fresh, third, known)
     coarse = _COARSE_ROUNDING * known.std()
     if not repeated.any() and rearranged.max() <= coarse:
         # Half precision inside a model, hidden by a last step in single precision.
@@ -75,13 +78,26 @@ def compare(
             return found
         if cached and not noisy:
             return found._replace(cause="teacher")
-    elif _clearly_larger(rearranged, repeated):
+    elif ask_otherwise and _clearly_larger(rearranged, repeated):
         return found._replace(cause="batch")
+    if cached and not _within_noise(old, [fresh, second, third], known):
+        return found._replace(cause="teacher")
     # The best rows were chosen partly for their noise, so they would move further even for the same teacher.
     fair = slice((old.size + 1) // 2 if repeated.any() else 0, None)
     if _clearly_larger(moved[fair], repeated[fair], steady=not repeated.any()):
         return found._replace(cause="batch" if ask_otherwise and not cached else "teacher")
     return found._replace(cause="noise")
+
+
+def _within_noise(old: FloatArray, new: list[FloatArray], known: FloatArray) -> bool:
+    """Tell whether the old scores are about as near to the new ones as those are to each other."""
+
+    def squares(pairs: Iterable[tuple[FloatArray, FloatArray]]) -> FloatArray:
+        moves = np.array([changes(one, other, known) for one, other in pairs])
+        return np.asarray((np.nan_to_num(moves, posinf=np.ptp(known)) ** 2).mean(axis=0))
+
+    excess = squares((old, each) for each in new) - _NOISE_RATIO * squares(combinations(new, 2))
+    return bool(excess.sum() - max(excess.max(), 0) * (old.size >= _MANY_ROWS) <= 0)
 
 
 def _clearly_larger(moves: FloatArray, noise: FloatArray, *, steady: bool = True) -> bool:

@@ -236,10 +236,11 @@ def test_a_plain_function_is_called_more_only_if_verify_asks():
     assert checked.rows.tolist() == best.rows.tolist()
 
 
-def test_verify_stops_a_search_after_its_first_step():
+@pytest.mark.parametrize("new_cache", [False, True])
+def test_verify_stops_a_search_after_its_first_step(tmp_path, new_cache):
     teacher = Counted(lambda rows: TRUTH[rows] - np.median(TRUTH[rows]))
     with refuses("batch_dependence"):
-        find(teacher, verify=20)
+        find(teacher, verify=20, cache=tmp_path if new_cache else None)
     assert teacher.rows <= 200 + 60
 
 
@@ -248,3 +249,23 @@ def test_noise_does_not_excuse_another_teacher(tmp_path):
     audit(teacher, 600, **options)
     with refuses("scores_differ"):
         audit(lambda rows: teacher(rows) + 2, 600, verify=40, **options)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_noisy_teacher_keeps_its_cache_from_an_unrelated_one(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+
+    def scores(means, **options):
+        def teacher(rows):
+            return np.round(means[rows] + 1 + 0.3 * rng.normal(size=len(rows))).clip(0, 4)
+
+        return tcpr.DistillationCalibrator(
+            teacher, ROWS, 600, seed, tmp_path, teacher_name="big", **options
+        ).teacher_scores
+
+    first = scores(TRUTH)
+    for options in ({"verify": 20}, {"verify": 50, "adopt_cache": True}):
+        with refuses("scores_differ"):
+            scores(NOISE, **options)
+    with warns("asked_again"):
+        assert scores(TRUTH, verify=40).tolist() == first.tolist()

@@ -38,6 +38,7 @@ class CachedBook(ScoreBook):
     _is_watched = False
     _adopter: Identity | None = None  # Whose the cache will be, once `verify` has passed.
     _held: tuple[Transaction, IntArray]
+    _seen: Any
 
     def open(
         self,
@@ -76,22 +77,21 @@ class CachedBook(ScoreBook):
                     warn(text, "damaged_scores", count=damaged)
 
     @contextmanager
-    def holding(self, places: IntArray) -> Iterator[None]:
+    def holding(self, places: IntArray, *, saving: bool = False) -> Iterator[None]:
         # The lock is held through the calls, so another process waits and then finds these rows paid for.
-        with self.cache.writing() as stored:
-            self._load(stored, places)
-            self._held = stored, places
+        with self.cache.writing(often=saving) as stored:
+            self._held, self._seen = (stored, places), None
+            self._catch_up()
             yield
             self._write(stored, places)
         self.kept[places] = ~np.isnan(self.scores[places])
 
     def save(self, places: IntArray) -> None:
-        stored, held = self._held
+        stored = self._catch_up()  # After Ctrl-C the lock may not be held.
         self._write(stored, places)
-        others_wrote = stored.commit_and_go_on()
+        stored.run("COMMIT")
         super().save(places)
-        if others_wrote:
-            self._load(stored, held)
+        self._catch_up()
 
     def remember(self, code: str, finding: Message | None) -> bool:
         super().remember(code, finding)
@@ -165,6 +165,14 @@ class CachedBook(ScoreBook):
         self.cache = Cache(cache[0], Identity(**cache[1])) if isinstance(cache, tuple) else cache
         self._model, self._algorithm = state["_model"], state["algorithm"]
         self._has_failures, self._adopter = state.get("_has_failures", False), adopter and Identity(**adopter)
+
+    def _catch_up(self) -> Transaction:
+        """Hold the lock, and read what other processes have saved. Their answers came first."""
+        stored, places = self._held
+        if (version := stored.lock()) != self._seen:
+            self._load(stored, places)
+            self._seen = version
+        return stored
 
     def _load(self, stored: Transaction, places: IntArray) -> int:
         """Take these rows' answers from the cache, and return how many are damaged."""

@@ -71,9 +71,12 @@ class Cache:
             yield None if transaction.matched_identity() is None else transaction
 
     @contextmanager
-    def writing(self) -> Iterator["Transaction"]:
-        """Hold the file's one write lock, and commit at the end. The system frees it if the process dies."""
-        with self._transaction("BEGIN IMMEDIATE") as transaction:
+    def writing(self, *, often: bool = False) -> Iterator["Transaction"]:
+        """Hold the file's one write lock, and commit at the end. The system frees it if the process dies.
+
+        `often` says that there will be many commits before that, which are cheaper if they share a journal.
+        """
+        with self._transaction("BEGIN IMMEDIATE", keep_journal=often) as transaction:
             if (stored := transaction.matched_identity()) is None:
                 transaction.create()
             else:
@@ -93,7 +96,7 @@ class Cache:
         return InputError(f"cache: {str(self.path)!r} {reason}", code=code, **fields)
 
     @contextmanager
-    def _transaction(self, begin: str) -> Iterator["Transaction"]:
+    def _transaction(self, begin: str, *, keep_journal: bool = False) -> Iterator["Transaction"]:
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             # SQLite takes a one-byte file, or a device, for an empty database and would write over it.
@@ -106,9 +109,17 @@ class Cache:
             raise self.refusal(f"cannot be opened ({error}). Give a path that you can write to.") from error
         with closing(connection):
             transaction = Transaction(self, connection)
-            transaction.run(begin)
-            yield transaction
-            transaction.run("COMMIT")
+            if keep_journal:
+                transaction.run("PRAGMA journal_mode = PERSIST")
+            try:
+                transaction.run(begin)
+                yield transaction
+                transaction.run("COMMIT")
+            finally:
+                if keep_journal:
+                    with suppress(sqlite3.Error):  # A journal that is left behind is blank, and harmless.
+                        connection.rollback()
+                        connection.execute("PRAGMA journal_mode = DELETE")
 
 
 @dataclass(frozen=True)
@@ -186,12 +197,11 @@ class Transaction:
         if is_former or (stored.version == 1 and caller.recognises(stored)):
             self.set_fingerprint(caller.teacher_fingerprint)
 
-    def commit_and_go_on(self) -> bool:
-        """Commit, and take the lock again. Tell whether another process wrote in between."""
-        before = self.run("PRAGMA data_version")
-        self.run("COMMIT")
-        self.run("BEGIN IMMEDIATE")
-        return self.run("PRAGMA data_version") != before
+    def lock(self) -> Any:
+        """Take the write lock, unless it is held. Return what changes whenever another process writes."""
+        if not self.connection.in_transaction:
+            self.run("BEGIN IMMEDIATE")
+        return self.run("PRAGMA data_version")
 
     def set_fingerprint(self, digest: str | None) -> None:
         self.run("UPDATE identity SET teacher_fingerprint = ?", (digest,))

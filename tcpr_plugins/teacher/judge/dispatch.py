@@ -29,6 +29,8 @@ from tcpr_plugins.teacher.judge.service import Call, Service, Tally
 
 _RUN_OF_FAILURES = 8  # Calls without a score, after which no new row is asked about until one gets a score.
 _PROBES = 4
+_REFUSALS_A_WORKER = 4  # Last tries get one more worker each time that this many have failed in a row.
+_LINGER, _LONGEST_LINGER = 0.02, 0.005  # Of a call's time, and in seconds: answers that close share a save.
 _TICK = 0.25  # Seconds between updates of the progress while no answer comes.
 
 
@@ -67,6 +69,7 @@ class _Flight(NamedTuple):
     call: Call
     places: IntArray
     number: int
+    is_last_try: bool
 
 
 class Caller:
@@ -111,20 +114,25 @@ class Caller:
 class Dispatcher:
     """Gets an answer into the book for each of some rows.
 
-    A row without a score is asked about again. Where failures are kept, the judge must be seen to score some
-    other row before the last try, and again after it. Only then is the failure the row's own.
+    A row without a score is asked about again. Where failures are kept, each must be the row's own:
+
+    - not another row's, so its last tries share no call;
+    - not an outage's, so the judge must be seen to give a score before the last try, and again after it;
+    - not overload's, so last tries wait for all other calls, and go one at a time while any of them succeed.
     """
 
     def __init__(self, caller: Caller, book: ScoreBook, hooks: Hooks) -> None:
         self._caller, self._judge, self._book, self._hooks = caller, caller.judge, book, hooks
         self._todo: deque[int] = deque()
-        self._alone: deque[int] = deque()  # A last try shares no call: another row may be what spoils it.
+        self._alone: deque[int] = deque()
+        self._last: deque[int] = deque()
+        self._crowded: dict[int, int] = {}  # The call of each last try that had others beside it.
         self._tries: Counter[int] = Counter()
         self._waiting: dict[int, tuple[int, float]] = {}  # The calls made before each failure, and its time.
         self._second_chance: set[int] = set()
         self._flying: dict[Future[Outcome], _Flight] = {}
         self._landed: SimpleQueue[Future[Outcome]] = SimpleQueue()
-        self._made = self._asked = 0
+        self._made = self._asked = self._rescued_at = 0
         self._done: list[int] = []
         self._stop: Callable[[], BaseException] | None = None  # Builds the error, once the rest is saved.
 
@@ -132,7 +140,9 @@ class Dispatcher:
         """Return how many of the rows were asked about."""
         self._todo.extend(places.tolist())
         try:
-            while self._flying or (not self._stop and (self._todo or self._alone or self._waiting)):
+            while self._flying or (
+                not self._stop and (self._todo or self._alone or self._last or self._waiting)
+            ):
                 if self._stop:
                     self._wind_down()
                 else:
@@ -154,25 +164,37 @@ class Dispatcher:
         return self._asked
 
     def _fill(self) -> None:
-        per_call = self._judge.rows_per_call or 1
-        most_waiting = max(_RUN_OF_FAILURES, self._judge.concurrency) * per_call
-        while len(self._flying) < self._judge.concurrency and len(self._waiting) < most_waiting:
-            queue, count = (self._alone, 1) if self._alone else (self._todo, per_call)
-            if not queue:
+        workers = self._judge.concurrency
+        while len(self._flying) < workers and len(self._waiting) < max(_RUN_OF_FAILURES, workers):
+            width = 1 + self._caller.service.refusals // _REFUSALS_A_WORKER
+            if self._alone:
+                self._send([self._alone.popleft()])
+            elif self._todo:
+                count = min(self._judge.rows_per_call or 1, len(self._todo))
+                self._send([self._todo.popleft() for _ in range(count)])
+            elif (
+                self._last and len(self._flying) < width and all(f.is_last_try for f in self._flying.values())
+            ):
+                self._send([place := self._last.popleft()], is_last_try=True)
+                if width > 1:
+                    self._crowded[place] = self._made
+            else:
                 return
-            places = np.array([queue.popleft() for _ in range(min(count, len(queue)))])
-            is_known = ~np.isnan(self._book.scores[places])  # Another process may have paid meanwhile.
-            self._done += places[is_known].tolist()
-            if not is_known.all():
-                places = self._hooks.watch.shuffled(places[~is_known])
-                self._made += 1
-                new = sum(place not in self._tries for place in places.tolist())
-                self._asked += new
-                self._caller.tally.retries += new < places.size
-                call = Call(self._caller.given(places), self._caller.tally)
-                future = submit(self._caller.service.answer, call)
-                self._flying[future] = _Flight(call, places, self._made)
-                future.add_done_callback(self._landed.put)
+
+    def _send(self, wanted: list[int], *, is_last_try: bool = False) -> None:
+        places = np.array(wanted)
+        is_known = ~np.isnan(self._book.scores[places])  # Another process may have paid meanwhile.
+        self._done += places[is_known].tolist()
+        if is_known.all():
+            return
+        places = self._hooks.watch.shuffled(places[~is_known])
+        new = sum(place not in self._tries for place in places.tolist())
+        self._made, self._asked = self._made + 1, self._asked + new
+        self._caller.tally.retries += new < places.size
+        call = Call(self._caller.given(places), self._caller.tally)
+        future = submit(self._caller.service.answer, call)
+        self._flying[future] = _Flight(call, places, self._made, is_last_try)
+        future.add_done_callback(self._landed.put)
 
     def _wind_down(self) -> None:
         """Wait for the attempts that are being paid for, and for no other."""
@@ -182,10 +204,14 @@ class Dispatcher:
                 future.cancel()
 
     def _collect(self, timeout: float) -> None:
+        until = None
         with suppress(Empty):
-            while True:
-                future, timeout = self._landed.get(timeout=timeout), 0
+            while self._flying:
+                future = self._landed.get(
+                    timeout=timeout if until is None else max(until - time.monotonic(), 0)
+                )
                 flight = self._flying.pop(future)
+                until = until or time.monotonic() + min(_LINGER * flight.call.seconds, _LONGEST_LINGER)
                 if future.cancelled():
                     continue
                 try:
@@ -209,6 +235,10 @@ class Dispatcher:
         seconds = flight.call.seconds / places.size
         if places.size > 1:
             self._hooks.watch.observe(places, answers.scores, whole=self._hooks.is_whole(places))
+        if flight.is_last_try and is_good.any():
+            self._caller.service.refusals, self._rescued_at = 0, self._made
+        elif flight.is_last_try:
+            self._caller.service.refusals += 1
         if is_good.any():
             self._enter(places[is_good], answers.scores[is_good], seconds)
             self._caller.service.witness = [self._caller.given(places[is_good][:1])]
@@ -216,7 +246,7 @@ class Dispatcher:
         for at in np.flatnonzero(~is_good).tolist():
             place, retries = int(places[at]), self._judge.retries
             self._tries[place] += 1
-            if places.size > 1 and not is_good.any():
+            if places.size > 1:
                 self._tries[place] = min(self._tries[place], retries)
             if self._judge.on_failure == "raise" and self._tries[place] > retries:
                 self._stop = self._stop or partial(self._hooks.no_score, place, answers.quoted(at))
@@ -233,11 +263,16 @@ class Dispatcher:
                 self._move_on(place, seconds)
 
     def _move_on(self, place: int, seconds: float) -> None:
-        if self._tries[place] > self._judge.retries:
+        if 0 < self._crowded.pop(place, 0) <= self._rescued_at:  # The crowd may be why this one failed.
+            self._tries[place] = self._judge.retries
+        left = self._judge.retries + 1 - self._tries[place]
+        if left == 0:
             self._caller.tally.failures += 1
             self._enter(np.array([place]), np.array([FAILED]), seconds)
+        elif left == 1 and self._judge.on_failure == "last":
+            self._last.append(place)
         else:
-            (self._alone if self._tries[place] == self._judge.retries else self._todo).appendleft(place)
+            (self._alone if left <= 2 else self._todo).appendleft(place)
 
     def _enter(self, places: IntArray, scores: FloatArray, seconds: float) -> None:
         is_first = np.isnan(self._book.scores[places])
@@ -245,9 +280,10 @@ class Dispatcher:
         self._done += places.tolist()
 
     def _save(self) -> None:
-        done, self._done = np.array(self._done, np.int64), []
+        done = np.array(self._done, np.int64)
         if done.size:
             self._book.save(done)
+        self._done = []
         self._hooks.advance(done.size, str(self._caller.tally))
 
     def _probe(self) -> None:

@@ -62,6 +62,7 @@ class Service:
 
     Attributes:
         witness: A row that has had a score, as `ask` takes it, by which to tell an outage from a refusal.
+        refusals: How many last tries in a row have confirmed that their row gets no score.
     """
 
     def __init__(
@@ -74,6 +75,7 @@ class Service:
     ) -> None:
         self.pid = os.getpid()
         self.witness: list[Any] = []
+        self.refusals = 0
         self._ask, self._retries, self._timeout = ask, retries, timeout
         self._workers, self._threads = asyncio.Semaphore(concurrency), Threads()
         # One call at a time, evenly spaced: services enforce a limit over less than a minute.

@@ -115,7 +115,7 @@ def test_verify_pays_for_that_many_cached_rows_once(tmp_path, verify, paid):
     calibrator(fresh, cache=tmp_path, verify=verify).audit(STUDENTS)
     made = calibrator(again, cache=tmp_path, verify=verify)
     made.audit(STUDENTS), made.audit(STUDENTS)
-    assert len(fresh.seen) == 200
+    assert len(fresh.seen) == 200 + paid  # A new cache has no rows to check, so the new ones are.
     assert len(set(again.seen) & set(fresh.seen)) == len(again.seen) == paid
 
 

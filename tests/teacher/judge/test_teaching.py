@@ -1,9 +1,14 @@
 """A `Judge` as a teacher: failed rows, outages, noise, and the promise about first answers."""
 
+import asyncio
+import sqlite3
+from contextlib import closing
+
 import numpy as np
 import pytest
 
 import tcpr_plugins as tcpr
+from tcpr_plugins.teacher.cache.store import Transaction
 from tests.messages import codes, refuses, warns
 from tests.teacher.judge.pool import AGAIN, ROWS, SIZE, STUDENT, TRUTH, Ask, calibrator, find
 
@@ -90,6 +95,66 @@ def test_an_outage_that_ends_by_itself_fails_no_row(lasts):
     ask = Ask(lambda row, tries, calls: None if 30 < calls <= 30 + lasts else ...)
     made = calibrator(tcpr.Judge(ask, on_failure="last", concurrency=1))
     assert made.teacher_scores.tolist() == TRUTH[made.sampled].tolist()
+
+
+@pytest.mark.parametrize("retries", [1, 3])
+@pytest.mark.parametrize("begins", [0, 120])
+def test_overload_does_not_pass_for_refusals(retries, begins):
+    calls, served = [], set()
+
+    async def ask(row):
+        calls.append(row)
+        if len(served) >= 3 and len(calls) > begins:
+            return "Too many requests"
+        served.add(row)
+        await asyncio.sleep(0.002)
+        served.discard(row)
+        return TRUTH[row] if row % 8 else None
+
+    audit = calibrator(tcpr.Judge(ask, on_failure="last", retries=retries), 200).audit({"a": STUDENT})
+    assert list(audit.failed_rows) == sorted(row for row in tcpr.sample_positions(SIZE, 200) if row % 8 == 0)
+
+
+def test_rows_that_a_short_reply_leaves_out_are_asked_about_alone():
+    def ask(rows):
+        return [{"index": at, "score": TRUTH[row]} for at, row in enumerate(rows[:10])]
+
+    made = calibrator(tcpr.Judge(ask, rows_per_call=20, retries=0, on_failure="last"))
+    assert made.teacher_scores.tolist() == TRUTH[made.sampled].tolist()
+
+
+def test_a_judge_of_whole_queries_gets_one_a_call_and_cannot_rank_failures_last():
+    def listwise(**options):
+        judge = tcpr.Judge(lambda rows: TRUTH[rows] - TRUTH[rows].mean(), rows_per_call=5, **options)
+        return calibrator(tcpr.value_algorithm(judge, pool_level=True), 350, group=[5] * 80)
+
+    audit = listwise().audit({"copy": TRUTH})
+    assert (audit["copy"].estimated_rank_error, codes(audit.teacher_conditions)) == (0, ["first_answers"])
+    with refuses("listwise_failures"):
+        listwise(on_failure="last")
+
+
+def test_ctrl_c_between_two_saves_harms_neither_the_cache_nor_another_runs_answers(tmp_path, monkeypatch):
+    cache, lock, others = tmp_path / "cache", Transaction.lock, []
+
+    def interrupted(transaction):
+        if not (transaction.connection.in_transaction or others):
+            others.append(calibrator(lambda rows: TRUTH[rows] + 1, cache=cache, teacher_name="big"))
+            assert others[0].teacher_scores.size == 100
+            raise KeyboardInterrupt
+        return lock(transaction)
+
+    async def ask(row):
+        await asyncio.sleep(0 if row == DRAWN[0] else 0.02)
+        return TRUTH[row]
+
+    monkeypatch.setattr(Transaction, "lock", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        calibrator(tcpr.Judge(ask, "big"), cache=cache).audit({"a": STUDENT})
+    with closing(sqlite3.connect(cache)) as connection:
+        stored = [score for (score,) in connection.execute("SELECT score FROM scores ORDER BY position")]
+    assert stored == others[0].teacher_scores.tolist()
+    assert list(tmp_path.iterdir()) == [cache]
 
 
 def test_a_long_run_of_real_refusals_is_no_outage():
