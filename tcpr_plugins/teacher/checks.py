@@ -7,8 +7,9 @@ from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.checks import check_integer, check_level, check_same_length
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.hugging_face import plain_values
+from tcpr_plugins.base.imported import is_instance
 from tcpr_plugins.base.messages import option
-from tcpr_plugins.inputs.rows import count_pool_rows, is_instance, row_index, warn_if_misaligned
+from tcpr_plugins.inputs.rows import count_pool_rows, row_index, warn_if_misaligned
 
 
 def check_pool(X: Rows, column: Any) -> tuple[int, Any]:

@@ -12,8 +12,9 @@ from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import as_scores, check_same_length
 from tcpr_plugins.base.errors import InputError, blaming
+from tcpr_plugins.base.imported import is_instance
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.inputs.rows import count_rows, is_instance, row_index, warn_if_misaligned
+from tcpr_plugins.inputs.rows import count_rows, row_index, warn_if_misaligned
 from tcpr_plugins.inputs.score_columns import is_column
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm

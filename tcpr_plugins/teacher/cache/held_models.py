@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from tcpr_plugins.base.errors import InputError, collected_warnings
+from tcpr_plugins.base.imported import is_instance
 from tcpr_plugins.inputs.fingerprint import fingerprint
-from tcpr_plugins.inputs.rows import is_instance
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.identity import teacher_fingerprint
 from tcpr_plugins.plugins.models import value_algorithm

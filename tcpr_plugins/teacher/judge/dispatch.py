@@ -5,6 +5,7 @@ loses no more than the calls in flight.
 """
 
 import itertools
+import random
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
@@ -125,7 +126,9 @@ class Dispatcher:
         self._caller, self._judge, self._book, self._hooks = caller, caller.judge, book, hooks
         self._todo: deque[int] = deque()
         self._alone: deque[int] = deque()
-        self._last: deque[int] = deque()
+        self._last: list[int] = []  # In random order, so that the first few are like the rest.
+        self._random = random.Random(0)
+        self._unsure: dict[int, float] = {}  # Failed in a crowd. A later success may yet put that in doubt.
         self._crowded: dict[int, int] = {}  # The call of each last try that had others beside it.
         self._tries: Counter[int] = Counter()
         self._waiting: dict[int, tuple[int, float]] = {}  # The calls made before each failure, and its time.
@@ -140,9 +143,7 @@ class Dispatcher:
         """Return how many of the rows were asked about."""
         self._todo.extend(places.tolist())
         try:
-            while self._flying or (
-                not self._stop and (self._todo or self._alone or self._last or self._waiting)
-            ):
+            while self._flying or (not self._stop and (self._is_busy() or self._unsure)):
                 if self._stop:
                     self._wind_down()
                 else:
@@ -151,6 +152,9 @@ class Dispatcher:
                     self._collect(_TICK)
                 elif self._waiting:
                     self._probe()
+                elif not self._is_busy():
+                    while self._unsure:
+                        self._move_on(*self._unsure.popitem())
                 self._save()
         except KeyboardInterrupt:
             self._collect(0)
@@ -162,6 +166,9 @@ class Dispatcher:
         if self._stop:
             raise self._stop()
         return self._asked
+
+    def _is_busy(self) -> bool:
+        return bool(self._todo or self._alone or self._last or self._waiting)
 
     def _fill(self) -> None:
         workers = self._judge.concurrency
@@ -175,7 +182,7 @@ class Dispatcher:
             elif (
                 self._last and len(self._flying) < width and all(f.is_last_try for f in self._flying.values())
             ):
-                self._send([place := self._last.popleft()], is_last_try=True)
+                self._send([place := self._last.pop()], is_last_try=True)
                 if width > 1:
                     self._crowded[place] = self._made
             else:
@@ -260,7 +267,10 @@ class Dispatcher:
         for place, (made, seconds) in list(self._waiting.items()):
             if made < number:
                 del self._waiting[place]
-                self._move_on(place, seconds)
+                if place in self._crowded:
+                    self._unsure[place] = seconds
+                else:
+                    self._move_on(place, seconds)
 
     def _move_on(self, place: int, seconds: float) -> None:
         if 0 < self._crowded.pop(place, 0) <= self._rescued_at:  # The crowd may be why this one failed.
@@ -270,7 +280,7 @@ class Dispatcher:
             self._caller.tally.failures += 1
             self._enter(np.array([place]), np.array([FAILED]), seconds)
         elif left == 1 and self._judge.on_failure == "last":
-            self._last.append(place)
+            self._last.insert(self._random.randint(0, len(self._last)), place)
         else:
             (self._alone if left <= 2 else self._todo).appendleft(place)
 

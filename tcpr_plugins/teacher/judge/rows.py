@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from tcpr_plugins.base.arrays import IntArray
-from tcpr_plugins.inputs.rows import is_instance, take_rows
+from tcpr_plugins.base.imported import is_instance
+from tcpr_plugins.inputs.rows import take_rows
 
 
 def rows_at(X: Any, places: IntArray) -> Any:

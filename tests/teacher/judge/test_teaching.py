@@ -197,7 +197,8 @@ def test_progress_counts_calls_retries_and_failures(capsys):
     ask = Ask(lambda row, tries, calls: None if row == DRAWN[0] else OSError() if calls == 9 else ...)
     made = calibrator(tcpr.Judge(ask, on_failure="last", concurrency=1), progress=True)
     assert made.teacher_scores.size == 100
-    assert "100 rows done; 104 calls, 4 retries, 1 failures" in capsys.readouterr().err
+    # One more call shows that the judge was working after the failure.
+    assert "100 rows done; 105 calls, 4 retries, 1 failures" in capsys.readouterr().err
 
 
 def graded_judge(seed, noise):
