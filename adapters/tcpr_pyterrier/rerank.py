@@ -1,16 +1,15 @@
 """Certify a reranker's depth in `fit`, and rerank only that deep."""
 
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyterrier as pt
-from numpy.typing import NDArray
 
 import tcpr_plugins as tcpr
+from tcpr_pyterrier.frames import KEY, checked_run, reranker_scores, with_grades
 
-_KEY = ["qid", "docno"]
+_GOAL = ("k", "recall", "metric", "max_loss", "relevant", "confidence", "seed")
 
 
 @tcpr.publish("tcpr_pyterrier")
@@ -54,9 +53,7 @@ class Rerank(pt.Estimator):  # type: ignore[misc]
         self.metric, self.max_loss, self.relevant = metric, max_loss, relevant
         self.found: tcpr.RerankDepth | None = None
         if metric is None and relevant is not None:
-            raise tcpr.InputError(
-                "relevant is for a metric, such as metric='RR@10'. Pass one, or leave it out."
-            )
+            raise tcpr.InputError("relevant is for a metric, such as 'RR@10'. Pass one, or leave it out.")
         with tcpr.collected_warnings():  # To refuse a bad option before the reranker is paid.
             self._certify(pd.DataFrame({"qid": 0, "docno": [0], "score": 0, "label": 2**30, "reranker": 0}))
 
@@ -70,35 +67,27 @@ class Rerank(pt.Estimator):  # type: ignore[misc]
         Returns:
             This stage.
         """
-        keys = _keys(results)
-        first = tcpr.ValueAlgorithm(itemgetter("score"), "the stage before Rerank")(results)
-        frame = keys.to_frame(index=False).assign(score=first)
-        if self.metric is None:
-            self.found = self._certify(frame.assign(label=self._scores(results)))
-            return self
-        judged = _judged(frame, qrels)
-        is_judged = frame["qid"].isin(judged["qid"]).to_numpy()
-        scores = pd.Series(self._scores(results[is_judged]), keys[is_judged])
-        self.found = self._certify(judged.assign(reranker=scores.reindex(_keys(judged)).to_numpy()))
+        run = checked_run(results)
+        truth = run if self.metric is None else with_grades(run, qrels)
+        is_used = run["qid"].isin(truth["qid"]).to_numpy()
+        scored = run.loc[is_used, KEY].assign(reranker=reranker_scores(self.reranker, results[is_used]))
+        self.found = self._certify(truth.merge(scored, "left", KEY))
         return self
 
     def transform(self, inp: pd.DataFrame) -> pd.DataFrame:
         """Return all the rows in their new order. Those below the depth get falling scores under the rest."""
-        pt.validate.columns(inp, includes=[*_KEY, "score"])
+        pt.validate.columns(inp, includes=[*KEY, "score"])
         if inp.empty:  # Which is also how PyTerrier asks for a stage's columns.
             return inp.assign(rank=0)
         if self.found is None:
             raise tcpr.InputError("This Rerank has no depth yet. Call fit first.", code="not_fitted")
-        queries, docnos = (_keys(inp).get_level_values(name) for name in _KEY)
-        is_kept = self.found.keep(inp["score"].to_numpy(), qid=queries, docno=docnos)
-        scores = inp["score"].to_numpy(np.float64, copy=True)
-        scores[is_kept] = self._scores(inp[is_kept])
-        # The reranker's ties go by falling docno, as in trec_eval and in the calibration.
-        ties = np.where(is_kept, -pd.factorize(docnos, sort=True)[0], inp.get("rank", 0))
-        codes = pd.factorize(queries)[0]
-        order = np.lexsort((ties, -scores, ~is_kept, codes))
-        head = pd.Series(scores[order]).where(is_kept[order])
-        by_query = head.groupby(codes[order])
+        run = checked_run(inp)
+        is_kept = self.found.keep(run["score"], qid=run["qid"], docno=run["docno"])
+        scores, queries = np.full(len(run), np.nan), pd.factorize(run["qid"])[0]
+        scores[is_kept] = reranker_scores(self.reranker, inp[is_kept])
+        ties = [np.where(is_kept, key, 0) for key in _tie_keys(self.found, run)]
+        order = np.lexsort((inp.get("rank", queries), -run["score"], *ties, -scores, queries))
+        by_query = (head := pd.Series(scores[order])).groupby(queries[order])
         lowest, ranks = by_query.transform("min"), by_query.cumcount()
         # Steps that single precision can tell apart, since trec_eval reads scores so.
         below = lowest - (ranks + 1 - by_query.transform("count")) * np.maximum(1, 1e-5 * lowest.abs())
@@ -109,47 +98,18 @@ class Rerank(pt.Estimator):  # type: ignore[misc]
         return f"Rerank({self.reranker if is_stage else type(self.reranker).__name__})"
 
     def _certify(self, rows: pd.DataFrame) -> tcpr.RerankDepth:
-        names = ("k", "recall", "metric", "max_loss", "relevant", "confidence", "seed")
-        asked = {name: getattr(self, name) for name in names}
-        if self.metric is not None:
-            asked |= {"reranker": rows["reranker"], "docno": rows["docno"]}
-        return tcpr.RerankDepth.from_scores(rows["score"], rows["label"], qid=rows["qid"], **asked)
-
-    def _scores(self, rows: pd.DataFrame) -> NDArray[np.float64]:
-        with tcpr.blaming("reranker"):
-            is_stage = isinstance(self.reranker, pt.Transformer)
-            score = tcpr.value_algorithm(self._through_stage if is_stage else self.reranker)
-            if score.pool_level:
-                raise tcpr.InputError("it is pool-level, so its scores would change with the depth.")
-            return score(rows.reset_index(drop=True).copy())
-
-    def _through_stage(self, rows: pd.DataFrame) -> Any:
-        asked, output = _keys(rows), self.reranker.transform(rows)
-        places = _keys(output).get_indexer(asked)
-        if lost := int((places < 0).sum()):
-            text = f"it left out {lost:,} of {len(asked):,} rows. Put any cutoff after Rerank, not inside it."
-            raise tcpr.InputError(text, code="dropped_rows", count=lost)
-        return output["score"].to_numpy()[places]
+        asked = {name: getattr(self, name) for name in _GOAL} | {"qid": rows["qid"]}
+        if self.metric is None:
+            return tcpr.RerankDepth.from_scores(rows["score"], rows["reranker"], **asked)
+        columns = {name: rows[name] for name in ("reranker", "docno")}
+        return tcpr.RerankDepth.from_scores(rows["score"], rows["label"], **columns, **asked)
 
 
-def _judged(run: pd.DataFrame, qrels: Any) -> pd.DataFrame:
-    """Join the grades. It is usual for qrels to hold other topics and documents, and gets no warning."""
-    if qrels is None:
-        raise tcpr.InputError("A depth for a metric needs qrels. Pass them to fit.", code="no_qrels")
-    with tcpr.collected_warnings() as advice:
-        judged = tcpr.read_trec(run, qrels, drop_self=False, layout={"run": "scores", "against": "qrels"})
-    for message in advice:
-        if message.code != "files_differ":
-            tcpr.warn(message)
-    if count := run["qid"].nunique() - judged["qid"].nunique():
-        tcpr.warn(f"{count:,} topic(s) have no judgements, and are left out.", "unjudged_topics", count=count)
-    return judged
-
-
-def _keys(results: pd.DataFrame) -> pd.MultiIndex:
-    if missing := [name for name in (*_KEY, "score") if name not in results]:
-        raise tcpr.InputError(f"The results lack the column(s) {missing}. Put a retriever before Rerank.")
-    keys = pd.MultiIndex.from_frame(results[_KEY].astype(str))
-    if not keys.is_unique:
-        raise tcpr.InputError(f"The results hold {keys[keys.duplicated()][0]} twice. Drop the repeats.")
-    return keys
+def _tie_keys(found: tcpr.RerankDepth, run: pd.DataFrame) -> list[Any]:
+    """Order the reranker's equal scores by the rule that the depth was certified with; the last key first."""
+    by_docno = -pd.factorize(run["docno"], sort=True)[0]
+    if found.by_docno:
+        return [by_docno]
+    if found.metric is None and found.options.ties != "random":
+        return [by_docno, -run["score"]]
+    return [pd.util.hash_pandas_object(run[KEY].assign(seed=found.options.seed), index=False)]

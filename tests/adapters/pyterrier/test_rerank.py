@@ -72,7 +72,7 @@ def test_it_reranks_to_the_certified_depth_and_keeps_the_rest_in_order(reranker)
     for qid, rows in output.groupby("qid"):
         given = new[new["qid"] == qid].sort_values("rank")
         head = given[given["score"] >= given["score"].iloc[expected.depth - 1]]
-        best = head.sort_values(["big", "docno"], ascending=False)
+        best = head.sort_values(["big", "score", "docno"], ascending=False)
         assert rows["docno"].tolist() == [*best["docno"], *given["docno"][len(head) :]]
         assert_array_equal(rows["score"][: len(head)], best["big"])
         assert (np.diff(rows["score"].astype(np.float32)[len(head) - 1 :]) < 0).all()
@@ -89,6 +89,29 @@ def test_an_experiment_measures_what_the_calibration_did(metric, relevant):
     curve = stage.found.to_frame().set_index("depth")[stage.found.metric]
     assert table[str(measure)].tolist() == pytest.approx([curve[depth], curve.iloc[-1]])
     assert stage.reranker.rows - paid == len(OLD) * depth < paid / 2
+
+
+def coarse(rows):
+    return (rows["big"] / 2).round()
+
+
+def test_a_depth_for_recall_serves_the_targets_that_it_counted_when_the_reranker_ties():
+    run = FIRST(OLD).assign(score=lambda rows: rows["score"] + np.linspace(0, 0.01, len(rows)))
+    stage = Rerank(coarse, k=5).fit(run)
+    targets = run.assign(big=coarse).sort_values(["big", "score"], ascending=False).groupby("qid").head(5)
+    served = stage(run).query("rank < 5").merge(targets, on=["qid", "docno"])
+    recall = stage.found.evaluate(run["score"], coarse(run), qid=run["qid"]).recall
+    assert len(served) / len(targets) == pytest.approx(recall)
+
+
+def test_a_depth_that_was_certified_with_random_ties_is_served_so():
+    run, stage = FIRST(OLD), Rerank(lambda rows: np.zeros(len(rows)))
+    stage.found = tcpr.RerankDepth.from_scores(run["score"], run["big"], qid=run["qid"], k=5, ties="random")
+    output = stage(run)
+    assert stage(FIRST(OLD[:1])).equals(output[: SIZE - 1])
+    head = output.query("score == 0").merge(run, on=["qid", "docno"], suffixes=("", "_first"))
+    for rule in (head["rank_first"], head["docno"].rank()):
+        assert abs(head["rank"].corr(rule)) < 0.15
 
 
 def test_topics_without_judgements_are_not_reranked():
@@ -135,5 +158,7 @@ def test_mistakes_are_named_before_the_reranker_is_paid():
     assert big.rows == 0
     with refuses("dropped_rows", count=200 * (SIZE - 1 - 10)):
         Rerank(big % 10).fit(results)
+    with pytest.raises(tcpr.InputError, match="its output lacks"):
+        Rerank(pt.apply.generic(lambda rows: rows.drop(columns="score"))).fit(results)
     with pytest.raises(tcpr.InputError, match="pool-level"):
         Rerank(tcpr.value_algorithm(big_column, pool_level=True)).fit(results)
