@@ -1,6 +1,8 @@
 """What a run says besides its scores: its ranks, its order, and its ids. They may contradict the scores."""
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray
 from tcpr_plugins.base.errors import warn
@@ -50,15 +52,25 @@ def signed_values(listing: Listing, lower_is_better: bool) -> FloatArray:
             )
         warn(f"{origin.name}: by {witness}, {cause}. {trust}", "reversed_scores", role=origin.role)
     elif ranks is not None and rises >= max(_SOME * moves, _CLEAR_BY_LINE):
+        cure = f"{trust} If the ranks are right, pass {origin.telling('ranks')}."
+        if as_text := _is_sorted_as_text(listing):
+            cure = f"The ranks follow the scores sorted as text, so they look like a mistake. {trust}"
         warn(
             f"{origin.name}: its ranks contradict its scores in {rises:,} of {moves:,} neighbouring pairs. "
-            f"It was read by score, as trec_eval does. {trust} If the ranks are right, pass "
-            f"{origin.telling('ranks')}.",
+            f"It was read by score, as trec_eval does. {cure}",
             "ranks_disagree",
             role=origin.role,
             count=rises,
+            as_text=as_text,
         )
     return values
+
+
+def _is_sorted_as_text(listing: Listing) -> bool:
+    """Tell ranks that come of sorting the scores' digits, up or down, in place of their values."""
+    places = pc.rank(pa.array(listing.values).cast(pa.string()), tiebreaker="dense").to_numpy()
+    changes = steps(listing.query, places.astype(np.float64), listing.ranks)
+    return bool(min((changes > 0).sum(), (changes < 0).sum()) <= 0.01 * np.count_nonzero(changes))
 
 
 def warn_of_self(listing: Listing, values: FloatArray, is_self: BoolArray) -> None:

@@ -52,9 +52,18 @@ def test_ranks_that_say_nothing_are_passed_over(read, ranks):
 
 def test_where_ranks_and_scores_disagree_the_scores_count(read):
     text = lines(RUN.assign(score=np.where(RUN.qid == "w", -RANKS, RANKS)))
-    with warns("ranks_disagree", count=27):
+    with warns("ranks_disagree", count=27, as_text=False):
         assert first(read(text)) == {"d1", "d10"}
     assert first(read(text, layout={"run": "ranks"})) == {"d1"}
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_ranks_from_scores_that_were_sorted_as_text_are_called_a_mistake(read, reverse):
+    scores = sorted(np.arange(-4.5, 5).tolist(), key=str, reverse=reverse) * 9
+    ranks = np.arange(90) % 10 + 1
+    text = "".join(f"{row // 10} Q0 d{row} {ranks[row]} {scores[row]} t\n" for row in range(90))
+    with warns("ranks_disagree", as_text=True):
+        assert set(read(text).groupby("qid").score.first()) == {4.5}
 
 
 def test_ranks_stand_in_for_scores_that_are_all_equal(read):
