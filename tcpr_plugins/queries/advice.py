@@ -60,15 +60,24 @@ def advise_on_labels(queries: RankedQueries, labels: FloatArray, order: IntArray
 
 
 def advise_on_equal_labels(queries: RankedQueries, labels: FloatArray, options: Options) -> None:
-    """Warn if many queries have one label for all their items. `advise_on_labels` speaks if all do."""
+    """Warn if many queries have one label for all their items, or for nearly all, as with clicks."""
     lowest, highest = (each.reduceat(labels, queries.starts) for each in (np.minimum, np.maximum))
     is_flat = (lowest == highest)[queries.sizes > 1]
     effect = "count as ranked perfectly, and the other queries may miss more than alpha"
     if options.ties != "model":
         effect = "are ranked at random, which widens every interval"
     cause = f"all labels are equal. Under {option('ties', options.ties)} they {effect}"
-    if not is_flat.all():
-        _warn_of_ties("equal_labels", cause, is_flat, queries.sizes.size, labels, options)
+    if is_flat.all():  # `advise_on_labels` says so.
+        return
+    if options.ties == "model" and not _are_many(is_flat):
+        better = np.add.reduceat(labels > lowest[queries.query_at], queries.starts, dtype=np.int64)
+        is_flat = (better <= _FEW_ITEMS * queries.sizes)[queries.sizes > 1]
+        cause = (
+            f"at least {1 - _FEW_ITEMS:.0%} of the items share the lowest label. Under "
+            f"{option('ties', 'model')} those count as ranked in the model's order, so even a random model "
+            "can get short intervals"
+        )
+    _warn_of_ties("equal_labels", cause, is_flat, queries.sizes.size, labels, options)
 
 
 def advise_on_top(
@@ -85,13 +94,17 @@ def advise_on_top(
         _warn_of_ties("tied_targets", cause, is_padded, queries.sizes.size, labels, options)
 
 
+def _are_many(marked: BoolArray) -> bool:
+    return bool(marked.sum() >= max(_MANY_QUERIES, _MANY_SHARE * marked.size))
+
+
 def _warn_of_ties(
     code: str, cause: str, marked: BoolArray, total: int, labels: FloatArray, options: Options
 ) -> None:
     """If many queries are marked, suggest the least label that leaves out the worst, and 0 with it."""
-    if (count := int(marked.sum())) < max(_MANY_QUERIES, _MANY_SHARE * marked.size):
+    if not _are_many(marked):
         return
-    better = labels[labels > labels.min()]
+    count, better = int(marked.sum()), labels[labels > labels.min()]
     least = float((better[better > 0] if better.max() > 0 else better).min()) * (
         -1 if options.y_is_rank else 1
     )

@@ -84,6 +84,14 @@ def test_on_clicks_the_default_top_ten_says_that_ties_chose_the_targets():
     assert "tie" in found.guarantee
 
 
+def test_on_clicks_short_intervals_for_a_random_model_get_a_warning():
+    scores, clicks = np.random.default_rng(1).normal(size=(30, 100)), np.eye(30, 100)
+    with warns("equal_labels", count=30, relevant=1):
+        flattered = tcpr.QueryCalibrator.from_scores(scores, clicks)
+    honest = tcpr.QueryCalibrator.from_scores(scores, clicks, relevant=1)
+    assert flattered.thresholds[0] <= 0.01 < 0.5 < honest.thresholds[0]
+
+
 @pytest.mark.parametrize("form", ["arrays", "csr", "frames"])
 def test_intervals_are_among_the_scored_cells(form, tmp_path):
     scores, ratings = FORMS[form]

@@ -115,7 +115,8 @@ def test_every_set_of_four_queries_of_three_items(options):
 def test_relevant_mends_the_items_that_the_average_hides():
     cal, new = (generate(seed, 1500, (20, 40), graded=False) for seed in (0, 1))
     cal, new = (data._replace(y=(data.y > 1.8).astype(int)) for data in (cal, new))
-    plain = predict(calibrate(cal), new).evaluate(new.y)
+    with warns("equal_labels", relevant=1):
+        plain = predict(calibrate(cal), new).evaluate(new.y)
     result = predict(calibrate(cal, relevant=1), new)
     found = result.evaluate(new.y)
     assert plain.fcp < 0.11 < 0.2 < plain.by_label[1]
