@@ -32,9 +32,10 @@ def pair_columns(names: list[str]) -> PairColumns:
     queries = [name for name in texts if _stem(name) in _QUERIES]
     others = [name for name in texts if name not in queries]
     documents = others if len(others) == 1 else [name for name in others if _stem(name) in _DOCUMENTS]
-    if len(queries) == len(documents) == 1 and _role(documents[0]) != "query":
+    if len(queries) == len(documents) == 1 and _QUERY_WORDS.isdisjoint(_words(documents[0])):
         return PairColumns(queries + documents)
-    if len(texts) == 2 and set(names) <= {*texts, "qid"}:
+    # PyTerrier keeps a query's earlier wording in query_0.
+    if len(texts) == 2 and set(names) <= {*texts, "qid"} and texts != ["query", "query_0"]:
         first, second = map(_role, texts)
         if texts == ["text", "text_pair"] or (first != "document" and second != "query"):
             return PairColumns(texts, by_position=(first, second) != ("query", "document"))

@@ -138,6 +138,8 @@ def test_columns_can_be_named(encoder):
         ["a", "user_query"],
         ["query", "question"],
         ["query", "rewritten_query"],
+        ["qid", "query", "query_0"],
+        ["qid", "docno", "score", "query_0", "query"],
     ],
     ids=" ".join,
 )
