@@ -96,6 +96,10 @@ class _Reader:
         ):
             return repr(value)
         if isinstance(value, enum.Enum):
+            if not self._former and (kind := type(value)) not in self._classes:
+                self._classes.append(kind)
+                own = (each for each in kind.__mro__ if _package(each) not in {"enum", *_LIBRARIES})
+                self._members += [(_code_of(each), False) for each in own]
             return [value.name, self.read(value.value)]
         if isinstance(value, list | tuple):
             return self._container(value, [self.read(member) for member in value])
@@ -130,6 +134,8 @@ class _Reader:
 
     def _container(self, value: Any, items: list[Any]) -> list[Any]:
         """Add the methods and attributes of a class of the user's to its items."""
+        if not self._former and isinstance(value, collections.defaultdict):
+            items = [self.read(value.default_factory), items]
         if self._former or _package(type(value)) in _LIBRARIES | _SETTINGS:
             return items
         self._members.append((getattr(value, "__dict__", {}), False))
@@ -278,6 +284,12 @@ def _is_users_function(value: Any) -> bool:
     # By its globals, since a decorator copies its `__module__` from the function that it wraps.
     home = str(value.__globals__.get("__name__")) if inspect.isfunction(value) else "builtins"
     return home.partition(".")[0] not in _LIBRARIES
+
+
+def _code_of(kind: type) -> dict[str, Any]:
+    """Return the methods and properties that a class defines in Python."""
+    code = (types.FunctionType, property, staticmethod, classmethod)
+    return {name: member for name, member in vars(kind).items() if isinstance(member, code)}
 
 
 def _by_key(hparams: dict[Any, Any]) -> dict[str, Any]:

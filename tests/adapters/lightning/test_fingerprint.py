@@ -1,6 +1,8 @@
 """A module's fingerprint changes with all that decides its scores, and with nothing else."""
 
+import collections
 import copy
+import enum
 import types
 import typing
 import warnings
@@ -208,6 +210,27 @@ def test_a_container_of_the_user_s_is_more_than_its_items(monkeypatch):
     assert found[0] == with_settings(Sizes())
     monkeypatch.setattr(Sizes, "scale", property(lambda self: -self.width))
     assert len({*found, with_settings(Sizes())} - {None}) == 5
+
+
+class Mode(enum.Enum):
+    PLAIN = 1
+
+    @property
+    def scale(self):
+        return self.value
+
+
+def test_an_enum_s_code_and_a_dict_s_default_count(monkeypatch):
+    def with_settings(settings):
+        module = Custom()
+        module.settings = settings
+        return digest(module)
+
+    found = [with_settings(collections.defaultdict(default)) for default in (lambda: 1, lambda: -1)]
+    found.append(with_settings(Mode.PLAIN))
+    assert found[-1] == with_settings(Mode.PLAIN)
+    monkeypatch.setattr(Mode, "scale", property(lambda self: -self.value))
+    assert len({*found, with_settings(Mode.PLAIN)} - {None}) == 4
 
 
 def test_the_former_fingerprint_follows_the_weights_too():
