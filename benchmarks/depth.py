@@ -107,10 +107,12 @@ def speed() -> None:
     scores, codes = rng.normal(size=ROWS), rng.integers(QUERIES, size=ROWS)
     big = scores + 0.5 * rng.normal(size=ROWS)
     grades = np.digitize(big + 0.5 * rng.normal(size=ROWS), [1, 2, 3])
+    docno = rng.permutation(ROWS).astype(str).astype(object)
     for layout, qid in {"by query": np.sort(codes), "shuffled": codes}.items():
         lexsort = seconds(partial(np.lexsort, (scores, qid)))
-        for kind, digits in {"distinct": 15, "two decimals": 2}.items():
+        for kind, digits in {"distinct": 15, "two decimals": 2, "one decimal, ties by docno": 1}.items():
             given = {"scores": scores.round(digits), "y": grades, "qid": qid, "reranker": big.round(digits)}
+            given |= {"docno": docno} if digits == 1 else {}
             certify = partial(tcpr.RerankDepth.from_scores, **given, metric=METRIC)
             calls = certify, partial(certify().evaluate, **given)
             row((layout, kind), [[seconds(call) / lexsort for call in calls]], ".2f", ".2f")

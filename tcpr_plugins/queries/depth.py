@@ -24,7 +24,6 @@ from tcpr_plugins.queries.rerank.catalogue import catalogue_depth
 from tcpr_plugins.queries.rerank.evaluation import DepthEvaluation, evaluate_depth, within_depth
 from tcpr_plugins.queries.rerank.facts import DepthFacts
 from tcpr_plugins.queries.rerank.goal import Goal
-from tcpr_plugins.queries.rerank.goal import check_goal as check_goal
 from tcpr_plugins.queries.rerank.lists import Lists, as_docno, tie_keys, untied
 from tcpr_plugins.queries.rerank.metric import metric_depth
 from tcpr_plugins.queries.rerank.recall import recall_depth
@@ -113,6 +112,7 @@ class RerankDepth(DepthReport):
         list_size: The mean number of scored items in a calibration query.
         measured_items: If the truth covers only the first items of the lists, the least and the most that it
             does. The promise is then about those items. Otherwise None.
+        graded_items: For a metric, about where the grades stop, if the reranker went on. Otherwise None.
         missing: The mean share of a calibration query's targets that its list lacks: lost at every depth.
         missing_targets: Their number, in all the queries.
         tied_targets: The share of the targets that the rule for equal labels chose.

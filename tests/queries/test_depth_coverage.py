@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import tcpr_plugins as tcpr
 from tests.messages import codes, refuses, warns
@@ -56,6 +57,57 @@ def test_an_evaluation_says_when_only_wide_ties_keep_the_targets(scores):
     assert (checked.recall, "ties kept whole" in checked.guarantee) == (1, True)
 
 
+def test_a_narrow_tie_at_the_cut_is_warned_of_if_cutting_it_would_raise_the_alarm():
+    found = certify(BIG)
+    tied = (found.depth - 1 < RANK) & (found.depth + 2 >= RANK)
+    scores = np.where(tied, CHEAP[:, [found.depth - 1]], CHEAP)
+    truth = CHEAP + 0.02 * (BIG - CHEAP) + 99 * tied
+    with warns("wide_ties", recall=pytest.approx(0.7)):
+        checked = found.evaluate(scores, truth)
+    assert (checked.recall, checked.alarm) == (1, False)
+    assert "as little as 70.0%, which would raise the alarm" in checked.guarantee
+    assert "as little as 70.0%." in found.evaluate(scores[:2], truth[:2]).guarantee
+
+
+@pytest.mark.parametrize("head", [20, 40])
+def test_tied_scores_at_the_end_of_a_list_are_no_end_of_the_truth(head):
+    assert certify(BIG, scores=np.where(head >= RANK, CHEAP, -9)).measured_items is None
+
+
+def test_a_long_tie_at_the_end_of_whole_lists_is_not_all_in_their_last_fifth():
+    with tcpr.collected_warnings() as advice:
+        certify(BIG, scores=np.where(RANK <= 20, CHEAP, -9))
+    assert not advice
+
+
+def test_a_model_that_errs_only_where_the_relevant_items_run_out_is_left_alone():
+    swapped = np.where(QID % 2, RANK <= 20, (RANK < 20) | (RANK == 21))
+    assert certify(swapped, relevant=1).measured_items is None
+
+
+SPARSE = np.random.default_rng(1).random(CHEAP.shape) < 0.15 / np.sqrt(RANK)
+
+
+def test_sparse_grades_that_stop_narrow_the_promise():
+    with warns("targets_at_end", end=60):
+        assert certify(SPARSE & (RANK <= 60), relevant=1).measured_items == (60, 60)
+    fading = SPARSE & (np.random.default_rng(2).random(CHEAP.shape) < np.exp(-RANK / 20))
+    one_cluster = fading | ((QID == 0) & (RANK > 40) & (RANK <= 150))
+    assert [certify(each, relevant=1).measured_items for each in (fading, one_cluster)] == [None, None]
+
+
+def test_a_metric_says_when_the_grades_stop_before_the_reranking(tmp_path):
+    grades = GRADES * (RANK <= 20)
+    with warns("grades_end", end=20):
+        found = tcpr.RerankDepth.from_scores(CHEAP, grades, reranker=BIG, metric="nDCG@10")
+    with warns("grades_end", end=20):
+        checked = found.evaluate(CHEAP, grades, reranker=BIG)
+    found.save(tmp_path / "depth.tcpr")
+    for each in (tcpr.load(tmp_path / "depth.tcpr"), checked):
+        assert "beyond the first 20 have no grades, and count as not relevant" in each.guarantee
+    assert for_ndcg(BIG).graded_items is None
+
+
 def test_heads_of_several_lengths_and_in_some_queries_only():
     heads = np.where(QID % 2, 200, 15 + QID % 11)
     with warns("targets_at_end"):
@@ -93,6 +145,7 @@ def test_a_metric_is_compared_with_reranking_the_head(filler):
         found = for_ndcg(np.where(RANK <= 20, BIG, filler))
     assert found.guarantee.count("below that of reranking its first 20 items.") == 1
     assert found.to_frame().depth.max() == 20
+    assert "reranking the first 20 items" in found.plot(ax=Figure().subplots()).get_legend_handles_labels()[1]
 
 
 @pytest.mark.parametrize(
@@ -113,14 +166,34 @@ def test_whole_truths_are_left_alone(truth, options):
 
 
 @pytest.mark.parametrize("padded", [False, True])
-def test_a_serving_log_is_refused(padded):
+def test_a_serving_log_is_said_to_show_nothing(padded):
     broken = -np.sort(-RNG.normal(size=BIG.shape)), RNG.permuted(BIG, axis=1)
     for found in (certify(BIG), for_ndcg(BIG)):
         served = found.depth >= RANK
         rows, truth = (EVERY, np.where(served, broken[1], -50.5)) if padded else (served, broken[1])
         columns = {"y": GRADES[rows], "reranker": truth[rows]} if found.metric else {"y": truth[rows]}
-        with refuses("served_log"):
-            found.evaluate(broken[0][rows], qid=QID[rows], **columns)
+        with warns("served_log"):
+            checked = found.evaluate(broken[0][rows], qid=QID[rows], **columns)
+        assert "say nothing about whether the depth holds" in checked.guarantee
+
+
+def test_whole_lists_as_short_as_the_depth_are_still_measured():
+    found = certify(CHEAP)
+    with warns("served_log"):
+        assert (found.depth, found.evaluate(CHEAP[:, :10], BIG[:, :10]).recall) == (10, 1)
+
+
+def test_served_lists_that_hold_every_target_of_a_wider_truth_are_no_serving_log():
+    found = certify(BIG)
+    assert found.evaluate(np.where(found.depth >= RANK, CHEAP, -np.inf), CHEAP).recall == 1
+
+
+def test_one_stray_item_does_not_hide_a_serving_log():
+    found = certify(BIG)
+    stray = (QID == 0) & (RANK == 200)
+    rows = (found.depth >= RANK) | stray
+    with warns("short_log"):
+        found.evaluate(np.where(stray, -np.inf, CHEAP)[rows], (BIG + 99 * stray)[rows], qid=QID[rows])
 
 
 @pytest.mark.parametrize("log", ["served deeper", "served less deep", "mostly served", "one query"])
@@ -155,3 +228,16 @@ def test_the_real_runs(data_folder):
     for rows in (frame[head], frame.assign(label=frame.label.where(head, -1000.5))):
         with warns("targets_at_end", end=100):
             assert tcpr.RerankDepth.from_scores(rows.score, rows.label, qid=rows.qid).depth == 80
+
+
+def test_real_qrels_whole_and_cut(data_folder):
+    with tcpr.collected_warnings():
+        frame = tcpr.read_trec(
+            *(data_folder / "two_stage" / f"dlhard{end}.gz" for end in ("-bm25.run", ".qrels"))
+        )
+        frame = frame[np.isfinite(frame.score)]
+        whole, cut = (
+            tcpr.RerankDepth.from_scores(frame.score, labels, qid=frame.qid, relevant=1)
+            for labels in (frame.label, frame.label.where(frame.groupby("qid").cumcount() < 100, 0))
+        )
+    assert (whole.measured_items, cut.measured_items) == (None, (100, 100))

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.io.saved.archive import read_archive, write_archive
+from tcpr_plugins.queries.rerank.lists import tie_keys
 from tests.messages import refuses, warns
 from tests.queries.data import generate
 from tests.queries.slow_depth import slow_metric_depth
@@ -174,6 +175,14 @@ def test_ids_fall_as_text():
         assert set(np.array(docno)[kept]) == set(sorted(docno)[-depth:])
 
 
+@pytest.mark.parametrize("extra", [0, -1, 10**17])
+def test_whole_numbers_fall_as_their_text_does(extra):
+    ids = np.array([extra, 1, 9, 10, 11, 19, 100, 101, 2, 20, 10**16, 10**17 - 1, 99])
+    for rows in (np.arange(ids.size), np.arange(5)):
+        keys = tie_keys(None, None, ids, 0, "")(rows)
+        assert ids[rows][np.argsort(keys)].tolist() == sorted(ids[rows].tolist(), key=str, reverse=True)
+
+
 def test_the_table_the_words_and_the_plot():
     with tcpr.collected_warnings():
         found = by_hand()
@@ -227,7 +236,7 @@ def test_too_few_queries_get_an_estimate_and_the_number_that_would_certify_it():
         for count in (2 * copies, max(copies // 4, 3))
     )
     in_reach = frame.depth[frame.loss > 0.018].max() + 1
-    assert f"About {found.queries_needed:,} such queries would certify one of {in_reach}," in found.guarantee
+    assert f"About {found.queries_needed:,} such queries would certify one of {in_reach}." in found.guarantee
     assert enough.depth <= in_reach < fewer.depth
 
 

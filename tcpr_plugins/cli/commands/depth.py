@@ -59,7 +59,7 @@ _FALSE_ALARM = 0.01
 _REPORTED = (
     *("depth", "estimated_depth", "k", "relevant", "recall", "metric", "max_loss", "confidence", "guarantee"),
     *("calibration_queries", "queries_left_out", "queries_needed", "list_size", "measured_items"),
-    *("missing", "missing_targets", "tied_targets", "first_stage"),
+    *("graded_items", "missing", "missing_targets", "tied_targets", "first_stage"),
 )
 _MEASURED = ("recall", "kept", "missing", "value", "loss", "alarm", "alarm_at", "false_alarm", "guarantee")
 
@@ -148,7 +148,7 @@ def depth(
     _check_names(output, plot)
     check_outputs(Output(output), [load, *reader.checked_inputs(files)], {"--save": save, "--plot": plot})
     lists = _lists(reader.read(files)[0].judged(), goal)
-    checked = None if found is None else found._evaluate(lists, risk)
+    checked = None if found is None else _checked(found, lists, risk)
     found = found or _certified(lists, goal)
 
     if save is not None:
@@ -219,6 +219,16 @@ def _certified(lists: Lists, goal: Goal) -> RerankDepth:
         if message.code != "no_depth":  # That is the answer, which is printed.
             warn(message)
     return found
+
+
+def _checked(found: RerankDepth, lists: Lists, risk: float) -> DepthEvaluation:
+    with collected_warnings() as advice:
+        checked = found._evaluate(lists, risk)
+    for message in advice:
+        if message.code == "served_log":  # An exit status of 0 would say that the log passed.
+            raise InputError(message, code=message.code)
+        warn(message)
+    return checked
 
 
 def _lists(rows: Labelled, goal: Goal) -> Lists:

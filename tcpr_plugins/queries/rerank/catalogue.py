@@ -14,7 +14,7 @@ from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.core.queries.depth import TargetRanks
 from tcpr_plugins.inputs.matrices import Matrix
 from tcpr_plugins.inputs.query_ids import as_queries
-from tcpr_plugins.queries.rerank.coverage import abrupt_end
+from tcpr_plugins.queries.rerank.coverage import abrupt_end, sparse_end
 from tcpr_plugins.queries.rerank.facts import DepthFacts
 from tcpr_plugins.queries.rerank.goal import Goal
 from tcpr_plugins.queries.rerank.lists import betting_turns
@@ -84,7 +84,8 @@ def _needs_a_closer_look(cells: _Labelled) -> bool:
     counts = np.bincount(rows, minlength=cells.listed.size)
     is_prefix = (counts > 1) & (np.bincount(rows, ranks > counts[rows], counts.size) == 0)
     is_dense = 2 * counts > cells.listed
-    return bool(is_prefix.mean() >= 0.1 or is_dense.any() or abrupt_end(ranks, cells.listed))
+    stops = abrupt_end(ranks, cells.listed) or sparse_end(ranks, rows, cells.listed)
+    return bool(is_prefix.mean() >= 0.1 or is_dense.any() or stops)
 
 
 def _targets(cells: _Labelled, goal: Goal) -> tuple[BoolArray, BoolArray]:

@@ -14,6 +14,8 @@ from tcpr_plugins.core.queries.ranks import RankedQueries
 _FEW, _MANY_SHARE = 5, 0.2
 # A head shorter than this, or with fewer rises, could be a good model's doing.
 _LEAST_HEAD, _LEAST_RISES = 8, 12
+# So many grades must be due beyond the last, for their absence to count; and the most items that have one.
+_LEAST_DUE, _DENSE = 10, 0.9
 # Lists shorter than the first are taken to be whole. So are those below the second, unless most end alike.
 _SHORT_LIST, _LONG_LIST = 12, 50
 # The share of the targets in the last fifth that is too much: where lists are known to go on, and elsewhere.
@@ -27,21 +29,67 @@ def covered(ranked: RankedQueries, truth: FloatArray) -> IntArray:
     People fill the rest with one low value, with falling values, or with the cheap scores. In each case the
     truth never rises again down the list, whereas a real one keeps disagreeing with the cheap model.
     """
-    rises = np.zeros(truth.size, np.bool_)
-    rises[1:] = (truth[1:] > truth[:-1]) & (ranked.scores[1:] < ranked.scores[:-1])
-    rises &= (ranked.rank_at > 1) & (ranked.scores > -np.inf) & (truth != ranked.scores)
-    heads = _padded_heads(ranked, truth, rises)
-    end = abrupt_end(ranked.rank_at[rises], ranked.listed)
+    rises, above_lowest = _rises(ranked, truth), _above_lowest(ranked, truth)
+    heads, end = _padded_heads(ranked, truth, rises, above_lowest), _common_end(ranked, rises, above_lowest)
     if (is_padded := heads < ranked.listed).sum() >= max(min(_FEW, heads.size), _MANY_SHARE * heads.size):
         return heads if end is None else np.where(is_padded, heads, np.minimum(heads, end))
     return ranked.listed if end is None else np.minimum(ranked.listed, end)
 
 
-def _padded_heads(ranked: RankedQueries, truth: FloatArray, rises: BoolArray) -> IntArray:
+def graded_items(ranked: RankedQueries, grades: FloatArray, ends: IntArray) -> int | None:
+    """Return where the grades stop, with a warning, if the reranker went on to `ends`."""
+    is_graded = (grades > 0) & (ranked.scores > -np.inf)
+    if not _go_on(ends, int(ranked.rank_at[is_graded].max(initial=0))):
+        return None
+    if (end := _common_end(ranked, _rises(ranked, np.maximum(grades, 0)), is_graded)) is not None:
+        text = (
+            f"The grades stop abruptly at about the first {end:,} items of each list, as if no more were "
+            "judged. Whatever the reranker brings up from below then counts as not relevant, which makes a "
+            "small depth look better than it is. Judge the reranker's best items from the whole lists too."
+        )
+        warn(text, "grades_end", end=end)
+    return end
+
+
+def _rises(ranked: RankedQueries, truth: FloatArray) -> BoolArray:
+    """Mark the items that the truth puts above the one before, and the cheap model below it."""
+    rises = np.zeros(truth.size, np.bool_)
+    rises[1:] = (truth[1:] > truth[:-1]) & (ranked.scores[1:] < ranked.scores[:-1])
+    rises &= (ranked.rank_at > 1) & (ranked.scores > -np.inf) & (truth != ranked.scores)
+    return rises
+
+
+def _above_lowest(ranked: RankedQueries, values: FloatArray) -> BoolArray:
+    """Mark the scored items whose value is not the lowest of their list."""
+    is_listed = ranked.scores > -np.inf
+    lowest = np.minimum.reduceat(np.where(is_listed, values, np.inf), ranked.starts)
+    return is_listed & (values > lowest[ranked.query_at])
+
+
+def _common_end(ranked: RankedQueries, rises: BoolArray, above_lowest: BoolArray) -> int | None:
+    """Find the rank at which the truth of all the lists stops."""
+    ranks, listed = ranked.rank_at[above_lowest], ranked.listed
+    end = abrupt_end(ranked.rank_at[rises], listed) or sparse_end(
+        ranks, ranked.query_at[above_lowest], listed
+    )
+    if end is None:
+        return None
+    # No rise can show among the tied scores that end a list, however well they were measured.
+    if not _go_on(np.add.reduceat(_above_lowest(ranked, ranked.scores), ranked.starts, dtype=np.int64), end):
+        return None
+    # The last few grades may be no rises.
+    last = int(ranks.max())
+    return last if end < last <= end + max(2, end / 20) else end
+
+
+def _go_on(lengths: IntArray, end: int) -> bool:
+    return bool(np.median(lengths) >= end + max(3, end / 5))
+
+
+def _padded_heads(ranked: RankedQueries, truth: FloatArray, rises: BoolArray, in_head: BoolArray) -> IntArray:
     """Find the lists whose lowest value fills their end and nothing else, after a head in disorder."""
     starts, scores = ranked.starts, ranked.scores
     lowest = np.minimum.reduceat(np.where(scores > -np.inf, truth, np.inf), starts)
-    in_head = (scores > -np.inf) & (truth > lowest[ranked.query_at])
     heads = np.add.reduceat(in_head, starts, dtype=np.int64)
     head_end = np.minimum.reduceat(np.where(in_head, scores, np.inf), starts)
     tail_start = np.maximum.reduceat(np.where(in_head, -np.inf, scores), starts)
@@ -61,10 +109,29 @@ def abrupt_end(rises: IntArray, listed: IntArray) -> int | None:
     width = math.ceil(end / 20)
     last = total[end] - total[end - width]
     is_abrupt = last >= _LEAST_RISES and 5 * last / width >= total[end] / end
-    if not is_abrupt or np.median(listed) < end + max(3, end / 5):
+    # A very good model errs only around the place where the relevant items run out.
+    if not is_abrupt or 10 * total[math.ceil(end / 2)] < total[end] or not _go_on(listed, end):
         return None
     # Far more rises than at the rank before are the step up into a filler.
     return end - 1 if counts[end] > counts[end - 1] + 4 * math.sqrt(counts[end - 1] + 1) else end
+
+
+def sparse_end(ranks: IntArray, queries: IntArray, listed: IntArray) -> int | None:
+    """Find where the `ranks` of sparse grades, in their `queries`, stop without having thinned out.
+
+    Cut their range in three. The fall from the second part to the third says how many a fourth should hold.
+    """
+    total = np.cumsum(np.bincount(ranks, minlength=1))
+    if (end := total.size - 1) < _FEW or not _go_on(listed, end):
+        return None
+    width, half = math.ceil(end / 3), math.ceil(end / 6)
+    second, third = np.diff(total[[end - 2 * width, end - width, end]])
+    due = third * min(third / max(second, 1), 1) * min((np.median(listed) - end) / width, 1)
+    # One query's grades come in clusters, so they are no evidence on their own.
+    due = min(due, np.unique(queries[ranks > end - width]).size)
+    is_level = 2.5 * third >= second and (total[end] - total[end - half]) / half >= 0.7 * third / width
+    # Where nearly every item is relevant up to some rank, the model may just be very good.
+    return end if due >= _LEAST_DUE and is_level and second <= _DENSE * width * listed.size else None
 
 
 def measured_range(
@@ -108,7 +175,9 @@ def warn_if_not_thinning(ranked: RankedQueries, ends: IntArray, is_target: BoolA
         counted = (ends >= _LONG_LIST) | (is_usual & (is_usual.mean() >= 0.5) & (ends >= _SHORT_LIST))
         counted &= 5 * targets <= 4 * ends
     counted &= targets > 0
-    is_late = (5 * ranked.tied_ranks()[1][is_target] > 4 * ends[codes]) & (ranked.scores[is_target] > -np.inf)
+    # A long tie at the end of a list, such as the zeros of a keyword score, is not all in its last fifth.
+    ranks = ranked.tied_ranks()[1] if is_cut else ranked.predicted_ranks
+    is_late = (5 * ranks[is_target] > 4 * ends[codes]) & (ranked.scores[is_target] > -np.inf)
     late = np.bincount(codes, is_late, ends.size)[counted]
     if late.sum() < _FEW or counted.sum() < _MANY_SHARE * np.count_nonzero(targets):
         return
@@ -122,32 +191,36 @@ def warn_if_not_thinning(ranked: RankedQueries, ends: IntArray, is_target: BoolA
             "the lists were cut there, more"
         )
         text = (
-            f"{cause} probably lie beyond, so the depth matches reranking the first {end:,}, and may keep "
-            "far less of what a deeper reranking finds. Measure longer lists, until they thin out."
+            f"{cause} probably lie beyond. A depth can then only match reranking the first {end:,}, and may "
+            "keep far less of what a deeper reranking finds. Measure longer lists, until they thin out."
         )
-        warn(text, "targets_at_end", share=share, end=end)
+        whole = "" if is_cut else " If the lists hold every candidate, nothing is missed."
+        warn(text + whole, "targets_at_end", share=share, end=end)
 
 
 def check_log(ends: IntArray, kept: IntArray, depth: int, calibrated: float) -> str:
-    """Refuse a log in which no loss can show, and warn of one that hides some. Return the warning, if any.
+    """Warn of a log that hides some losses, or all. Return the warning, if any.
 
-    `ends` and `kept` count each query's items, and `calibrated` is the mean of `ends` in calibration.
+    `ends` and `kept` count each query's items, and `calibrated` is the mean of `ends` in calibration. No log
+    is refused, since whole lists that happen to be short look the same.
     """
     count, mean = ends.size, float(ends.mean())
     is_blind, at_cut = bool((ends <= kept).all()), (ends <= kept) & (ends >= depth) & (ends < calibrated)
-    cure = "Rerank a random sample of the queries in full, and check those."
-    if count >= _FEW and is_blind and at_cut.mean() >= 0.5 and np.median(ends) <= 1.25 * depth:
-        raise InputError(
-            f"These queries were measured only as far as the depth of {depth:,}, as in a serving log, so no "
-            f"loss can show in them. {cure}",
-            code="served_log",
-        )
     is_short = mean + 3 * ends.std() / math.sqrt(count) < 0.8 * calibrated
-    if not is_short or (count < _FEW and not at_cut.all()):
+    if count >= _FEW and is_blind and at_cut.mean() >= 0.5 and np.median(ends) <= 1.25 * depth:
+        code = "served_log"
+        text = (
+            f"These queries were measured only as far as the depth of {depth:,}, as in a serving log. No "
+            "loss beyond it can show, so they say nothing about whether the depth holds."
+        )
+    elif is_short and (count >= _FEW or at_cut.all()):
+        code = "short_log"
+        text = (
+            f"These queries were measured on {mean:,.0f} items each, against {calibrated:,.0f} in "
+            "calibration. If their lists were cut, the losses beyond the cut do not show."
+        )
+    else:
         return ""
-    text = (
-        f"These queries were measured on {mean:,.0f} items each, against {calibrated:,.0f} in "
-        "calibration. If their lists were cut, the losses beyond the cut do not show."
-    )
-    warn(f"{text} {cure}", "short_log", measured=mean, calibrated=calibrated)
+    cure = "Rerank a random sample of the queries in full, and check those."
+    warn(f"{text} {cure}", code, measured=mean, calibrated=calibrated)
     return text

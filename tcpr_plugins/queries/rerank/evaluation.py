@@ -21,13 +21,14 @@ from tcpr_plugins.queries.rerank.facts import DepthFacts
 from tcpr_plugins.queries.rerank.lists import Lists
 from tcpr_plugins.queries.rerank.metric import Reranked
 from tcpr_plugins.queries.rerank.recall import Targets
-from tcpr_plugins.queries.rerank.wording import tied_clause
+from tcpr_plugins.queries.rerank.wording import tied_clause, ungraded_clause
 from tcpr_plugins.results.wording import Columns, html_summary, percent
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _FEW, _WIDE_TIES = 5, 1.5  # Queries; and rows kept, over the depth.
+_STRAY = 0.02  # In fewer of the queries, items that the lists lack may be a mismatch of two logs.
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,7 +79,7 @@ class DepthEvaluation:
         if self.query_value is not None:
             measured = (
                 f"{self.metric} is {self.value:.4f} at this depth, a loss of {self.loss:.4f} against "
-                f"reranking everything, as a mean over {len(self.query_value):,} queries; it"
+                f"reranking every scored item, as a mean over {len(self.query_value):,} queries; it"
             )
         elif self.query_recall:
             measured = (
@@ -138,7 +139,7 @@ def within_depth(ranked: RankedQueries, depth: int | None) -> BoolArray:
 
 def evaluate_depth(found: DepthFacts, lists: Lists, false_alarm: float) -> DepthEvaluation:
     """Measure each query's loss, and test the losses in the order in which the queries first appear."""
-    measured = _of_metric(found, lists) if found.metric else _of_recall(found, lists.rows)
+    measured = _of_metric(found, lists) if found.metric else _of_recall(found, lists.rows, false_alarm)
     losses = measured.query_loss or {}
     measured = replace(measured, loss=_mean(losses), _on_average=found.confidence is None)
     if found.depth is None:
@@ -156,6 +157,7 @@ def _of_metric(found: DepthFacts, lists: Lists) -> DepthEvaluation:
         for each in (measured.at(found.depth), measured.at(None) - measured.at(found.depth))
     )
     kept = np.minimum(measured.ranked.listed, found.depth or measured.ranked.listed)
+    caveats = [f"{ungraded_clause(measured.graded).capitalize()}."] if measured.graded else []
     return DepthEvaluation(
         math.nan,
         float(kept.mean()),
@@ -166,27 +168,25 @@ def _of_metric(found: DepthFacts, lists: Lists) -> DepthEvaluation:
         value=_mean(values),
         query_value=values,
         query_loss=losses,
-        _caveats=(_hidden_losses(found, measured.ends, kept),),
+        _caveats=(*caveats, _hidden_losses(found, measured.ends, kept)),
     )
 
 
-def _of_recall(found: DepthFacts, rows: LabelledQueries) -> DepthEvaluation:
+def _of_recall(found: DepthFacts, rows: LabelledQueries, false_alarm: float) -> DepthEvaluation:
     ranked, targets = rows.ranked, Targets.of(rows, found._goal, NEW)
     is_kept, ends = within_depth(ranked, found.depth), covered(ranked, rows.labels)
     recalls, lacking = (rows.means(each, targets.is_target) for each in (is_kept, ranked.scores == -np.inf))
     kept = np.add.reduceat(is_kept, ranked.starts, dtype=np.int64)
     caveats = [f"{tied.capitalize()}."] if (tied := tied_clause(targets.tied_share, found.options)) else []
-    # Targets that the lists lack show that the truth reaches beyond them.
-    if not any(lacking.values()) or (ends < ranked.listed).any():
+    # Items that the lists lack show that the truth reaches beyond them.
+    unlisted = ranked.sizes - ranked.listed
+    if (ends < ranked.listed).any():
         caveats.append(_hidden_losses(found, ends, kept))
-    if found.depth and kept.size >= _FEW and kept.mean() > _WIDE_TIES * found.depth:
-        surely = _mean(rows.means(is_kept & (ranked.tied_ranks()[1] <= found.depth), targets.is_target))
-        if surely < min(found.recall or 0, _mean(recalls)):
-            caveats.append(
-                f"The recall and the alarm are for ties kept whole, {kept.mean():,.0f} rows a query. A "
-                f"cut at exactly {found.depth:,} may keep as little as {surely:.1%}."
-            )
-            warn(f"Many scores are tied. {caveats[-1]}", "wide_ties", recall=surely)
+    elif np.mean(unlisted > 0) < _STRAY:
+        caveats.append(_hidden_losses(found, ends + unlisted, kept))
+    if found.depth and kept.max() > found.depth:
+        surely = rows.means(is_kept & (ranked.tied_ranks()[1] <= found.depth), targets.is_target)
+        caveats.append(_at_an_exact_cut(found, recalls, surely, kept, false_alarm))
     return DepthEvaluation(
         _mean(recalls),
         float(kept.mean()),
@@ -196,6 +196,31 @@ def _of_recall(found: DepthFacts, rows: LabelledQueries) -> DepthEvaluation:
         query_loss={name: 1 - recall for name, recall in recalls.items()},
         _caveats=tuple(caveats),
     )
+
+
+def _at_an_exact_cut(
+    found: DepthFacts,
+    recalls: Mapping[Hashable, float],
+    surely: Mapping[Hashable, float],
+    kept: IntArray,
+    false_alarm: float,
+) -> str:
+    """Say what a server that cuts through ties may lose. `surely` holds its worst recalls."""
+    least, goal = _mean(surely), found.recall or 0
+    if f"{least:.1%}" == f"{_mean(recalls):.1%}":
+        return ""
+    whole, cut = (
+        first_alarm(1 - np.array([*each.values()]), float(1 - exact(goal)), 0.0, false_alarm) is not None
+        for each in (recalls, surely)
+    )
+    text = (
+        f"The recall and the alarm are for ties kept whole. A cut at exactly {found.depth:,} may keep as "
+        f"little as {least:.1%}{', which would raise the alarm' * (cut > whole)}."
+    )
+    is_wide = kept.size >= _FEW and kept.mean() > _WIDE_TIES * (found.depth or 0)
+    if cut > whole or (is_wide and least < goal):
+        warn(f"Many scores are tied. {text}", "wide_ties", recall=least)
+    return text
 
 
 def _hidden_losses(found: DepthFacts, ends: IntArray, kept: IntArray) -> str:

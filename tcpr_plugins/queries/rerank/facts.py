@@ -35,6 +35,7 @@ class DepthFacts(Stored):
     queries_needed: int | None = None
     list_size: float
     measured_items: tuple[int, int] | None = None
+    graded_items: int | None = None
     missing: float = 0.0
     missing_targets: int = 0
     tied_targets: float = 0.0
@@ -106,6 +107,8 @@ class DepthFacts(Stored):
                 raise ValueError("its metric does not go with its options")
             goal = Goal(k, relevant, None, options, str(metric), check_level("max_loss", content["max_loss"]))
             kinds |= {"first_stage": float, "unscored_items": int}
+            if content.get("graded_items") is not None:
+                kinds["graded_items"] = int
         else:
             goal = Goal(k, relevant, check_level("recall", content["recall"]), options)
         plain = {name: kind(content[name]) for name, kind in kinds.items()}

@@ -19,6 +19,7 @@ from tcpr_plugins.queries.labelled import LabelledQueries
 
 #: Gives some input rows their keys. Of two tied rows, the one with the lower key comes first.
 RowKeys = Callable[[IntArray], NDArray[Any]]
+_DIGITS = 17  # The longest whole number whose text order fits in 64 bits.
 
 
 class Lists(NamedTuple):
@@ -58,13 +59,20 @@ def tie_keys(
 ) -> RowKeys:
     """Break ties as trec_eval does, by falling `docno` as text. Without it, at random and never by row."""
     if docno is not None:
-        return lambda rows: _reversed(docno[rows].astype(str))
+        every = cache(lambda: _falling_as_text(docno))
+        return lambda rows: every()[rows] if 2 * rows.size > docno.size else _falling_as_text(docno[rows])
     drawn = cache(lambda: ranked.by_row(own_keys(ranked, queries.names, seed, purpose)))
     return lambda rows: drawn()[rows] if rows.size else rows
 
 
-def _reversed(texts: NDArray[np.str_]) -> NDArray[np.str_]:
-    """Return texts that sort the other way round. Ranking all of them at once would take far longer."""
+def _falling_as_text(ids: NDArray[Any]) -> NDArray[Any]:
+    """Return keys that sort the other way round from the ids' text. Ranking all the ids takes far longer."""
+    if ids.dtype.kind in "iu" and ids.size and ids.min() >= 0 and ids.max() < 10**_DIGITS:
+        # Pad with zeros on the right. Of two ids that are then equal, the shorter is the lesser text.
+        powers, numbers = 10 ** np.arange(_DIGITS + 1, dtype=np.int64), ids.astype(np.int64)
+        digits = np.searchsorted(powers, numbers, "right")
+        return -(numbers * powers[_DIGITS - digits] * (_DIGITS + 1) + digits)
+    texts = ids.astype(str)
     return (sys.maxunicode - texts.view(np.uint32)).view(texts.dtype)
 
 

@@ -12,7 +12,7 @@ from tcpr_plugins.base.streams import CALIBRATION
 from tcpr_plugins.core.queries.depth import MetricSteps
 from tcpr_plugins.core.queries.metrics import Metric
 from tcpr_plugins.core.queries.ranks import RankedQueries, order_within
-from tcpr_plugins.queries.rerank.coverage import covered, measured_range, warn_if_not_thinning
+from tcpr_plugins.queries.rerank.coverage import covered, graded_items, measured_range, warn_if_not_thinning
 from tcpr_plugins.queries.rerank.facts import DepthFacts
 from tcpr_plugins.queries.rerank.goal import USUAL_CONFIDENCE, USUAL_LOSS, Goal, parse_metric
 from tcpr_plugins.queries.rerank.lists import Lists, betting_turns, tie_keys, untied
@@ -33,6 +33,7 @@ class Reranked(NamedTuple):
         new_ranks: Its rank when the whole list is reranked.
         values: Its query's metric when the items up to this one are.
         ends: How many of each list's first items the expensive model scored.
+        graded: The rank at which the grades stop, if that is well before `ends`.
     """
 
     metric: Metric
@@ -42,23 +43,25 @@ class Reranked(NamedTuple):
     new_ranks: IntArray
     values: FloatArray
     ends: IntArray
+    graded: int | None
 
     @classmethod
     def of(cls, lists: Lists, goal: Goal, purpose: str) -> Self:
         """Break the ties, rerank, and measure."""
         (ranked, grades, queries), metric = lists.rows, parse_metric(goal.metric, goal.relevant)
         assert lists.reranker is not None
-        # Keys for each model: with one set, an item that won a tie at the cut would win the reranker's too.
-        keys, new_keys = (
-            tie_keys(ranked, queries, lists.docno, goal.options.seed, each)
-            for each in (purpose, f"{purpose} reranked")
-        )
+        # Each model has its own random keys, or an item that won a tie at the cut would win the next too.
+        keys = new_keys = tie_keys(ranked, queries, lists.docno, goal.options.seed, purpose)
+        if lists.docno is None:
+            new_keys = tie_keys(ranked, queries, None, goal.options.seed, f"{purpose} reranked")
         order = untied(ranked, np.arange(grades.size), ranked.scores, keys)
         ranked, gains = replace(ranked, rows=ranked.rows[order]), metric.gains(grades[order])
         reranker = np.where(ranked.scores > -np.inf, lists.reranker[ranked.rows], -np.inf)
         new_ranks = ranked.ranks_in(untied(ranked, order_within(-reranker, ranked.sizes), reranker, new_keys))
         values = metric.at_each_depth(ranked, gains, new_ranks)
-        return cls(metric, ranked, gains, reranker, new_ranks, values, _scored_heads(ranked, reranker))
+        ends = _scored_heads(ranked, reranker)
+        graded = graded_items(ranked, grades[order], ends)
+        return cls(metric, ranked, gains, reranker, new_ranks, values, ends, graded)
 
     def at(self, depth: int | None) -> FloatArray:
         """Return each query's metric at a depth, or for its whole list."""
@@ -69,7 +72,7 @@ class Reranked(NamedTuple):
 def metric_depth(lists: Lists, goal: Goal) -> DepthFacts:
     """Certify a depth on graded and reranked queries, and say what is odd about them."""
     measured = Reranked.of(lists, goal, CALIBRATION)
-    metric, ranked, gains, reranker, new_ranks, values, ends = measured
+    metric, ranked, gains, reranker, new_ranks, values, ends, graded = measured
     in_top = (new_ranks <= metric.k) & (reranker > -np.inf)
     measured_items = measured_range(ranked, ends, reranker, in_top)
     _check_grades(measured, lists.rows.labels)
@@ -83,6 +86,7 @@ def metric_depth(lists: Lists, goal: Goal) -> DepthFacts:
         calibration_queries=steps.count,
         list_size=float(ranked.listed.mean()),
         measured_items=measured_items,
+        graded_items=graded,
         unscored_items=int(np.maximum(ends - np.add.reduceat(reranker > -np.inf, ranked.starts), 0).sum()),
         by_docno=lists.docno is not None,
         first_stage=float(unchanged.at(None).mean()),

@@ -9,7 +9,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.queries.rerank.facts import DepthFacts
-from tcpr_plugins.queries.rerank.wording import guarantee, notes, targets_of
+from tcpr_plugins.queries.rerank.wording import baseline, guarantee, notes, targets_of
 from tcpr_plugins.results.plot_style import BLUE, GREY, ORANGE, RED, axes_or_new, tidy
 from tcpr_plugins.results.wording import Columns, html_summary, percent, text_summary
 
@@ -45,7 +45,7 @@ class DepthReport(DepthFacts):
         ax, depths = axes_or_new(ax), self._depths()
         ax.step(depths, self._at(depths), where="post", color=BLUE, label="calibration queries")
         if self.metric:
-            ax.axhline(self._curve[-1], color=GREY, lw=0.8, label="reranking everything")
+            ax.axhline(self._curve[-1], color=GREY, lw=0.8, label=baseline(self))
             wanted, title = f"wanted: at most {self.max_loss:g} less", f"Mean {self.metric}"
         else:
             ax.set_ylim(0, 1.02)
@@ -67,7 +67,9 @@ class DepthReport(DepthFacts):
         else:
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.set(xlabel="Depth (items reranked)", ylabel=title)
-        ax.legend(loc="lower right", fontsize="small", framealpha=0.85, edgecolor="none")
+        ax.legend(
+            loc="best" if self.metric else "lower right", fontsize="small", framealpha=0.85, edgecolor="none"
+        )
         tidy(ax)
         return ax
 

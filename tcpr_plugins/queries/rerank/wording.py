@@ -59,6 +59,20 @@ def tied_clause(share: float, options: Options) -> str:
     return f"ties between equal labels chose {share:.0%} of those targets, {how}" * (share >= _MANY_TIED)
 
 
+def ungraded_clause(graded: int) -> str:
+    """Say what a metric means when the grades stop early."""
+    return f"items beyond the first {graded:,} have no grades, and count as not relevant"
+
+
+def baseline(found: DepthFacts) -> str:
+    """Name what a metric's loss is measured against."""
+    return (
+        f"reranking the {_first_items(*found.measured_items)}"
+        if found.measured_items
+        else "reranking everything"
+    )
+
+
 def _first_items(least: int, most: int) -> str:
     return f"first {most:,} items" if least == most else f"first {least:,} to {most:,} items"
 
@@ -106,6 +120,8 @@ def _metric_promise(found: DepthFacts) -> tuple[str, list[str]]:
         f"with {percent(found.confidence or 0)} confidence, the mean {found.metric}{least} is then at most "
         f"{found.max_loss:.10g} below that of reranking its {whole}"
     )
+    if found.graded_items:
+        claim += f", but {ungraded_clause(found.graded_items)}"
     ties = f"ties in either score are broken {'by falling docno' if found.by_docno else 'at random'}"
     gaps = "items that the reranker fails to score rank last" * (found.unscored_items > 0)
     return claim, [_INDEPENDENT, "neither model trained on either", *_measured_alike(found), ties, gaps]
@@ -124,9 +140,8 @@ def _metric_obstacle(found: DepthFacts) -> str:
         return f"{wanted} would take many millions of queries; raise {option('max_loss')}. {estimate}"
     needed = "Many millions of" if found.queries_needed is None else f"About {found.queries_needed:,}"
     depth = "it" if found._depth_in_reach == found.estimated_depth else f"one of {found._depth_in_reach:,}"
-    sooner = (
-        f", and {fewest:,} some greater depth" if (found.queries_needed or math.inf) > 1.1 * fewest else ""
-    )
+    sooner = f". A greater depth takes fewer, but at least {fewest:,}"
+    sooner *= (found.queries_needed or math.inf) > 1.1 * fewest
     return f"{_too_few(found, wanted)}. {estimate}. {needed} such queries would certify {depth}{sooner}"
 
 
