@@ -67,9 +67,7 @@ class DepthReport(DepthFacts):
         else:
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
         ax.set(xlabel="Depth (items reranked)", ylabel=title)
-        ax.legend(
-            loc="best" if self.metric else "lower right", fontsize="small", framealpha=0.85, edgecolor="none"
-        )
+        ax.legend(loc="lower right", fontsize="small", framealpha=0.85, edgecolor="none")
         tidy(ax)
         return ax
 
