@@ -10,7 +10,7 @@ from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.base.hugging_face import DatasetBatch, is_dataset, is_dataset_column
-from tcpr_plugins.base.imported import is_instance as is_instance
+from tcpr_plugins.base.imported import is_instance
 
 
 def count_rows(X: Rows) -> int | None:
