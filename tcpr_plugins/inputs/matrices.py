@@ -95,6 +95,14 @@ class Matrix:
         """Leave out the cells that have no score."""
         return replace(self, cells=self.values != -np.inf)
 
+    def highest(self, count: int | None) -> BoolArray | None:
+        """Mark each row's `count` best scores, and all that tie with them; None if they are no floats."""
+        if self.values.dtype not in (np.float32, np.float64) or not self.values.size:
+            return None
+        values = self.scores.reshape(self.values.shape)
+        last = max(len(values[0]) - count, 0) if count else 0
+        return np.asarray((values >= np.partition(values, last)[:, [last]]) & (values > -np.inf))
+
     def beside(self, name: str, other: Any, *, sparse: bool = False) -> Any:
         """Check another matrix of the same cells. Return it as an array or, with `sparse`, as it may be."""
         return _beside(name, other, self.values.shape, self.axes, sparse=sparse)

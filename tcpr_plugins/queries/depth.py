@@ -191,6 +191,8 @@ class RerankDepth(DepthReport):
             A mask in the order of the rows, or in the shape of a matrix of scores.
         """
         if matrix := Matrix.of(scores, qid, group):
+            if not self.metric and (highest := matrix.highest(self.depth)) is not None:
+                return highest
             (qid, group), docno = matrix.queries, matrix.flat_ids("docno", docno)
             return self.keep(matrix.scores, qid=qid, group=group, docno=docno).reshape(matrix.values.shape)
         values = query_scores(scores, unlisted=True)

@@ -1,5 +1,7 @@
 """A matrix with a row for each query gives what its cells give as flat rows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,6 +59,14 @@ def test_a_depth_and_its_use_are_those_of_the_flat_rows(form):
     measured = expected.evaluate(SCORES.ravel(), RATINGS.ravel(), group=GROUP)
     assert found.evaluate(scores, ratings).query_recall == measured.query_recall
     assert not found.keep(scores)[~SCORED].any()
+
+
+@pytest.mark.parametrize("depth", [None, 1, 7, 39, 40, 41])
+def test_a_matrix_is_cut_with_its_ties_whole_and_without_seen_items(depth):
+    found, scores = replace(depth_of(SCORES, RATINGS, relevant=1), depth=depth), SCORES.round()
+    assert_array_equal(found.keep(scores).ravel(), found.keep(scores.ravel(), group=GROUP))
+    with refuses("bad_cell"):
+        found.keep(np.where(SCORED, scores, np.nan))
 
 
 def test_a_metric_takes_the_reranker_as_a_matrix_and_an_id_for_each_column():
@@ -166,7 +176,7 @@ def test_the_shortcut_for_catalogues_equals_the_flat_rows(relevant, k, confidenc
     repeated = scipy.sparse.coo_matrix(
         (halves, (np.r_[rows, rows, 0], np.r_[columns, columns, 0])), scores.shape
     )
-    for y in (ratings, scipy.sparse.csr_array(ratings), repeated):
+    for y in (ratings, ratings.astype(">i4"), scipy.sparse.csr_array(ratings), repeated):
         assert_same(depth_of(scores, y, **asked), expected)
     assert repeated.nnz == halves.size
 

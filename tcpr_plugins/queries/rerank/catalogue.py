@@ -55,7 +55,8 @@ def _labelled(scores: FloatArray, y: Any) -> _Labelled | None:
     """Rank each labelled cell last among its equals. None for a negative label, or a value that is bad."""
     from scipy.sparse import csr_matrix
 
-    labels = csr_matrix(y.astype(np.float32) if y.dtype == np.float16 else y, copy=True)
+    is_odd = y.dtype == np.float16 or not y.dtype.isnative  # SciPy refuses these.
+    labels = csr_matrix(y.astype(np.float64) if is_odd else y, copy=True)
     labels.sum_duplicates()
     labels.eliminate_zeros()
     if not (labels.nnz and labels.data.min() > 0 and labels.data.max() < 2**53):
