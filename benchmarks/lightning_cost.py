@@ -5,6 +5,7 @@ import io
 import logging
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import lightning
@@ -15,11 +16,12 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tcpr_lightning import RankIntervalCallback, RankIntervalMetric
 
-ROWS, FEATURES, EPOCHS, TURNS = 20_000, 20, 3, 3
+ROWS, FEATURES, TURNS = 20_000, 20, 15
 
 torch.manual_seed(0)
 X = torch.randn(ROWS, FEATURES)
-y = X @ torch.randn(FEATURES) + 0.5 * torch.randn(ROWS)
+WEIGHTS = torch.randn(FEATURES)
+y = X @ WEIGHTS + 0.5 * torch.randn(ROWS)
 QID = torch.arange(ROWS) // 20
 
 
@@ -30,13 +32,9 @@ class Network(lightning.LightningModule):
         super().__init__()
         self.layers = nn.Sequential(nn.Linear(FEATURES, 64), nn.ReLU(), nn.Linear(64, 1), nn.Flatten(0))
         self.metric = metric
-        self.seconds: list[float] = []
 
     def forward(self, rows: torch.Tensor) -> Any:
         return self.layers(rows)
-
-    def training_step(self, batch: Any) -> Any:
-        return nn.functional.mse_loss(self(batch[0]), batch[1])
 
     def on_validation_model_eval(self) -> None:
         self.start = time.process_time()
@@ -54,41 +52,49 @@ class Network(lightning.LightningModule):
             self.metric.reset()
 
     def on_validation_end(self) -> None:
-        self.seconds.append(time.process_time() - self.start)
-
-    def configure_optimizers(self) -> Any:
-        return torch.optim.SGD(self.parameters(), 0.05)
+        self.seconds = time.process_time() - self.start
 
 
-def epochs(way: str, rows: TensorDataset, batch_size: int) -> list[float]:
+def validation(way: str, batches: DataLoader[Any]) -> Callable[[], float]:
+    """Return a function that runs one epoch, and gives its seconds."""
     trainer = lightning.Trainer(
         accelerator="cpu",
-        max_epochs=EPOCHS,
-        limit_train_batches=10,
-        num_sanity_val_steps=0,
         callbacks=[RankIntervalCallback()] if way == "callback" else [],
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
-        enable_model_summary=False,
     )
     network = Network(RankIntervalMetric() if way == "metric" else None)
-    with contextlib.redirect_stdout(io.StringIO()):
-        trainer.fit(network, DataLoader(rows, 256), DataLoader(rows, batch_size))
-    return network.seconds
+    network.layers.load_state_dict(TRAINED.state_dict())
+
+    def epoch() -> float:
+        with contextlib.redirect_stdout(io.StringIO()):
+            trainer.validate(network, batches, verbose=False)
+        return network.seconds
+
+    return epoch
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
-    for package in ("lightning", "lightning.pytorch", "pytorch_lightning"):
-        logging.getLogger(package).setLevel(logging.ERROR)
-    print(f"An epoch on {ROWS:,} validation rows, with no test loader. The quickest of {EPOCHS * TURNS}:")
+    logging.disable(logging.WARNING)
+    TRAINED = Network(None).layers
+    optimizer = torch.optim.SGD(TRAINED.parameters(), 0.01)
+    for _ in range(200):
+        optimizer.zero_grad()
+        nn.functional.mse_loss(TRAINED(fresh := torch.randn(256, FEATURES)), fresh @ WEIGHTS).backward()
+        optimizer.step()
+    print(
+        f"An epoch on {ROWS:,} validation rows, with no test loader. Medians of {TURNS} ratios, taken in turn:"
+    )
     print(f"{'rows':<16}{'batch':>6}{'alone ms':>10}{'metric':>8}{'callback':>10}")
     for name, columns in (("one list", (X, y)), ("1,000 queries", (X, y, QID))):
         for batch_size in (64, 256, 1024):
-            ways = ("alone", "metric", "callback")
-            times = [[epochs(way, TensorDataset(*columns), batch_size) for way in ways] for _ in range(TURNS)]
-            alone, metric, callback = np.min(times, axis=(0, 2))
-            ratios = f"{metric / alone:>8.2f}{callback / alone:>10.2f}"
-            print(f"{name:<16}{batch_size:>6}{1000 * alone:>10.0f}{ratios}")
+            batches = DataLoader(TensorDataset(*columns), batch_size)
+            epochs = [validation(way, batches) for way in ("metric", "alone", "callback")]
+            metric, alone, callback = np.array([[epoch() for epoch in epochs] for _ in range(TURNS + 1)])[
+                1:
+            ].T
+            ratios = f"{np.median(metric / alone):>8.2f}{np.median(callback / alone):>10.2f}"
+            print(f"{name:<16}{batch_size:>6}{1000 * np.median(alone):>10.0f}{ratios}")

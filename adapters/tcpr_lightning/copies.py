@@ -9,11 +9,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
+from torch.utils import data
 
 from tcpr_lightning.state import GENERATORS
 
 _Value = TypeVar("_Value")
 MAX_BYTES = 2**30
+_CODE = (type, FunctionType, ModuleType)
 
 
 class CannotCopy(Exception):
@@ -28,34 +30,32 @@ def isolated(value: _Value, shared: Iterable[Any] = (), settled: dict[int, Any] 
     """
     copies = {} if settled is None else settled
     table, stream, size = {id(each): each for each in shared} | copies, io.BytesIO(), 0
-    originals: dict[int, Any] = {}
+    alive: list[Any] = []  # Or a later object could get the id of a temporary one.
 
     class Writer(pickle.Pickler):
         def persistent_id(self, part: Any) -> int | None:
             nonlocal size
-            if type(part) in (int, float, str, tuple) or id(part) in table or id(part) in originals:
-                return id(part) if id(part) in table or id(part) in originals else None
-            home = str(type(part).__module__)
-            if isinstance(part, type | FunctionType | ModuleType) or home.startswith("pyarrow"):
-                table[id(part)] = part
-            elif isinstance(part, Iterator) and home == torch.utils.data.DataLoader.__module__:
-                table[id(part)] = None  # A loader's hold on its persistent workers.
+            key, home = id(part), str(type(part).__module__)
+            if key in table:
+                return key
+            array = isinstance(part, np.ndarray) and not part.dtype.hasobject
+            if isinstance(part, _CODE) or home.startswith("pyarrow") or (array and not part.flags.writeable):
+                table[key] = part
+            elif home == data.DataLoader.__module__ and isinstance(part, Iterator):
+                table[key] = None  # A loader's hold on its persistent workers.
             elif isinstance(part, GENERATORS):
-                table[id(part)] = copies[id(part)] = _cloned(part)
-            elif isinstance(part, np.ndarray) and not part.flags.writeable:
-                table[id(part)] = part
-            elif isinstance(part, torch.Tensor) or (
-                isinstance(part, np.ndarray) and not part.dtype.hasobject
-            ):
-                originals[id(part)] = part
+                table[key] = copies[key] = _cloned(part)
+            elif array or isinstance(part, torch.Tensor):
                 size += part.nbytes if getattr(part, "layout", torch.strided) == torch.strided else 0
+                table[key] = None if size > MAX_BYTES else _cloned(part)
             if size + stream.tell() > MAX_BYTES:
                 raise MemoryError(f"a copy would take over {MAX_BYTES / 2**30:.2g} GiB")
-            return id(part) if id(part) in table or id(part) in originals else None
+            alive.extend([part] if key in table else [])
+            return key if key in table else None
 
     class Reader(pickle.Unpickler):
         def persistent_load(self, key: int) -> Any:
-            return table[key] if key in table else table.setdefault(key, _cloned(originals[key]))
+            return table[key]
 
     try:
         Writer(stream).dump(value)

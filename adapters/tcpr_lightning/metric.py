@@ -19,7 +19,7 @@ from tcpr_lightning.sides import Side, check_prefix, set_sides
 # The state is the bytes of these records, so that no precision rounds it and one gather collects it. An item
 # is a row, or a padded list: what a sampler draws. `place` counts the rows of an item.
 _ROW = np.dtype(
-    [("score", "f8"), ("label", "f8"), ("id", "i8"), ("place", "i4"), ("process", "i4")]
+    [("score", "f8"), ("label", "f8"), ("id", "i8"), ("query", "i8"), ("place", "i4"), ("process", "i4")]
     + [(flag, "?") for flag in ("test", "has_label", "has_id", "has_query", "in_list")]
 )
 
@@ -82,7 +82,7 @@ class RankIntervalMetric(Metric):
         self.test_rows: Any = None
         self._columns: Any = None
         self.add_state("rows", [], "cat")
-        self.add_state("queries", [], "cat")  # As JSON, since ids may be texts.
+        self.add_state("queries", [], "cat")  # Ids that are not whole numbers, as JSON.
         self.reset()
 
     def update(
@@ -115,7 +115,7 @@ class RankIntervalMetric(Metric):
         shape = (len(scores), *scores.shape[1:2], 1)[:2]
         real = None if mask is None else _spread("mask", mask, shape, "biuf") != 0
         flags = test, target is not None, row_ids is not None, indexes is not None, shape[1] > 1
-        blank = np.array((0, 0, 0, 0, _process(), *flags), _ROW).tobytes()
+        blank = np.array((0, 0, 0, 0, 0, _process(), *flags), _ROW).tobytes()
         rows = np.frombuffer(bytearray(blank) * scores.size, _ROW).reshape(shape)
         rows["score"], rows["place"] = (
             scores.reshape(shape),
@@ -128,11 +128,11 @@ class RankIntervalMetric(Metric):
             rows["id"] = ids[:, :1] if real is None else np.take_along_axis(ids, real.argmax(1)[:, None], 1)
         if indexes is not None:
             qid = _spread("indexes", indexes, shape, "iufUO", by_list=True)
-            self.queries.append(
-                self._as_state(
-                    f"{json.dumps((qid.ravel() if real is None else qid[real]).tolist())},".encode()
-                )
-            )
+            if qid.dtype.kind in "iu":
+                rows["query"] = qid
+            else:
+                named = qid.ravel() if real is None else qid[real]
+                self.queries.append(self._as_state(f"{json.dumps(named.tolist())},".encode()))
         self.rows.append(self._as_state((rows if real is None else rows[real]).tobytes()))
 
     @torch.jit.unused
@@ -144,11 +144,11 @@ class RankIntervalMetric(Metric):
         """Calibrate and return the figures; or none, with a warning, if there is too little to split."""
         rows = dim_zero_cat(self.rows).cpu().numpy().view(_ROW)
         batches = json.loads(b"[" + dim_zero_cat(self.queries).cpu().numpy().tobytes() + b"[]]")
-        qid = np.array(list(chain.from_iterable(batches)))
+        qid = np.array(named) if (named := list(chain.from_iterable(batches))) else rows["query"].copy()
         if rows["test"].all():
             raise tcpr.InputError("There are no rows to calibrate on. Call update without test=True first.")
-        if not _given_always("indexes", rows["has_query"]):
-            qid = np.zeros(rows.size, int)
+        if _given_always("indexes", rows["has_query"]) and qid.size != rows.size:
+            raise tcpr.InputError("indexes holds whole numbers in some batches only. Give them one type.")
         parts: Any = [~rows["test"], rows["test"]] if rows["test"].any() else [slice(None)]
         sides = [_side(rows[part], qid[part], numbered=bool(rows["in_list"].any())) for part in parts]
         own_ids = len(sides) == 2 and rows["has_query"][0]
@@ -206,7 +206,7 @@ def _given_always(name: str, given: Any) -> bool:
 def _side(rows: Any, qid: Any, *, numbered: bool) -> Side:
     """Put the rows of all processes in one order, each once. Without query ids, lists are `numbered`."""
     order = _by_id(rows, qid) if _given_always("row_ids", rows["has_id"]) else _as_dealt(rows, qid)
-    rows = rows.take(order)
+    rows = rows[order]
     qid = qid[order] if rows["has_query"][0] else np.cumsum(rows["place"] == 0) - 1 if numbered else None
     labels = rows["label"].copy() if _given_always("target", rows["has_label"]) else None
     return Side(np.arange(rows.size), labels, qid, rows["score"].copy())
@@ -225,6 +225,8 @@ def _by_id(rows: Any, qid: Any) -> Any:
 
 def _as_dealt(rows: Any, qid: Any) -> Any:
     """Undo a DistributedSampler, which deals the items out in turn and fills up with the first ones again."""
+    if rows["process"][0] == rows["process"][-1]:
+        return slice(None)
     item = np.cumsum(rows["place"] == 0) - 1
     _, first, process = np.unique(rows["process"], return_index=True, return_inverse=True)
     dealt = (item - item[first][process]) * first.size + process

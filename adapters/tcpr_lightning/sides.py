@@ -31,7 +31,7 @@ class Side:
         calibrates[tcpr.sample_positions(count, (count + 1) // 2, seed)] = True
         cal, test = (
             type(self)(*(None if column is None else column[chosen] for column in vars(self).values()))
-            for chosen in (calibrates[units], ~calibrates[units])
+            for chosen in map(np.flatnonzero, (calibrates[units], ~calibrates[units]))
         )
         return cal, test
 

@@ -1,4 +1,4 @@
-"""What the callback needs to know of a trainer, and to do across its processes."""
+"""What the callback refuses, or warns of, in a trainer's set-up."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -48,7 +48,7 @@ class StateKey(str):
 
 
 def check_strategy(trainer: Any) -> None:
-    """Refuse a strategy under which one process cannot score by itself."""
+    """Refuse a strategy under which the module cannot be called directly."""
     if _SHARDING_STRATEGIES & {kind.__name__ for kind in type(trainer.strategy).__mro__}:
         raise tcpr.InputError(
             f"strategy: {type(trainer.strategy).__name__} may spread the weights over processes, and the "

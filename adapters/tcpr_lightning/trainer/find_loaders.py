@@ -66,7 +66,7 @@ def loader_in_use(trainer: Any, stage: str, choices: tuple[Any, Any]) -> Loader 
     loop = trainer.fit_loop.epoch_loop.val_loop if stage == "fit" else getattr(trainer, f"{stage}_loop")
     loaders = loop._combined_loader  # `trainer.val_dataloaders` may be those of an earlier call.
     if loaders is None:  # The first validation is some epochs away.
-        owner = _owner(loop)
+        owner = loop._data_source.instance
         with suppress(CannotCopy), Restoring(trainer.lightning_module, trainer.datamodule):
             passed = not hasattr(owner, "prepare_data")
             loaders = owner if passed else _called(_twin(trainer, owner, {}), "val_dataloader")
@@ -76,7 +76,9 @@ def loader_in_use(trainer: Any, stage: str, choices: tuple[Any, Any]) -> Loader 
 def other_loader(trainer: Any, stage: str, choices: tuple[Any, Any], earlier: Loader | None) -> Loader | None:
     """Return a copy of the test loader or, under `test`, of the validation loader (else `earlier`)."""
     tests, failure = stage != "test", None
-    owner = _owner(trainer.test_loop if tests else trainer.validate_loop)
+    owner = (
+        trainer.test_loop if tests else trainer.validate_loop
+    )._data_source.instance  # Or passed loaders.
     hook = "test_dataloader" if tests else "val_dataloader"
     if tests and trainer.limit_test_batches == 0:
         return None
@@ -101,11 +103,6 @@ def other_loader(trainer: Any, stage: str, choices: tuple[Any, Any], earlier: Lo
             hook=hook,
         )
     return None
-
-
-def _owner(loop: Any) -> Any:
-    """Return the module or DataModule that a loop asks for its loaders, or the loaders that were passed."""
-    return loop._data_source.instance
 
 
 def _asked_for(trainer: Any, owner: Any, hook: str, stage: str) -> Any:

@@ -11,7 +11,6 @@ from torch.utils import data
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.batch.iterate import Batch, digest, is_stream
-from tcpr_lightning.batch.labels import BatchFormat
 from tcpr_lightning.copies import CannotCopy, isolated
 from tcpr_lightning.model.batch_hooks import Route
 from tcpr_lightning.model.reading import Reading
@@ -90,10 +89,8 @@ class OwnRows(Epoch):
                 rows.ordered = self._keeps_order()
         route = Route(self.module, self.trainer, as_predict=True)
         self._found["current"] = self._reading(self.current, applied=True), rows
-        self._watching, self._recent = (
-            can_watch,
-            deque[Any](maxlen=_workers_of_stream(self.current.source) - 1),
-        )
+        workers = getattr(self.current.source, "num_workers", 0) if is_stream(self.current.source) else 0
+        self._watching, self._recent = can_watch, deque[Any](maxlen=max(0, workers - 1))
         # True 16-bit precision has rounded the labels in Lightning's batches.
         if not can_watch or not rows.whole or route.narrows or (needs_order and not rows.ordered):
             self._read_copy(whole=rows.whole)
@@ -148,12 +145,9 @@ class OwnRows(Epoch):
         self._found[role] = reading, Pass(everything=copy.length is not None)
 
     def _reading(self, loader: Loader, *, applied: bool = False) -> Reading:
-        """Start a reading, in the validation batches' format once that is known."""
-        calibrating = self._found.get("other" if self.trainer.testing else "current")
-        known = calibrating and calibrating[0].name != loader.name
-        batch_format: BatchFormat = (
-            calibrating[0].batch_format if calibrating and known else self.batch_format
-        )
+        """Start a reading, in the format of the other loader's batches if that was read first."""
+        known = [each.batch_format for each, _ in self._found.values() if each.name != loader.name]
+        batch_format = (known or [self.batch_format])[0]
         route = Route(self.module, self.trainer, True, loader.number or 0, applied)
         return self.scorer.reading(loader.name, route, batch_format)
 
@@ -193,10 +187,6 @@ def lightnings_pass(loader: Loader, processes: int) -> Pass:
     shard = len(items) < size and not subset and getattr(sampler, "num_replicas", processes) == processes
     whole = once and (len(items) == size or (not drops and (subset or (shard and steady))))
     return Pass(whole, steady, drawn if steady else None, shard and steady)
-
-
-def _workers_of_stream(source: Any) -> int:
-    return max(1, getattr(source, "num_workers", 0)) if is_stream(source) else 1
 
 
 def merged(shares: Sequence[tuple[Reading, Pass]]) -> tuple[Reading, bool]:
