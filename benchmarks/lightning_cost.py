@@ -85,9 +85,7 @@ if __name__ == "__main__":
         optimizer.zero_grad()
         nn.functional.mse_loss(TRAINED(fresh := torch.randn(256, FEATURES)), fresh @ WEIGHTS).backward()
         optimizer.step()
-    print(
-        f"An epoch on {ROWS:,} validation rows, with no test loader. Medians of {TURNS} ratios, taken in turn:"
-    )
+    print(f"An epoch on {ROWS:,} validation rows, with no test loader. Medians of {TURNS} ratios:")
     print(f"{'rows':<16}{'batch':>6}{'alone ms':>10}{'metric':>8}{'callback':>10}")
     for name, columns in (("one list", (X, y)), ("1,000 queries", (X, y, QID))):
         for batch_size in (64, 256, 1024):

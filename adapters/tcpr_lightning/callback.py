@@ -6,6 +6,7 @@ import importlib.util
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -38,7 +39,8 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
     loader the validation rows are split at random, by whole queries if they have ids.
 
     It logs `tcpr_relative_length` and, given test labels, `tcpr_fcp` and `tcpr_oracle_ratio`; without them,
-    `tcpr_fcp_bound`. Training goes exactly as it would without the callback.
+    `tcpr_fcp_bound`. It calls the module once more on each batch, and then restores its attributes, tensors,
+    metrics and generators, so that training goes as it would without the callback.
 
     Args:
         X_cal: Calibration rows: an array, tensor, frame, Dataset or DataLoader. None takes the trainer's.
@@ -154,7 +156,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         # Keeps a history from being continued on other rows or at other levels.
         return checks.StateKey(self._settings + ("" if self._twin == 1 else f" {self._twin}"), self)
 
-    @property
+    @cached_property  # Lightning asks for the key at every hook.
     def _settings(self) -> str:
         sizes = [len(rows.sized) for rows in self._held_out]
         levels = [getattr(self.options, name) for name in ("alpha", "confidence", "method", "score")]
@@ -162,7 +164,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
 
     def __getstate__(self) -> dict[str, Any]:
         # Lightning lends a callback the module's `log`, which would take the module along.
-        passing = ("log", "log_dict", "_validation", "_other", "_epoch", "_columns", "_metrics_before")
+        passing = ("log", "log_dict", "_validation", "_other", "_epoch", "_columns", "_before")
         state = {name: value for name, value in vars(self).items() if name not in passing}
         plain = {"_scorer": vars(self._scorer), "_format": vars(self._format)}
         return state | plain | {"_held_out": [vars(rows) for rows in self._held_out]}
@@ -211,7 +213,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
                 self._finish(trainer, pl_module)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._metrics_before = dict(trainer.callback_metrics)
+        self._before = dict(trainer.callback_metrics)
         self._start(trainer, pl_module, trying=trainer.sanity_checking)
 
     def on_validation_batch_start(
@@ -233,7 +235,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._validation and self._stage == "fit" and not trainer.sanity_checking:
             with warning_once(trainer, self._said):
-                checks.advise_on_choosing(trainer, self._validation, self._logged_as, self._metrics_before)
+                checks.advise_on_choosing(trainer, self._validation, self._logged_as, self._before)
 
     def _start(self, trainer: Trainer, module: LightningModule, *, trying: bool) -> None:
         """Get ready for an epoch. Every process asks for the loaders, since a DataModule may wait for all."""
@@ -245,8 +247,10 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
             if self._scorer.score_fn is None:
                 checks.advise_on_predict_hooks(module)
             current = loader_in_use(trainer, self._stage, self._choices)
-            if not self._tried:  # `trainer.test(model, loader)` forgets the loaders of `fit`.
-                self._other = other_loader(trainer, self._stage, self._choices, self._validation)
+            live = bool(self._tried and self._other and self._other.live)
+            if live or not self._tried or trainer.reload_dataloaders_every_n_epochs:
+                # `trainer.test(model, loader)` forgets the validation loader of `fit`, so that is kept.
+                self._other = other_loader(trainer, self._stage, self._choices, self._validation, live)
         self._validation, self._tried = self._validation if self._stage == "test" else current, True
         self._epoch = OwnRows(*common, current, self._other, self._reorders) if current else None
 
@@ -319,7 +323,5 @@ def _pointing_to_the_metric() -> Iterator[None]:
     try:
         yield
     except tcpr.InputError as error:
-        error.args = (
-            f"{error} Or hand the scores and labels to a RankIntervalMetric, which reads no batch.",
-        )
+        error.args = (f"{error} Or hand scores and labels to a RankIntervalMetric, which reads no batch.",)
         raise

@@ -3,7 +3,7 @@
 import copy
 import io
 import pickle
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from types import FunctionType, ModuleType
 from typing import Any, TypeVar
 
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch.utils import data
 
-from tcpr_lightning.state import GENERATORS
+from tcpr_lightning.state import GENERATORS, class_data
 
 _Value = TypeVar("_Value")
 MAX_BYTES = 2**30
@@ -26,32 +26,65 @@ def isolated(value: _Value, shared: Iterable[Any] = (), settled: dict[int, Any] 
     """Return a deep copy that shares only code, read-only data and the objects in `shared`.
 
     It goes by pickle, as a dataset goes to a worker, which lets its size be counted before memory is taken.
-    `settled` maps objects' ids to their copies. It gains those of the generators, for a later copy to share.
+    `settled` maps objects' ids to their copies, and gains those of the generators, for a later copy to share.
+    With it, views of one array stay views of one array, at the price of copying all of that.
     """
-    copies = {} if settled is None else settled
-    table, stream, size = {id(each): each for each in shared} | copies, io.BytesIO(), 0
+    table, stream, size = {id(each): each for each in shared} | (settled or {}), io.BytesIO(), 0
     alive: list[Any] = []  # Or a later object could get the id of a temporary one.
+    blocks: dict[int, Any] = {}
+
+    def spend(amount: int) -> None:
+        nonlocal size
+        if (size := size + amount) + stream.tell() > MAX_BYTES:
+            raise MemoryError(f"a copy would take over {MAX_BYTES / 2**30:.2g} GiB")
+
+    def block(address: int, amount: int, make: Callable[[], Any]) -> Any:
+        if address not in blocks:
+            spend(amount)
+            blocks[address] = make()
+        return blocks[address]
+
+    def cloned(part: Any) -> Any:
+        dense = getattr(part, "layout", torch.strided) == torch.strided
+        if settled is not None and type(part) is torch.Tensor and dense and part.numel():
+            storage = part.untyped_storage()
+            storage = block(-storage.data_ptr(), storage.nbytes(), storage.clone)
+            return part.new_empty(0).set_(storage, part.storage_offset(), part.shape, part.stride())
+        base = part.base if isinstance(getattr(part, "base", None), np.ndarray) else part
+        if settled is not None and type(part) is np.ndarray and base.flags.c_contiguous:
+            whole, offset = (
+                block(base.ctypes.data, base.nbytes, base.copy),
+                part.ctypes.data - base.ctypes.data,
+            )
+            return np.ndarray(part.shape, part.dtype, whole, offset, part.strides)
+        spend(part.nbytes if dense else 0)
+        return part.detach().clone() if isinstance(part, torch.Tensor) else copy.deepcopy(part)
 
     class Writer(pickle.Pickler):
         def persistent_id(self, part: Any) -> int | None:
-            nonlocal size
-            key, home = id(part), str(type(part).__module__)
-            if key in table:
+            if (key := id(part)) in table:
                 return key
-            array = isinstance(part, np.ndarray) and not part.dtype.hasobject
+            home, array = (
+                str(type(part).__module__),
+                isinstance(part, np.ndarray) and not part.dtype.hasobject,
+            )
             if isinstance(part, _CODE) or home.startswith("pyarrow") or (array and not part.flags.writeable):
                 table[key] = part
             elif home == data.DataLoader.__module__ and isinstance(part, Iterator):
                 table[key] = None  # A loader's hold on its persistent workers.
+            elif isinstance(part, CannotCopy):
+                raise TypeError("it holds something that was left out of its owner's copy")
+            elif hasattr(type(part), "__del__") and not isinstance(part, torch.Tensor):
+                raise TypeError(f"a copy of a {type(part).__name__} would run its __del__")
             elif isinstance(part, GENERATORS):
-                table[key] = copies[key] = _cloned(part)
+                table[key] = ({} if settled is None else settled)[key] = _same_stream(part)
             elif array or isinstance(part, torch.Tensor):
-                size += part.nbytes if getattr(part, "layout", torch.strided) == torch.strided else 0
-                table[key] = None if size > MAX_BYTES else _cloned(part)
-            if size + stream.tell() > MAX_BYTES:
-                raise MemoryError(f"a copy would take over {MAX_BYTES / 2**30:.2g} GiB")
-            alive.extend([part] if key in table else [])
-            return key if key in table else None
+                table[key] = cloned(part)
+            else:
+                spend(0)
+                return None
+            alive.append(part)
+            return key
 
     class Reader(pickle.Unpickler):
         def persistent_load(self, key: int) -> Any:
@@ -65,6 +98,25 @@ def isolated(value: _Value, shared: Iterable[Any] = (), settled: dict[int, Any] 
         raise CannotCopy(f"it cannot be copied ({type(error).__name__}: {error})") from error
 
 
+def twin_of(owner: _Value, shared: list[Any], settled: dict[int, Any]) -> _Value:
+    """Return a copy of a module or DataModule, without the attributes that cannot be copied."""
+    if hasattr(owner, "__del__"):
+        raise CannotCopy("a copy of its owner would run its __del__")
+    twin = settled[id(owner)] = object.__new__(type(owner))
+    attributes = class_data(type(owner)) | vars(owner)
+    try:
+        vars(twin).update(isolated(attributes, shared, settled))
+    except CannotCopy:
+        for name, value in list(attributes.items()):
+            try:
+                isolated(value, shared, dict(settled))
+            except CannotCopy as error:
+                vars(twin)[name] = error  # Whatever uses it fails, and no default shows through.
+                del attributes[name]
+        vars(twin).update(isolated(attributes, shared, settled))
+    return twin
+
+
 def isolated_or_same(value: _Value, shared: Iterable[Any] = ()) -> _Value:
     """Return a copy if there is one, for what the user asked us to read in any case."""
     try:
@@ -73,7 +125,7 @@ def isolated_or_same(value: _Value, shared: Iterable[Any] = ()) -> _Value:
         return value
 
 
-def _cloned(part: Any) -> Any:
-    if isinstance(part, torch.Generator):
-        return torch.Generator(part.device).set_state(part.get_state())
-    return part.detach().clone() if isinstance(part, torch.Tensor) else copy.deepcopy(part)
+def _same_stream(generator: Any) -> Any:
+    if isinstance(generator, torch.Generator):
+        return torch.Generator(generator.device).set_state(generator.get_state())
+    return copy.deepcopy(generator)

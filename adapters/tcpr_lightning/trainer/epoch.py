@@ -50,8 +50,7 @@ class Epoch:
 
     def start_batch(self, content: Any, dataloader_idx: int | None) -> None:
         """Take a batch that is on its way to the step."""
-        # The first step gives lazy layers their weights, and under DDP every process the same buffers.
-        if not self._begun and (self.trainer.world_size > 1 or has_lazy_weights(self.module)):
+        if not self._begun:  # The first step may fill a cache, draw lazy weights, or sync DDP's buffers.
             self._waiting = map_tensors(Tensor.clone, content), dataloader_idx
         elif self._error is None and not self._skipped:
             try:
@@ -78,7 +77,7 @@ class Epoch:
         others = (self.trainer.datamodule, *loaders)
         with (
             Restoring(self.module) if loaders else self._restoring,
-            Restoring(*others, budget=0) if loaders else nullcontext(),
+            Restoring(*others) if loaders else nullcontext(),
             flags_off(self._parts),
             warning_once(self.trainer, self.said),
         ):

@@ -1,9 +1,11 @@
 """Get hold of the trainer's validation and test loaders, without disturbing its own use of them."""
 
+import dis
 import random
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from typing import Any, Self
 
@@ -13,7 +15,7 @@ from torch.utils import data
 
 import tcpr_plugins as tcpr
 from tcpr_lightning.batch.iterate import Batch, digest, is_stream, loader_batches
-from tcpr_lightning.copies import CannotCopy, isolated
+from tcpr_lightning.copies import CannotCopy, isolated, twin_of
 from tcpr_lightning.state import Restoring, is_own
 
 
@@ -25,12 +27,14 @@ class Loader:
         source: A DataLoader, or any iterable of batches.
         number: Its `dataloader_idx`, or None if it is the only one.
         limit: The trainer's `limit_val_batches` or `limit_test_batches`.
+        live: It needs no `setup`, so it can be asked for at every epoch and follow changes to the data.
     """
 
     name: str
     source: Any
     number: int | None
     limit: int | float
+    live: bool = False
 
     @property
     def length(self) -> int | None:
@@ -69,24 +73,25 @@ def loader_in_use(trainer: Any, stage: str, choices: tuple[Any, Any]) -> Loader 
         owner = loop._data_source.instance
         with suppress(CannotCopy), Restoring(trainer.lightning_module, trainer.datamodule):
             passed = not hasattr(owner, "prepare_data")
-            loaders = owner if passed else _called(_twin(trainer, owner, {}), "val_dataloader")
+            loaders = owner if passed else _called(twin_of(owner, shared_with(trainer), {}), "val_dataloader")
     return _chosen(trainer, stage == "test", loaders, choices)
 
 
-def other_loader(trainer: Any, stage: str, choices: tuple[Any, Any], earlier: Loader | None) -> Loader | None:
+def other_loader(trainer: Any, stage: str, choices: Any, earlier: Loader | None, live: bool) -> Loader | None:
     """Return a copy of the test loader or, under `test`, of the validation loader (else `earlier`)."""
     tests, failure = stage != "test", None
-    owner = (
-        trainer.test_loop if tests else trainer.validate_loop
-    )._data_source.instance  # Or passed loaders.
-    hook = "test_dataloader" if tests else "val_dataloader"
+    hook, loop = (
+        ("test_dataloader", trainer.test_loop) if tests else ("val_dataloader", trainer.validate_loop)
+    )
+    loaders = owner = loop._data_source.instance
     if tests and trainer.limit_test_batches == 0:
         return None
     try:
-        with Restoring(trainer.lightning_module, trainer.datamodule):
-            loaders = _asked_for(trainer, owner, hook, stage) if hasattr(owner, "prepare_data") else owner
+        if hasattr(owner, "prepare_data"):  # Otherwise the loaders were passed to the trainer.
+            loaders, live = _asked_for(trainer, owner, hook, stage, live=live)
         if found := _chosen(trainer, tests, loaders, choices):
-            return found.copy(trainer)  # Again, since a closure may have handed out the user's own dataset.
+            # Copied again, since a closure may have handed out the user's own dataset.
+            return replace(found.copy(trainer), live=live)
     except CannotCopy as error:
         failure = error
     try:
@@ -105,75 +110,114 @@ def other_loader(trainer: Any, stage: str, choices: tuple[Any, Any], earlier: Lo
     return None
 
 
-def _asked_for(trainer: Any, owner: Any, hook: str, stage: str) -> Any:
-    """Return the loaders of another stage from a copy of their owner, which is set up for it if need be."""
+def _asked_for(trainer: Any, owner: Any, hook: str, stage: str, *, live: bool) -> tuple[Any, bool]:
+    """Return another stage's loaders from a copy of their owner, and whether they needed no `setup`."""
     if not (is_own(owner, hook) or hook in vars(owner)):
-        return None
-    generators: dict[int, Any] = {}
-    twin, failure = _twin(trainer, owner, generators), "it gives the training rows"
-    in_use = "test_dataloader" if stage == "test" else "val_dataloader"
-    try:
-        loaders = _called(twin, hook)
-        # One attribute may hold the rows of whichever stage was set up last.
-        if not is_own(owner, "setup") or _glimpse(twin, hook) != _glimpse(twin, "train_dataloader"):
-            return loaders
-    except CannotCopy as error:
-        if isinstance(error.__cause__, NotImplementedError):
-            return None
-        failure = str(error)
-    if owner is trainer.lightning_module:
-        raise CannotCopy(f"{failure} as it stands, and a LightningModule's setup is never run again")
-    original = _glimpse(twin, in_use)
-    for wanted in ("fit", "validate") if stage == "test" else ("test",):
+        return None, False
+    new_twin, module = partial(twin_of, owner, shared_with(trainer), {}), trainer.lightning_module
+    with Restoring(module, owner):
+        twin, loaders, failure = new_twin(), None, "it gives training rows"
         try:
-            _called(twin := _twin(trainer, owner, generators), "setup", wanted)
             loaders = _called(twin, hook)
         except CannotCopy as error:
+            if isinstance(error.__cause__, NotImplementedError):
+                return None, False
             failure = str(error)
-            continue
-        # A second copy draws on from where the first one stopped, so a random split comes out differently.
-        _called(second := _twin(trainer, owner, generators), "setup", wanted)
-        steady = _glimpse(second, hook) == _glimpse(twin, hook)
-        if steady and _glimpse(second, in_use) != original:
-            _called(second, "setup", stage)
-        if steady and _glimpse(second, in_use) == original:
-            return loaders
+        if loaders is not None and (live or not is_own(owner, "setup")):
+            return loaders, True
+        # As it stands, it may give the rows of whichever stage was set up last.
+        training, as_it_stands = _glimpse(twin, "train_dataloader"), _glimpse(twin, hook)
+        if owner is module:
+            failure += ", and a LightningModule's setup is never run again"
+        elif loaders is None or _reads_stage(owner.setup):
+            try:
+                prepared, rows = _set_up(new_twin, hook, stage)
+                if rows != as_it_stands and not _overlap(rows, training):
+                    return prepared, False
+                failure = "it gives training rows"
+            except CannotCopy as error:
+                failure = str(error)
+        if loaders is None or _overlap(as_it_stands, training):
+            raise CannotCopy(failure)
+        return loaders, True
+
+
+def _set_up(new_twin: Callable[[], Any], hook: str, stage: str) -> tuple[Any, list[Any]]:
+    """Return the loaders of a copy that is set up for them, if it splits the data as the original did."""
+    in_use = "test_dataloader" if stage == "test" else "val_dataloader"
+    original = _glimpse(second := new_twin(), in_use)
+    for wanted in ("fit", "validate") if stage == "test" else ("test",):
+        try:
+            _called(twin := new_twin(), "setup", wanted)
+            loaders = _called(twin, hook)
+            break
+        except CannotCopy:
+            if wanted != "fit":
+                raise
+    # The second copy draws on from where the first one stopped, so a random split comes out differently.
+    _called(second, "setup", wanted)
+    steady = (rows := _glimpse(twin, hook)) == _glimpse(second, hook)
+    if steady and _glimpse(second, in_use) != original:
+        _called(second, "setup", stage)
+    if not steady or _glimpse(second, in_use) != original:
         raise CannotCopy(f"setup({wanted!r}) splits the data anew, which could bring in training rows")
-    raise CannotCopy(failure)
+    return loaders, rows
 
 
-def _twin(trainer: Any, owner: Any, generators: dict[int, Any]) -> Any:
-    twin = object.__new__(type(owner))
-    generators[id(owner)] = twin
-    vars(twin).update(isolated(vars(owner), shared_with(trainer), generators))
-    return twin
+def _reads_stage(setup: Any) -> bool:
+    """Tell whether `setup` can do anything else for one stage than it has done for another."""
+    code = getattr(setup, "__code__", None)
+    named = code and [step.argval for step in dis.get_instructions(code)]
+    return not named or "stage" not in setup.__code__.co_varnames or "'stage'" in repr(named)
 
 
 def _called(twin: Any, hook: str, *stage: str) -> Any:
     try:
-        loaders = twin.setup(stage=stage[0]) if stage else getattr(twin, hook)()
-        if not stage and not (_listed(loaders) and all(map(_has_rows, _listed(loaders).values()))):
+        if stage:
+            return twin.setup(stage=stage[0])
+        with _same_draws():
+            loaders = getattr(twin, hook)()
+        if not (_listed(loaders) and all(map(_has_rows, _listed(loaders).values()))):
             raise ValueError("it has no rows")
     except Exception as error:  # Whatever the user's code raises for data that is not set up.
-        raise CannotCopy(f"{hook} fails ({type(error).__name__}: {error})") from error
+        left_out = next((each for each in vars(twin).values() if isinstance(each, CannotCopy)), None)
+        raise CannotCopy(left_out or f"{hook} fails ({type(error).__name__}: {error})") from error
     return loaders
 
 
-def _glimpse(twin: Any, hook: str) -> list[Any]:
-    """Return enough of a hook's rows to tell one split from another, and leave no trace of reading them."""
-    seen: list[Any] = []
-    with suppress(Exception), Restoring(twin, budget=0):
+@contextmanager
+def _same_draws(*roots: Any) -> Iterator[None]:
+    """Have code that draws its rows draw the same ones each time, and not those of a usual seed."""
+    with Restoring(*roots, budget=0):
         for seed in (random.seed, np.random.seed, torch.default_generator.manual_seed):
-            seed(0)
+            seed(918_273_645)
+        yield
+
+
+def _glimpse(twin: Any, hook: str) -> list[tuple[Any, Any]]:
+    """Return, for each of a hook's loaders, a few rows of the dataset behind it, and its positions."""
+    seen: list[tuple[Any, Any]] = []
+    with suppress(Exception):
         for loader in _listed(_called(twin, hook)).values():
             dataset: Any = getattr(loader, "dataset", loader)
-            with Restoring(dataset, budget=0):
+            with _same_draws(dataset):
                 if not isinstance(loader, data.DataLoader) or is_stream(loader):
-                    seen.append(digest(list(islice(dataset, 2))))
-                else:
-                    rows = getattr(loader.sampler, "indices", range(len(dataset)))
-                    seen.append([len(rows), *(digest(dataset[at]) for at in rows[:: len(rows) // 8 + 1])])
+                    seen.append((digest(list(islice(dataset, 2))), [0]))
+                    continue
+                rows = np.asarray(getattr(loader.sampler, "indices", np.arange(len(dataset))))
+                while isinstance(dataset, data.Subset):
+                    rows, dataset = np.asarray(dataset.indices)[rows], dataset.dataset
+                size = len(dataset)
+                seen.append(
+                    ([size, *(digest(dataset[at]) for at in range(0, size, size // 8 + 1))], rows.tolist())
+                )
     return seen
+
+
+def _overlap(first: list[tuple[Any, Any]], second: list[tuple[Any, Any]]) -> bool:
+    return any(
+        ours[0] == theirs[0] and not set(ours[1]).isdisjoint(theirs[1]) for ours in first for theirs in second
+    )
 
 
 def _has_rows(loader: Any) -> bool:
@@ -193,9 +237,7 @@ def _listed(loaders: Any) -> dict[Any, Any]:
 
 
 def _chosen(trainer: Any, tests: bool, loaders: Any, choices: tuple[Any, Any]) -> Loader | None:
-    kind, option = (
-        ("test loader", "test_dataloader_idx") if tests else ("validation loader", "dataloader_idx")
-    )
+    kind, option = f"{'test' if tests else 'validation'} loader", f"{'test_' * tests}dataloader_idx"
     listed, choice = _listed(loaders), choices[tests]
     if not (keys := list(listed)):
         return None

@@ -59,7 +59,7 @@ class HeldOut:
             batches = rows.batches(scorer)
             sized = range(sum(batch.rows or 0 for batch in batches)) if tcpr.count_rows(X) is None else X
             return replace(rows, sized=sized), None
-        with Restoring(X, budget=0):
+        with Restoring(X):
             if is_stream(X):
                 once = (batches_of if order_matters else loader_batches)(
                     name, isolated_or_same(X), scorer.batch_size

@@ -27,7 +27,7 @@ def sides_of(first: Reading, second: Reading | None, seed: int) -> tuple[Side, S
         if first.qid is None
         else "; ranks are within each of its lists."
     )
-    if second is None or _same_rows(first, second):
+    if second is None or same_rows(first, second):
         why = "With no other loader" if second is None else "As the test loader has the same rows"
         with tcpr.blaming(f"{first.name}, which is split in two (qid_key=False would make it one list)"):
             cal, test = cal.halves(seed)
@@ -102,11 +102,12 @@ def _in_runs(values: NDArray[Any]) -> bool:
     return bool(np.count_nonzero(values[1:] != values[:-1]) + 1 == np.unique(values).size)
 
 
-def _same_rows(first: Reading, second: Reading) -> bool:
+def same_rows(first: Reading, second: Reading) -> bool:
     """Users and labels may be the same for other items, so every part of a batch counts, or the scores."""
     if first.rows != second.rows:
         return False
-    if second.labels is not None and not np.array_equal(np.sort(first.labels), np.sort(second.labels)):
+    labelled = first.labels is not None and second.labels is not None
+    if labelled and not np.array_equal(np.sort(first.labels), np.sort(second.labels)):
         return False
     # The two may be cut into batches of different sizes, and one may be shuffled.
     starts = [sorted(pair, key=len) for pair in zip(first.start, second.start, strict=False)]

@@ -14,8 +14,10 @@ from tcpr_lightning.batch.iterate import Batch, digest, is_stream
 from tcpr_lightning.copies import CannotCopy, isolated
 from tcpr_lightning.model.batch_hooks import Route
 from tcpr_lightning.model.reading import Reading
+from tcpr_lightning.state import Restoring
 from tcpr_lightning.trainer.epoch import Epoch, warning_once
 from tcpr_lightning.trainer.find_loaders import Loader
+from tcpr_lightning.trainer.validation_rows import same_rows
 
 
 @dataclass
@@ -82,7 +84,7 @@ class OwnRows(Epoch):
     def _begin(self, *, can_watch: bool) -> None:
         if self.other and self.trainer.testing:  # First, since its labels show how the batches are built.
             self._read("other", self.other)
-        with self.untraced(self.current.source):
+        with Restoring(self.current.source, budget=0):
             rows = lightnings_pass(self.current, self.trainer.world_size)
             needs_order = self.trainer.testing or self.other is None or rows.shard
             if can_watch and needs_order and rows.whole and rows.ordered:
@@ -203,17 +205,9 @@ def merged(shares: Sequence[tuple[Reading, Pass]]) -> tuple[Reading, bool]:
         process = np.repeat(np.arange(len(items)), list(map(len, items)))
         _, earliest, item = np.unique(np.concatenate(items), return_index=True, return_inverse=True)
         keep = process == process[earliest][item]
-    elif all(_alike(first.finish(), reading.finish()) for reading in readings[1:]):
+    elif all(same_rows(first.finish(), reading.finish()) for reading in readings[1:]):
         return first, rows.ordered  # Nothing shares the rows out, so each process has them all.
     batches = [
         (*each[:2], None if keep is None else each[2]) for reading in readings for each in reading.batches
     ]
     return replace(first, batches=batches).finish(keep), all(rows.ordered for _, rows in shares)
-
-
-def _alike(first: Reading, second: Reading) -> bool:
-    pairs = (first.labels, second.labels), (first.qid, second.qid)
-    return first.rows == second.rows and all(
-        ours is None or theirs is None or np.array_equal(np.sort(ours), np.sort(theirs))
-        for ours, theirs in pairs
-    )

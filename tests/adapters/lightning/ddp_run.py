@@ -101,7 +101,8 @@ class Chatty(RankNet):
 
 class Shard(IterableDataset):
     def __iter__(self):
-        return iter(list(zip(*ROWS, strict=True))[torch.distributed.get_rank() : 148 : 2])
+        clicks = torch.arange(148) % 4 < 2  # Each process gets the same labels.
+        return iter(list(zip(ROWS[0], clicks, strict=False))[torch.distributed.get_rank() :: 2])
 
 
 ROWS = tuple(map(torch.as_tensor, (POOL.X_cal[:149], POOL.y_cal[:149], range(149))))

@@ -1,10 +1,13 @@
 """The rule: with the callback or without, fit, validate and test go the same, bit for bit."""
 # ruff: noqa: NPY002
 
+import gc
+import itertools
 import pickle
 import random
 import threading
-from collections import Counter, deque
+from collections import Counter, OrderedDict, deque
+from dataclasses import dataclass
 
 import lightning.pytorch as pl
 import numpy as np
@@ -33,6 +36,8 @@ def plain(value):
         return plain(value.get_state())
     if isinstance(value, np.random.Generator | random.Random):
         return pickle.dumps(value)
+    if isinstance(value, Slotted | itertools.count | OrderedDict):
+        return repr(value)
     if isinstance(value, dict):
         return {key: plain(part) for key, part in value.items() if key not in ("trainer", "_trainer")}
     if isinstance(value, list | tuple | deque):
@@ -45,6 +50,11 @@ def plain(value):
 class Tally:
     def __init__(self):
         self.calls, self.recent = Counter(), deque(maxlen=3)
+
+
+@dataclass(slots=True)
+class Slotted:
+    calls: int = 0
 
 
 class Stateless(pl.LightningModule):
@@ -78,6 +88,8 @@ class Stateful(Stateless):
         self.register_buffer("queue", torch.zeros(20_000))
         self.table, self.scale = nn.Embedding(8, 3, max_norm=1.0), nn.Parameter(torch.ones(()))
         self.calls, self.tally, self.total, self.rng = 0, Tally(), np.zeros(2), np.random.default_rng(0)
+        self.slotted, self.warm_up, self.bins = Slotted(), itertools.count(), [[0] for _ in range(40)]
+        self.by_use = OrderedDict.fromkeys(range(3))
 
     def forward(self, rows):
         self.calls += 1
@@ -85,6 +97,9 @@ class Stateful(Stateless):
         self.queue[self.calls] = rows.sum()
         self.scale.data.mul_(0.99)
         self.total += 1
+        self.slotted.calls += 1
+        self.bins[next(self.warm_up) % 40][0] += 1
+        self.by_use.move_to_end(self.calls % 3)
         self.tally.calls[len(rows)] += 1
         self.tally.recent.append(self.calls)
         self.last = rows.sub_(0.01).sum()
@@ -313,3 +328,40 @@ def test_a_modules_setup_is_never_called_and_its_hooks_change_nothing():
             return DataLoader(self.parts[part], 20)
 
     assert_no_trace(OwnData, lambda: None, {}, lambda _: [RankIntervalCallback()])
+
+
+def test_what_a_class_holds_is_left_alone_too():
+    def make_data():
+        class Caching(Rows):
+            cache, reads = {}, 0
+
+            def __getitem__(self, row):
+                Caching.reads += 1
+                return self.cache.setdefault(row, X[row] + torch.rand(5)) + Caching.reads / 1000, Y[row]
+
+        class Shared(Data):
+            shift = torch.zeros(20_000)
+
+            def setup(self, stage):
+                self.shift += 1 + (stage == "test")
+                self.shifted = self.shift.sum().item()
+
+        return Shared(Caching)
+
+    assert_no_trace(Stateless, make_data, {})
+
+
+def test_no_copy_runs_a_destructor(tmp_path):
+    class Owning(Rows):
+        def __del__(self):
+            (tmp_path / "cache").unlink(missing_ok=True)
+
+    (tmp_path / "cache").touch()
+    data = Data()
+    data.kept = Owning()
+    given = RankIntervalCallback(DataLoader(data.kept, 20), None, DataLoader(data.kept, 20))
+    with tcpr.collected_warnings():
+        make_trainer(callback := RankIntervalCallback(), given).fit(Stateless(), data)
+    gc.collect()
+    assert (tmp_path / "cache").exists()
+    np.testing.assert_array_equal(callback.y_test, Y[96:])

@@ -269,3 +269,79 @@ def test_a_batch_with_its_own_to_method_is_moved_and_the_original_is_not():
     )
     algorithm(DataLoader(batches, None))
     assert (devices, batches[0].columns["x"].device.type) == (["meta"], "cpu")
+
+
+def test_the_dataset_that_training_was_split_from_is_not_tested():
+    class OneDataset(Staged):
+        def setup(self, stage):
+            self.held_out = TEST if stage == "test" else DataLoader(EVERYTHING, 64)
+            if stage == "fit":
+                self.training, self.validation = (
+                    DataLoader(part, 64) for part in random_split(EVERYTHING, [128, 128])
+                )
+
+    make_trainer(callback := RankIntervalCallback(), max_epochs=1).fit(net(), OneDataset())
+    np.testing.assert_array_equal(callback.y_test, POOL.y_test)
+
+
+def test_a_seeded_shuffle_that_is_made_twice_is_not_used():
+    class Reshuffling(Staged):
+        order = np.arange(256)
+
+        def setup(self, stage):
+            np.random.default_rng(0).shuffle(self.order)
+            parts = [DataLoader(Subset(EVERYTHING, self.order[at::3].tolist()), 64) for at in range(3)]
+            if stage == "fit":
+                self.training, self.validation = parts[:2]
+            else:
+                self.held_out = parts[2]
+
+    with tcpr.collected_warnings() as advice:
+        make_trainer(callback := RankIntervalCallback(), max_epochs=1).fit(net(), Reshuffling())
+    assert ("no_other_loader" in codes(advice), len(callback.intervals)) == (True, 42)
+
+
+def test_the_test_rows_follow_changes_that_training_makes_to_them():
+    class Rescaling(type(net())):
+        def on_train_epoch_start(self):
+            self.trainer.datamodule.held_out.dataset.tensors[1].add_(1)
+
+    data = Staged()
+    data.held_out = loader(X, Y.clone())
+    data.setup = lambda stage: vars(data).update(training=TRAIN, validation=TEST)
+    with tcpr.collected_warnings():
+        make_trainer(callback := RankIntervalCallback()).fit(Rescaling(5), data)
+    np.testing.assert_array_equal(callback.y_test, Y + 1 + 1)
+
+
+@pytest.mark.parametrize("convert", [np.array, torch.tensor])
+def test_a_copy_keeps_views_and_does_without_what_the_loader_does_not_need(convert):
+    class Viewing(Staged):
+        def __init__(self):
+            super().__init__()
+            self.all, self.lock = convert(POOL.y_test), threading.Lock()
+            self.tail = self.all[51:]
+
+        def setup(self, stage):
+            self.validation = CAL
+            if stage == "test":
+                self.all += 1
+                self.held_out = loader(POOL.X_test[51:], self.tail)
+
+    np.testing.assert_array_equal(validated(data := Viewing()).y_test, POOL.y_test[51:] + 1)
+    np.testing.assert_array_equal(data.all, POOL.y_test)
+
+
+@pytest.mark.parametrize("rows", [(), (CAL, None, TEST)], ids=["own", "given"])
+def test_a_cache_that_the_first_step_fills_is_there_for_every_score(rows):
+    class Caching(Fixed):
+        def forward(self, x):
+            return x @ self.cache
+
+        def validation_step(self, batch):
+            self.cache = self.layer.weight[0]
+
+    make_trainer(callback := RankIntervalCallback(*rows)).validate(
+        Caching(), data_module(CAL, TEST), verbose=False
+    )
+    assert_same_intervals(callback.intervals, validated(data_module(CAL, TEST)).intervals)
