@@ -68,7 +68,6 @@ class BatchFormat:
         mask_key: The same.
         inputs: The parts of a tuple that go to the module.
         lists: Each batch holds padded lists, of shape (lists, items).
-        settled: A batch has shown the inputs.
     """
 
     label_key: Key | None = None
@@ -76,7 +75,6 @@ class BatchFormat:
     mask_key: Key | None = None
     inputs: tuple[int, ...] = (0,)
     lists: bool = False
-    settled: bool = False
 
     def __post_init__(self) -> None:
         for name in ("label_key", "qid_key", "mask_key"):

@@ -1,8 +1,8 @@
 """What Lightning does between a loader and a step: the batch hooks and the precision. It is not imported."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -85,9 +85,8 @@ class Route:
         if trainer is None:
             return [nullcontext]
         in_a_step = trainer.precision_plugin.predict_step_context
-        if self.as_predict:
-            return [in_a_step]
-        return [nullcontext if self.trainer is None else self._without_autocast, in_a_step]
+        mixed = str(trainer.precision).endswith("mixed")  # Autocast would round the scores, and so tie them.
+        return [in_a_step] if self.as_predict or (self.trainer and not mixed) else [nullcontext, in_a_step]
 
     def inputs_and_labels(self, given: Batch, batch_format: BatchFormat) -> tuple[Batch, Any]:
         """Return the batch to score, and the content to read labels from."""
@@ -95,13 +94,13 @@ class Route:
             return given, given.content
         if not self.as_predict:
             return self._prepared_in_order(given), given.content
-        batch = self.prepared(given)
+        batch = self._prepared(given)
         if not self.hooks:
             return batch, given.content
-        content = (self.prepared(given, converted=False) if self.narrows else batch).content
+        content = (self._prepared(given, converted=False) if self.narrows else batch).content
         return batch, content if batch_format.has_labels(content) else given.content  # Hooks may drop them.
 
-    def prepared(self, batch: Batch, *, converted: bool = True) -> Batch:
+    def _prepared(self, batch: Batch, *, converted: bool = True) -> Batch:
         """Return a loader's batch as a step would get it. Slices of an array do not go through the hooks."""
         content = self._converted(batch.content) if converted else batch.content
         if batch.rows is None and self.hooks:
@@ -110,7 +109,7 @@ class Route:
 
     def _prepared_in_order(self, batch: Batch) -> Batch:
         """Return the batch as a step would get it, but with every row in its place."""
-        prepared = self.prepared(batch)
+        prepared = self._prepared(batch)
         if batch.rows is not None or not self.hooks:
             return prepared
         unhooked = self._converted(batch.content)
@@ -118,8 +117,8 @@ class Route:
             return replace(batch, content=unhooked)
         if _moves_rows(self._hooked, unhooked, prepared.content):
             raise tcpr.InputError(
-                f"{' or '.join(self.hooks)} moves or drops the rows of a batch as it changes them, which "
-                "parts the scores from their labels. Do that in forward and undo it there, or use "
+                f"{' or '.join(self.hooks)} moves or drops the rows of a batch as it changes them, so scores "
+                "and labels no longer line up. Do that in forward and undo it there, or use "
                 "RankIntervalCallback() with no rows."
             )
         return prepared
@@ -161,7 +160,12 @@ class Route:
             hooked = self._call_hooks(content)
         except REFUSALS as error:
             if "not attached to a `Trainer`" in str(error):
-                return self._left_unhooked(content)
+                tcpr.warn(
+                    f"{self.hooks[-1]} needs a trainer and the module has none, so it is skipped. If it "
+                    "prepares the input outside training, the scores are wrong: set module.trainer.",
+                    "hook_needs_trainer",
+                )
+                return content
             missing_key = error.args[0] if isinstance(error, KeyError) and error.args else None
             if (lent := _with_dummy_labels(self._call_hooks, content, missing_key)) is not None:
                 return lent
@@ -174,22 +178,6 @@ class Route:
             lent = _with_dummy_labels(self._call_hooks, content)
             return hooked if lent is None else lent
         return hooked
-
-    def _left_unhooked(self, content: Any) -> Any:
-        tcpr.warn(
-            f"{self.hooks[-1]} needs a trainer, and the module has none, so it is left out. If it prepares "
-            "the model's input outside training, the scores are wrong: set module.trainer = Trainer().",
-            "hook_needs_trainer",
-        )
-        return content
-
-    @contextmanager
-    def _without_autocast(self) -> Iterator[None]:
-        # Autocast would round the scores to 16 bits, and so tie them.
-        plugin = self.trainer.precision_plugin
-        mixed = str(plugin.precision).endswith("mixed")
-        with nullcontext() if mixed else plugin.predict_step_context():
-            yield
 
 
 def _with_dummy_labels(hooks: Hooks, content: Any, missing_key: Any = None) -> Any | None:

@@ -65,7 +65,7 @@ class Reading:
         """Read and score one batch."""
         labelled = self.batch_format is not SCORES_ONLY
         with tcpr.blaming(self.name) if labelled else nullcontext(), torch.no_grad():
-            batch, content = (given, given.content)
+            batch, content = given, given.content
             if self.route is not None:
                 batch, content = self.route.inputs_and_labels(given, self.batch_format)
             fields = self._fields(content, self.batch_format) if labelled else None
@@ -83,9 +83,8 @@ class Reading:
     def finish(self, keep: Any = None) -> Self:
         """Join the batches. With sort keys, `keep` may mark the rows to keep."""
         found, scores, keys = ([each[at] for each in self.batches] for at in range(3))
-        order: Any = (
-            np.argsort(np.concatenate(keys), kind="stable") if keys and keys[0] is not None else slice(None)
-        )
+        in_order = not keys or keys[0] is None
+        order: Any = slice(None) if in_order else np.argsort(np.concatenate(keys), kind="stable")
         order = order if keep is None else order[keep[order]]
 
         def joined(values: list[Any]) -> Any:
@@ -95,21 +94,15 @@ class Reading:
         self.scores = joined(scores)
         if not any(found):
             return self
-        if self.batch_format.lists:  # Until a batch had a longer list, lists of one item looked like rows.
-            found = [
-                replace(each, starts=np.ones(each.rows, bool)) if each.real is None else each
-                for each in found
-            ]
         self.rows = sum(each.rows for each in found) if keep is None else order.size
         self.keys = dict(found[-1].keys)
         self.labels, self.qid = joined([each.labels for each in found]), joined([each.qid for each in found])
         asked = self.batch_format.qid_key
-        starts = None if asked is False else joined([each.starts for each in found])
+        lists = self.batch_format.lists  # Until a batch had a longer list, lists of one looked like rows.
+        marks = [np.ones(each.rows, bool) if lists and each.real is None else each.starts for each in found]
+        starts = None if asked is False else joined(marks)
         if self.qid is None:
-            self.keys["qid"], self.qid = (
-                None,
-                None if starts is None else np.cumsum(starts, dtype=np.int64) - 1,
-            )
+            self.keys["qid"], self.qid = None, None if starts is None else starts.cumsum(dtype=np.int64) - 1
         elif not self.lenient:
             _check_ids(self.name, self.keys["qid"], found, starts if asked is None else None)
         return self
@@ -143,13 +136,11 @@ class Reading:
             self.parts, self.start = listing(content), digest(content)
             shapes = [tensor.shape[:2] for tensor in tensors_in(content) if tensor.ndim > 1]
             self.may_be_lists = any(shape[1] > 1 and shapes.count(shape) > 1 for shape in shapes)
-        if self.route and self.route.as_predict and not batch_format.lists:
-            if not batch_format.settled:
-                batch_format = replace(
-                    batch_format, inputs=input_places(self.route.module, content), settled=True
-                )
-            lists = batch_format.holds_lists(content)
-            self.batch_format = batch_format = replace(batch_format, lists=True) if lists else batch_format
+        if self.route and self.route.as_predict:
+            inputs = batch_format.inputs if self.batches else input_places(self.route.module, content)
+            batch_format = replace(batch_format, inputs=inputs)
+            lists = batch_format.lists or batch_format.holds_lists(content)
+            self.batch_format = batch_format = replace(batch_format, lists=lists)
         try:
             return batch_format.read(content)
         except tcpr.InputError:

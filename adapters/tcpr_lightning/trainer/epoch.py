@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any, TypeVar
 
@@ -37,16 +37,14 @@ class Epoch:
     batch_format: BatchFormat
     said: set[str]
     trying: bool
-    _begun: bool = field(init=False, default=False)
-    _skipped: bool = field(init=False, default=False)
-    _waiting: Any = field(init=False, default=None)
-    _error: Exception | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
         self.module = self.trainer.lightning_module
         self._parts = list(self.module.modules())
         self._loggers = [part for part in self._parts if is_lightning_module(part)]
-        self._restoring = Restoring(self.module)
+        self._restoring, self._begun, self._skipped = Restoring(self.module), False, False
+        self._waiting: Any = None
+        self._error: Exception | None = None
 
     def start_batch(self, content: Any, dataloader_idx: int | None) -> None:
         """Take a batch that is on its way to the step."""
@@ -82,7 +80,7 @@ class Epoch:
             warning_once(self.trainer, self.said),
         ):
             for part in self._loggers:
-                vars(part)["log"] = _muted
+                vars(part)["log"] = lambda *arguments, **keywords: None
             yield
 
     def _see(self, content: Any, dataloader_idx: int | None) -> None:
@@ -90,10 +88,6 @@ class Epoch:
 
     def _result(self) -> Any:
         raise NotImplementedError
-
-
-def _muted(*arguments: Any, **keywords: Any) -> None:
-    pass
 
 
 def has_lazy_weights(module: Any) -> bool:

@@ -61,9 +61,8 @@ class HeldOut:
             return replace(rows, sized=sized), None
         with Restoring(X):
             if is_stream(X):
-                once = (batches_of if order_matters else loader_batches)(
-                    name, isolated_or_same(X), scorer.batch_size
-                )
+                read = batches_of if order_matters else loader_batches
+                once = read(name, isolated_or_same(X), scorer.batch_size)
                 kept = [(each.content, each.positions, each.layout and vars(each.layout)) for each in once]
                 rows = replace(rows, X=None, stream=kept)
             found = Reading(name, batch_format, lenient=True).read(rows.batches(scorer))
@@ -71,13 +70,11 @@ class HeldOut:
             amiss = found.labels is None if given is None else wanted not in (None, found.rows)
             if amiss and found.may_be_lists and not batch_format.lists:
                 lists = Reading(name, replace(batch_format, lists=True), lenient=True)
-                if lists.read(rows.batches(scorer)).rows == wanted or (
-                    given is None and lists.labels is not None
-                ):
-                    found = lists
-        return cls(
-            name, rows.X, range(found.rows), found.labels, found.batch_format.lists, rows.stream
-        ), found
+                lists.read(rows.batches(scorer))
+                fits = lists.labels is not None if given is None else lists.rows == wanted
+                found = lists if fits else found
+        rows = replace(rows, sized=range(found.rows), labels=found.labels, lists=found.batch_format.lists)
+        return rows, found
 
     def batches(self, scorer: Scorer, shared: Iterable[Any] = ()) -> Iterable[Batch]:
         """Return the rows in batches; those of a dataset from a copy, since training may read it too."""
