@@ -42,8 +42,8 @@ class Timed(tcpr_lightning.RankIntervalCallback):
         self.reports: list[float] = []
         self.scorings: list[float] = []
 
-    def on_validation_batch_start(self, *arguments: Any, **named: Any) -> None:
-        self.reports.append(milliseconds(super().on_validation_batch_start, *arguments))
+    def on_validation_batch_end(self, *arguments: Any, **named: Any) -> None:
+        self.reports.append(milliseconds(super().on_validation_batch_end, *arguments))
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         self.reports[-1] += milliseconds(super().on_validation_epoch_end, trainer, pl_module)
