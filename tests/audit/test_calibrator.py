@@ -13,6 +13,7 @@ import xgboost as xgb
 from sklearn.linear_model import Ridge
 
 import tcpr_plugins as tcpr
+from tests.messages import warns
 from tests.teacher.teachers import SIZE, STUDENTS, TRUTH, Teacher, X, calibrator, raising
 
 NOISY = {"near": STUDENTS["near"], "far": X[:, 2]}
@@ -142,14 +143,14 @@ def test_the_frame_the_dict_and_the_text_agree():
 def test_a_copy_of_a_five_grade_teacher_passes_and_a_constant_does_not():
     grades = np.sort(np.random.default_rng(0).choice(5, 10_000, p=[0.5, 0.3, 0.1, 0.07, 0.03]))
     students = {"copy": grades, "constant": np.zeros(grades.size)}
-    with pytest.warns(tcpr.CalibrationWarning, match="For 'constant': The scores are constant"):
+    with warns("constant_scores", students=("constant",)):
         audit = tcpr.DistillationCalibrator(grades, None).audit(students)
     assert (audit["copy"].passed, audit["constant"].verdict) == (True, "not good enough")
     assert len(audit.notes) == 1
 
 
 def test_too_small_a_budget_certifies_nothing_and_warns_once():
-    with pytest.warns(tcpr.CalibrationWarning, match="For 'near' and 'far': Too few") as caught:
+    with warns("too_few_items", students=("near", "far")) as caught:
         audit = calibrator(budget=10).audit(NOISY)
     assert len(caught) == 1
     assert audit["near"].max_rank_error == SIZE - 1
@@ -243,7 +244,7 @@ def test_a_teacher_that_ran_elsewhere_gives_the_same_audit(blank):
 
 def test_given_rows_that_are_no_random_sample_are_called_out():
     made = tcpr.DistillationCalibrator.from_scores(np.where(TRUTH > 0.5, TRUTH, np.nan))
-    with pytest.warns(tcpr.CalibrationWarning, match="not a random sample"):
+    with warns("not_random"):
         made.audit(STUDENTS)
     with pytest.raises(tcpr.InputError, match="there is no X"):
         made.audit({"model": Teacher()})
@@ -274,7 +275,7 @@ def test_a_pass_against_a_mostly_tied_teacher_is_called_empty(tmp_path, layout, 
     rng = np.random.default_rng(0)
     grades, students = rng.choice(5, 50_000, p=[0.99] + [0.0025] * 4), {"noise": rng.normal(size=50_000)}
     made = tcpr.DistillationCalibrator(grades, None, 5000, **layout)
-    with pytest.warns(tcpr.CalibrationWarning, match="mostly tied.*ties='random'"):
+    with warns("mostly_tied"):
         audit = made.audit(students, tolerance=tolerance)
     assert (audit.passed, audit.noise_passes, len(audit.notes)) == (True, True, 1)
     for text in (audit.verdict, audit.to_html(tmp_path / "audit.html").read_text(encoding="utf-8")):
@@ -291,5 +292,6 @@ def test_a_wide_tolerance_is_not_blamed_on_ties():
 
 def test_a_teachers_code_for_failure_is_not_to_be_left_out():
     grades = np.where(X[:, 2] > 1.5, -1, TRUTH.round().clip(-2, 2) + 2)
-    with pytest.warns(tcpr.CalibrationWarning, match="teacher's score is -1 in .* score those rows again"):
+    with warns("unjudged_label", label=-1) as heard:
         tcpr.DistillationCalibrator(grades, None, 300).audit({"copy": grades})
+    assert "score those rows again" in heard[0]
