@@ -53,6 +53,10 @@ def read_answer(answer: Any) -> Answers:
 
 def read_answers(name: str, output: Any, rows: Any, count: int) -> Answers:
     """Read the answers about `count` rows: in order, or paired by an index that comes with them."""
+    if (
+        type(output) is np.ndarray and output.shape == (count,) and output.dtype.kind == "f"
+    ):  # The usual, fast.
+        return Answers(np.where(np.isfinite(output), output, np.nan).astype(np.float64, copy=False), output)
     if isinstance(output, Iterator | ValuesView):
         output = list(output)
     is_list = isinstance(output, Sequence) and not isinstance(output, str | bytes)

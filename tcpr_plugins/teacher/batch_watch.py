@@ -21,6 +21,7 @@ _NEW_LEVELS = 5e-3  # An exact total from values never seen before. Honest grade
 _ONE_END, _BOTH_ENDS = 0.3, 0.04  # That just one row of a batch sits at an end of an honest scale.
 _LEAST_ROWS, _MANY_LEVELS, _LEVELS_KEPT = 4, 16, 4096
 _STAKE = 0.8
+_ROWS_WATCHED = 20_000  # A teacher that is clear after so many is left in peace.
 _CLUSTER_GAP = 0.05  # Of the range of the scores.
 _FALLING, _RISING = "come back best first", "come back worst first"
 
@@ -33,19 +34,24 @@ class BatchWatch:
         self._orders = dict.fromkeys((_FALLING, _RISING), 0.0)  # Logarithms of chances.
         self._pairs = dict.fromkeys((_FALLING, _RISING), 0.0)
         self._scales: dict[str, float] | None = None
-        self._levels = np.empty(0)
+        self._levels, self._rows = np.empty(0), 0
 
     @property
     def is_clear(self) -> bool:
         """Whether the batches have ruled out every kind of rescaling and sorting."""
         return self._scales == {} and not self._orders
 
-    def shuffled(self, places: IntArray) -> IntArray:
-        """Put a call's rows in random order, in which sorting shows.
+    @property
+    def is_over(self) -> bool:
+        """Whether further batches need be neither shuffled nor shown."""
+        return self._rows >= _ROWS_WATCHED and not self._scales and not self._orders
+
+    def order(self, places: IntArray) -> IntArray:
+        """Return the indexes that put a call's rows in random order, in which sorting shows.
 
         Rows 0 to n - 1 go in rising order, so that an index of positions reads the same as one of places.
         """
-        return np.sort(places) if places.max() < places.size else self._random.permutation(places)
+        return np.argsort(places) if places.max() < places.size else self._random.permutation(places.size)
 
     def observe(
         self, places: IntArray, scores: FloatArray, codes: IntArray | None = None, *, whole: bool = False
@@ -58,6 +64,7 @@ class BatchWatch:
             codes: The query of each.
             whole: The call held whole queries or the whole pool, within which rescaling changes no rank.
         """
+        self._rows += places.size
         if places.max() >= places.size:
             self._observe_order(scores if codes is None else scores[1:][codes[1:] != codes[:-1]])
         if not whole:

@@ -140,7 +140,7 @@ class ModelTeacher(Teacher):
                     start = time.perf_counter()
                     answers = self._call(rows, asked.size)
                     seconds, scores = time.perf_counter() - start, answers.scores
-                    if not is_pool_level:
+                    if not (is_pool_level or self._watch.is_over):
                         self._observe(asked, scores)
                     is_void = is_pool_level and np.isnan(scores).any()
                     book.enter(
@@ -173,12 +173,14 @@ class ModelTeacher(Teacher):
             return
         step = max(1, _ROWS_TAKEN // self._batch_size) * self._batch_size
         for part in _split(places, step):
-            rising = np.sort(part)  # Some containers are slow in any other order, or refuse it.
-            rows = take_rows(self._rows, rising)
-            for batch in _split(part, self._batch_size):
+            rows = rows_at(self._rows, part)
+            for start in range(0, part.size, self._batch_size):
+                batch = part[start : start + self._batch_size]
+                taken = np.arange(start, start + batch.size)
                 # An audit's rows are in random order already. In a search's, sorting would not show.
-                batch = self._watch.shuffled(batch) if self.reads_pool else batch
-                yield batch, take_rows(rows, np.searchsorted(rising, batch))
+                if self.reads_pool and not (self._watch.is_over and batch.max() >= batch.size):
+                    taken = start + self._watch.order(batch)
+                yield part[taken], take_rows(rows, taken)
 
     def _whole_queries(self, places: IntArray) -> Iterator[IntArray]:
         assert self._queries is not None
@@ -217,7 +219,7 @@ class ModelTeacher(Teacher):
         return scores[rising[np.searchsorted(asked[rising], places)]]
 
     def _regrouped(self, parts: Sequence[IntArray]) -> list[IntArray]:
-        return [self._watch.shuffled(batch) for part in parts for batch in _split(part, self._batch_size)]
+        return [batch[self._watch.order(batch)] for part in parts for batch in _split(part, self._batch_size)]
 
     def _verify(self, *, cached: bool = False) -> None:
         """Ask about `verify` rows again, unless that has been done, and act on what it shows."""

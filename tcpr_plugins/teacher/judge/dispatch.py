@@ -31,7 +31,6 @@ from tcpr_plugins.teacher.judge.service import Call, Service, Tally
 _RUN_OF_FAILURES = 8  # Calls without a score, after which no new row is asked about until one gets a score.
 _PROBES = 4
 _REFUSALS_A_WORKER = 4  # Last tries get one more worker each time that this many have failed in a row.
-_LINGER, _LONGEST_LINGER = 0.02, 0.005  # Of a call's time, and in seconds: answers that close share a save.
 _TICK = 0.25  # Seconds between updates of the progress while no answer comes.
 
 
@@ -75,6 +74,8 @@ class _Flight(NamedTuple):
 
 class Caller:
     """Turns rows into calls, and their outcomes into answers."""
+
+    save_seconds = 0.0  # The time that the last save took.
 
     def __init__(self, judge: Settings, service: Service, rows: Any, lowest: float) -> None:
         self.judge, self.service, self.tally = judge, service, Tally()
@@ -194,7 +195,8 @@ class Dispatcher:
         self._done += places[is_known].tolist()
         if is_known.all():
             return
-        places = self._hooks.watch.shuffled(places[~is_known])
+        places = places[~is_known]
+        places = places[self._hooks.watch.order(places)]
         new = sum(place not in self._tries for place in places.tolist())
         self._made, self._asked = self._made + 1, self._asked + new
         self._caller.tally.retries += new < places.size
@@ -218,7 +220,8 @@ class Dispatcher:
                     timeout=timeout if until is None else max(until - time.monotonic(), 0)
                 )
                 flight = self._flying.pop(future)
-                until = until or time.monotonic() + min(_LINGER * flight.call.seconds, _LONGEST_LINGER)
+                # Answers that come within a save's time share one, which is no slower than two.
+                until = until or time.monotonic() + min(timeout, self._caller.save_seconds)
                 if future.cancelled():
                     continue
                 try:
@@ -292,7 +295,9 @@ class Dispatcher:
     def _save(self) -> None:
         done = np.array(self._done, np.int64)
         if done.size:
+            start = time.monotonic()
             self._book.save(done)
+            self._caller.save_seconds = time.monotonic() - start
         self._done = []
         self._hooks.advance(done.size, str(self._caller.tally))
 

@@ -12,8 +12,10 @@ from tcpr_plugins.inputs.rows import take_rows
 
 def rows_at(X: Any, places: IntArray) -> Any:
     """Take rows in any order, from a container that may accept only a rising one."""
-    rising = np.sort(places)
-    return take_rows(take_rows(X, rising), np.searchsorted(rising, places))
+    if type(X) is np.ndarray:
+        return X[places]
+    order = np.argsort(places)
+    return take_rows(take_rows(X, places[order]), np.argsort(order))
 
 
 def row_at(X: Any, place: int) -> Any:
