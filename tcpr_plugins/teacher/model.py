@@ -10,6 +10,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError, blaming, warn
+from tcpr_plugins.base.hugging_face import DatasetBatch
 from tcpr_plugins.base.messages import Message, option
 from tcpr_plugins.base.progress import Advance
 from tcpr_plugins.inputs.query_ids import QueryIds
@@ -116,6 +117,7 @@ class ModelTeacher(Teacher):
 
     def plain(self) -> dict[str, Any]:
         own = {f"_{name}": getattr(self, f"_{name}") for name in ("rows", "batch_size", "to_verify")}
+        own["_from_dataset"] = isinstance(self._rows, DatasetBatch)  # It pickles as a plain dict.
         return {"algorithm": self._algorithm, **own, **self._book.plain()}
 
     def _audits(self) -> tuple[int, int]:

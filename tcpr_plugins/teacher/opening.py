@@ -7,6 +7,7 @@ import numpy as np
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError, blaming
+from tcpr_plugins.base.hugging_face import DatasetBatch
 from tcpr_plugins.base.messages import option
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.inputs.rows import take_rows
@@ -72,7 +73,8 @@ def unpickled_teacher(
     book = (CachedBook if state.get("cache") else ScoreBook)(sample, sample.size)
     book.restore(state, sample)
     options = {"batch_size": state["_batch_size"], "verify": state.get("_to_verify", 0)}
-    return _paid(state["algorithm"], state["_rows"], book, queries, name=name, seed=seed, **options)
+    rows = DatasetBatch(state["_rows"]) if state.get("_from_dataset") else state["_rows"]
+    return _paid(state["algorithm"], rows, book, queries, name=name, seed=seed, **options)
 
 
 def _paid(algorithm: ValueAlgorithm, *arguments: Any, **options: Any) -> Teacher:

@@ -115,6 +115,13 @@ def test_a_copy_of_a_batch_is_an_ordinary_dict():
         batch[0]
 
 
+def test_a_pickled_audit_still_reads_its_rows_by_name():
+    model = Ridge().fit(FRAME, Y)
+    audit, expected = (tcpr.DistillationCalibrator(model, X, 50, progress=False) for X in (DATA, FRAME))
+    assert private_names(audit) == set()
+    assert_allclose(pickle.loads(pickle.dumps(audit)).teacher_scores, expected.teacher_scores)
+
+
 def read_y(rows):
     return rows if isinstance(rows, list) else rows["y"]
 
