@@ -264,21 +264,24 @@ class DistillationCalibrator:
         seed = self._seed if seed is None else seed
         goal = keywords_for(RerankDepth.from_scores, locals())
         (parsed,) = parse_students({"": student}, self._X, self._size, self._order)
+        conditions: list[str] = []
 
         def labels() -> FloatArray:
             scores, report = self._labels(y_is_rank, relevant)
+            conditions.extend(report.conditions)
             for note in report.notes:  # A depth has no notes of its own.
                 if note.code == "failed_rows" or note.fields.get("changed"):
                     warn(note)
             return scores
 
-        return sampled_depth(
+        found = sampled_depth(
             lambda: parsed.scored(self._size, self._queries, seed).scores[self._sampled],
             labels,
             self._queries,
             self._sampled,
             goal,
         )
+        return replace(found, teacher_conditions=tuple(conditions))
 
     def __getstate__(self) -> dict[str, Any]:
         # As plain data, so that a pickle names no private class.

@@ -120,6 +120,7 @@ class RerankDepth(DepthReport):
         by_docno: Whether ties go by `docno`.
         unscored_items: How many items the reranker skipped among those it scored. They rank last.
         first_stage: The metric's mean with no reranking, or None.
+        teacher_conditions: What the guarantee assumes of a `DistillationCalibrator`'s teacher.
 
     >>> found = tcpr.RerankDepth.from_scores([3, 2, 1] * 20, [1, 2, 0] * 20, group=[3] * 20, k=1)
     >>> found.depth, found.keep([0.1, 0.9, 0.5], group=[3]).tolist()

@@ -43,6 +43,7 @@ class DepthFacts(Stored):
     by_docno: bool = False
     unscored_items: int = 0
     first_stage: float | None = None
+    teacher_conditions: tuple[str, ...] = ()
     _curve: FloatArray
 
     _KIND, _VERSION = "rerank_depth", 2
@@ -112,5 +113,6 @@ class DepthFacts(Stored):
         else:
             goal = Goal(k, relevant, check_level("recall", content["recall"]), options)
         plain = {name: kind(content[name]) for name, kind in kinds.items()}
+        plain["teacher_conditions"] = tuple(map(str, content.get("teacher_conditions", ())))
         counts = {name: count(name) for name in ("depth", "queries_needed")}
         return cls(**goal._asdict() | plain | counts, _curve=curve)

@@ -19,7 +19,8 @@ def guarantee(found: DepthFacts) -> str:
         obstacle = _metric_obstacle(found) if found.metric else _recall_obstacle(found)
         return f"No depth is certified, so keep every item: {obstacle}."
     claim, conditions = _metric_promise(found) if found.metric else _recall_promise(found)
-    return promise(f"Rerank the first {found.depth:,} of each new query's items: {claim}", *conditions)
+    claim = f"Rerank the first {found.depth:,} of each new query's items: {claim}"
+    return promise(claim, *conditions, *found.teacher_conditions)
 
 
 def notes(found: DepthFacts) -> list[str]:

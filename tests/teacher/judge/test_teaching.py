@@ -70,10 +70,13 @@ def test_an_audit_ranks_failed_rows_last(retries, y_is_rank):
     assert codes(audit.notes) == ["asked_again", "failed_rows"]
 
 
-def test_a_depth_says_that_rows_failed():
+def test_a_depth_says_that_rows_failed(tmp_path):
     made = calibrator(tcpr.Judge(declining(), on_failure="last"), 395, group=[5] * 80)
     with warns("failed_rows"):
-        made.rerank_depth(STUDENT, k=2)
+        found = made.rerank_depth(STUDENT, k=2)
+    assert codes(found.teacher_conditions) == ["first_answers", "ranked_last"]
+    found.save(tmp_path / "depth")
+    assert all(clause in tcpr.load(tmp_path / "depth").guarantee for clause in found.teacher_conditions)
 
 
 @pytest.mark.parametrize("begins", [0, 40, 98])
