@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Self
+from typing import Any, Self, SupportsInt
 
 _on_command_line = ContextVar("on_command_line", default=False)
 
@@ -32,6 +32,11 @@ class Message(str):
     def reworded(self, text: str) -> "Message":
         """Return the same code and fields with another text."""
         return Message(text, self.code, **self.fields)
+
+
+def counted(count: SupportsInt, noun: str, plural: str = "") -> str:
+    """Write a number with its noun, as in "1 row" and "2,000 rows"."""
+    return f"1 {noun}" if int(count) == 1 else f"{int(count):,} {plural or noun + 's'}"
 
 
 def worded(python: str, command_line: str) -> str:
