@@ -1,6 +1,8 @@
-"""The manual's code samples run, its links lead somewhere, and its API page is complete."""
+"""The manual's recipes print what they show, its links lead somewhere, and its API page is complete."""
 
 import re
+import shlex
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -12,20 +14,60 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PROOFS = sorted((ROOT / "docs" / "proofs").glob("*.md"))
 TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
+BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 
 
-def samples(page):
-    return re.findall(r"^```python\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
+def recipe(page):
+    """A page's files by name, and its runs as pairs of Python's arguments and the output shown.
+
+    A block with a title is a file. The other python blocks are one script, which runs first. Of a console
+    block, the `$ python` lines run, and so do the `$ tcpr` lines if a text block comes next. A text block is
+    the output of the code before it.
+    """
+    blocks = BLOCK.findall(page.read_text())
+    files = {title: text for _, title, text in blocks if title}
+    blocks = [(language, text) for language, title, text in blocks if not title]
+    script = "\n".join(text for language, text in blocks if language == "python")
+    # Through -c, so that worker processes started by a sample do not run the page again.
+    runs = [(["-c", script], [])] if script else []
+    shown = []
+    for (language, text), (following, _) in pairwise([*blocks, ("", "")]):
+        if language == "python":
+            shown = runs[0][1]
+        elif language == "text":
+            shown.append(text)
+        elif language == "console":
+            if following == "text":
+                text = text.replace("$ tcpr ", "$ python -m tcpr_plugins.cli ")
+            for command in re.findall(r"^\$ python (.*)$", text.replace("\\\n", ""), re.MULTILINE):
+                shown = []
+                runs.append((shlex.split(command), shown))
+    return files, runs
+
+
+def wording(output):
+    """The words of an output. Its figures vary with the libraries' versions."""
+    return re.sub(r"\d[\d,.]*", "#", output).split()
 
 
 def prose(page):
     return re.sub(r"^```.*?^```$", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if samples(page)], ids=lambda page: page.name)
-def test_samples_run_without_warnings(page, tmp_path):
-    # Through -c, so that worker processes started by a sample do not run the page again.
-    run_sample("-c", "\n".join(samples(page)), cwd=tmp_path)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES + TUTORIALS if recipe(page)[1]], ids=lambda page: page.name
+)
+def test_a_page_runs_without_warnings_and_prints_what_it_shows(page, tmp_path):
+    files, runs = recipe(page)
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+
+    for arguments, shown in runs:
+        printed = run_sample(*arguments, cwd=tmp_path)
+        if shown:
+            assert wording(printed) == wording("".join(shown)), f"It printed:\n{printed}"
+    for picture in re.findall(r'(?:savefig|to_html)\("(.+?)"', page.read_text()):
+        assert (tmp_path / picture).stat().st_size > 0
 
 
 @pytest.mark.parametrize("page", PAGES + PROOFS + TUTORIALS, ids=lambda page: page.name)
