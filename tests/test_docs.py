@@ -57,7 +57,8 @@ def prose(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES + TUTORIALS if recipe(page)[1]], ids=lambda page: page.name
 )
-def test_a_page_runs_without_warnings_and_prints_what_it_shows(page, tmp_path):
+def test_a_page_runs_without_warnings_and_prints_what_it_shows(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("LANGSMITH_TRACING_V2", "false")  # Overrides a developer's own LangChain tracing.
     files, runs = recipe(page)
     for name, text in files.items():
         (tmp_path / name).write_text(text)
