@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from head import heading, row
 from numpy.typing import NDArray
 from query_speed import QUERIES, ROWS
 from timing import seconds
+from top_of_list import heading, row
 
 import tcpr_plugins as tcpr
 
@@ -62,14 +62,13 @@ def for_recall(*parts: Columns) -> dict[str, Any]:
 def depths(runs: dict[str, Queries], count: int) -> None:
     heading(
         f"Depth for {METRIC}, at confidence 0.9",
-        *("data", "max_loss", "90% of the top 10", "hindsight", "certified", "resamples that lose more"),
+        *("data", "max_loss", "hindsight", "certified", "resamples that lose more"),
     )
     for name, queries in runs.items():
         everything = queries.chosen(range(len(queries.rows)))
-        by_recall = tcpr.RerankDepth.from_scores(**for_recall(everything)).depth
         for max_loss in (0.02, 0.01):
             whole = for_metric(everything, max_loss=max_loss)
-            known = name, max_loss, by_recall, whole.estimated_depth
+            known = name, max_loss, whole.estimated_depth
             if whole.depth is None:
                 print(f"| {' | '.join(map(str, known))} | none; about {whole.queries_needed:,} queries | |")
                 continue

@@ -1,17 +1,15 @@
 """Interval length of the adaptive method against the paper's, with bands, and the shortlist.
 
-The real pools are the `score,truth` tables in the pools/ folder under TCPR_DATA. Figures are means over
-random splits.
+The real pools are in the folder that TCPR_DATA names. Figures are means over random splits.
 """
 
 import os
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
+from real_pools import QM8, read_pool
 
 import tcpr_plugins as tcpr
 
@@ -19,6 +17,7 @@ Pool = tuple[NDArray[np.float64], NDArray[np.float64]]
 
 N, SPLITS = 2_000, 40
 REAL = ("diamonds_student_300x20", "food_lambdamart", "diamonds_price", "diamonds_student_50x5")
+REAL += (QM8, "docking", "gpt4o_grades")
 SETTINGS: dict[str, dict[str, Any]] = {
     "defaults": {},
     "n = 300": {"n": 300},
@@ -26,15 +25,13 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "confidence=0.73, delta=0.02": {"confidence": 0.73, "delta": 0.02},
 }
 BANDED = [(None, (0.02, 0.1)), (None, "auto"), (0.9, "auto")]  # confidence and bands
-HEAD = 0.02
+TOP = 0.02
 
 
 def load_pools() -> dict[str, Pool]:
     pools = {}
-    if folder := os.environ.get("TCPR_DATA"):
-        for name in REAL:
-            table = pd.read_csv(Path(folder) / "pools" / f"{name}.csv.gz")
-            pools[name] = table["score"].to_numpy(), table["truth"].to_numpy()
+    if os.environ.get("TCPR_DATA"):
+        pools = {name: read_pool(name) for name in REAL}
     else:
         print("TCPR_DATA is not set, so only the generated pool is measured.\n")
     truth, noise = np.random.default_rng(0).normal(size=(2, 10_000))
@@ -66,23 +63,23 @@ def print_lengths(pools: dict[str, Pool]) -> None:
 
 
 def ranks_an_interval(pool: Pool, **options: Any) -> NDArray[np.float64]:
-    """Return the mean number of ranks in an interval: over the whole list, and over its head."""
+    """Return the mean number of ranks in an interval: over the whole list, and over its top."""
     rows = []
     for result, _ in results(pool, **options):
         lengths = result.upper - result.lower + 1
-        rows.append((lengths.mean(), lengths[result.predicted_rank <= HEAD * result.pool_size].mean()))
+        rows.append((lengths.mean(), lengths[result.predicted_rank <= TOP * result.pool_size].mean()))
     return np.array(rows).mean(axis=0)
 
 
 def print_bands(pools: dict[str, Pool]) -> None:
-    print(f"\n| pool | confidence | bands | length / unbanded | top {HEAD:.0%}: ranks unbanded | banded |")
+    print(f"\n| pool | confidence | bands | length / unbanded | top {TOP:.0%}: ranks unbanded | banded |")
     print("|---" * 6 + "|")
     for name in (name for name in REAL[:2] if name in pools):
         for confidence, bands in BANDED:
-            (whole, head), (banded, banded_head) = (
+            (whole, top), (banded, banded_top) = (
                 ranks_an_interval(pools[name], confidence=confidence, bands=cuts) for cuts in (None, bands)
             )
-            figures = f"{banded / whole:.3f} | {head:,.0f} | {banded_head:,.0f}"
+            figures = f"{banded / whole:.3f} | {top:,.0f} | {banded_top:,.0f}"
             print(f"| {name} | {confidence} | {bands} | {figures} |")
 
 

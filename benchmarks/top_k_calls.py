@@ -15,19 +15,19 @@ import math
 import os
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from real_pools import JUDGES, QM8, read_pool
 from timing import seconds
 
 import tcpr_plugins as tcpr
 
 RECALL, CONFIDENCE = 0.9, 0.95
 POOLS = ("diamonds_student_300x20", "diamonds_student_50x5", "food_lambdamart", "diamonds_price")
-JUDGES = {"supg_imagenet": 1, "supg_tacred": 1, "docking": 9.3, "gpt4o_grades": 3}  # With the passing score.
+SMALL_KS = (100, 10)
 BARGAIN_BUDGETS = (0.04, 0.06, 0.08, 0.11, 0.15, 0.2, 0.3)  # Shares of the pool.
 
 
@@ -42,16 +42,18 @@ class Pool(NamedTuple):
         return float(np.sort(self.teacher)[-self.k])
 
 
-def real_pool(folder: str, name: str) -> Pool:
-    table = pd.read_csv(Path(os.environ["TCPR_DATA"], folder, f"{name}.csv.gz"), dtype=float)
-    return Pool(name, table["score"].to_numpy(), table["truth"].to_numpy())
+def real_pool(name: str) -> Pool:
+    return Pool(name, *read_pool(name))
+
+
+def judges() -> list[Pool]:
+    return [real_pool(name) for name in JUDGES] if os.environ.get("TCPR_DATA") else []
 
 
 def pools() -> Iterator[Pool]:
-    if data := os.environ.get("TCPR_DATA"):
-        yield from (real_pool("pools", name) for name in POOLS)
-        table = pd.read_csv(Path(data, "qm8", "qm8.csv.gz"))
-        yield Pool("qm8, E1-CAM for E1-CC2", table["E1-CAM"].to_numpy(), table["E1-CC2"].to_numpy(), 1000)
+    if os.environ.get("TCPR_DATA"):
+        yield from map(real_pool, POOLS)
+        yield real_pool(QM8)._replace(k=1000)
     student, noise = np.random.default_rng(0).normal(size=(2, 30_000))
     for correlation in (0.99, 0.8):
         teacher = correlation * student + math.sqrt(1 - correlation**2) * noise
@@ -60,8 +62,7 @@ def pools() -> Iterator[Pool]:
 
 def pools_with_a_passing_score() -> Iterator[tuple[Pool, float]]:
     yield from ((pool, pool.kth_score) for pool in pools())
-    if os.environ.get("TCPR_DATA"):
-        yield from ((real_pool("judges", name), at_least) for name, at_least in JUDGES.items())
+    yield from ((pool, JUDGES[pool.name]) for pool in judges())
 
 
 def print_header(title: str, columns: list[str]) -> None:
@@ -108,20 +109,34 @@ def bargain_calls(pool: Pool, at_least: float, seeds: int) -> float:
     )
 
 
+def recall(pool: Pool, found: list[tcpr.TopK]) -> list[float]:
+    """Return each search's share of the true top k. The student's order breaks the teacher's ties."""
+    last = np.lexsort((pool.student, pool.teacher))[-pool.k]
+    is_tied = (pool.teacher == pool.teacher[last]) & (pool.student >= pool.student[last])
+    is_top = (pool.teacher > pool.teacher[last]) | is_tied
+    return [is_top[best.rows].mean() for best in found]
+
+
 def top_k_table(seeds: int, bargain: bool) -> None:
-    columns = ["pool", "rows", "k", "least", "calls", "over the yardstick", "mean recall", "lowest recall"]
-    print_header("top_k", columns + ["BARGAIN's calls"] * bargain)
-    for pool in pools():
+    columns = ["pool", "rows", "k", "least", "calls", "share of the rows", "over the yardstick"]
+    print_header("top_k", [*columns, "mean recall", "lowest recall"] + ["BARGAIN's calls"] * bargain)
+    for pool in (*pools(), *judges()):
         find = partial(tcpr.top_k, pool.teacher, pool.student, None, pool.k, progress=False)
         found = [find(recall=RECALL, confidence=CONFIDENCE, seed=seed) for seed in range(seeds)]
-        calls, kth = np.mean([best.calls for best in found]), pool.kth_score
-        recalls = [(best.scores >= kth).mean() for best in found]
+        calls, recalls = np.mean([best.calls for best in found]), recall(pool, found)
         counts = (pool.teacher.size, pool.k, found[0].least_calls, calls)
-        cells = [pool.name, *(f"{count:,.0f}" for count in counts), f"{calls / yardstick(pool):.2f}"]
-        cells += [f"{np.mean(recalls):.3f}", f"{min(recalls):.3f}"]
-        if bargain:
-            cells.append(f"{bargain_calls(pool, kth, seeds):,.0f}")
+        cells = [pool.name, *(f"{count:,.0f}" for count in counts), f"{calls / pool.teacher.size:.0%}"]
+        cells += [f"{calls / yardstick(pool):.2f}", f"{np.mean(recalls):.3f}", f"{min(recalls):.3f}"]
+        if bargain:  # A judge's ties put more than k rows at the k-th score, and BARGAIN would seek them all.
+            cells.append("" if pool.name in JUDGES else f"{bargain_calls(pool, pool.kth_score, seeds):,.0f}")
         print_row(*cells)
+
+
+def small_k_table(seeds: int) -> None:
+    print_header("The share of the rows that top_k scores", ["pool", *(f"k = {k}" for k in SMALL_KS)])
+    for pool in (*pools(), *judges()):
+        calls = (mean_calls(pool._replace(k=k), seeds, None) for k in SMALL_KS)
+        print_row(pool.name, *(f"{count / pool.teacher.size:.0%}" for count in calls))
 
 
 def mean_calls(pool: Pool, seeds: int, max_score: float | None) -> float:
@@ -135,7 +150,7 @@ def max_score_table(seeds: int) -> None:
     """Search a language model's grades, and then teachers that are capped where few rows reach the cap."""
     if os.environ.get("TCPR_DATA"):
         print_header("top_k of gpt4o_grades", ["k", "calls", "with max_score", "the walk", "over the walk"])
-        pool = real_pool("judges", "gpt4o_grades")
+        pool = real_pool("gpt4o_grades")
         depths = np.flatnonzero(pool.teacher[np.argsort(-pool.student, kind="stable")] == 3) + 1
         for k in (100, 500):
             counts = [*(mean_calls(pool._replace(k=k), seeds, top) for top in (None, 3)), depths[k - 1]]
@@ -158,6 +173,7 @@ def select_table(seeds: int, bargain: bool) -> None:
         "matches",
         "calls",
         "standard error",
+        "share of the rows",
         "mean recall",
         "searches below the recall",
     ]
@@ -168,7 +184,8 @@ def select_table(seeds: int, bargain: bool) -> None:
         calls, matches = np.array([each.calls for each in found]), (pool.teacher >= at_least).sum()
         recalls = np.array([each.rows.size for each in found]) / matches
         counts = (pool.teacher.size, matches, calls.mean(), calls.std() / math.sqrt(seeds))
-        cells = [*(f"{count:,.0f}" for count in counts), f"{recalls.mean():.3f}", str(sum(recalls < RECALL))]
+        cells = [*(f"{count:,.0f}" for count in counts), f"{calls.mean() / pool.teacher.size:.0%}"]
+        cells += [f"{recalls.mean():.3f}", str(sum(recalls < RECALL))]
         if bargain:
             theirs = bargain_calls(pool, at_least, seeds)
             cells += [f"{theirs:,.0f}", f"{calls.mean() / theirs:.3f}"]
@@ -201,11 +218,14 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=50, help="searches of each pool")
     parser.add_argument("--rows", type=int, default=10_000_000, help="of the timed pool; 0 skips it")
     parser.add_argument("--bargain", action="store_true", help="add a column for BARGAIN")
-    parser.add_argument("--only", choices=["top_k", "max_score", "select", "time"], help="print one table")
+    parser.add_argument(
+        "--only", choices=["top_k", "small_k", "max_score", "select", "time"], help="print one table"
+    )
     args = parser.parse_args()
     print(f"Means over {args.seeds} seeds, at recall {RECALL} and confidence {CONFIDENCE}")
     tables = {
         "top_k": partial(top_k_table, args.seeds, args.bargain),
+        "small_k": partial(small_k_table, args.seeds),
         "max_score": partial(max_score_table, args.seeds),
         "select": partial(select_table, args.seeds, args.bargain),
         "time": partial(bookkeeping_table, args.rows),

@@ -1,7 +1,7 @@
-"""The head of a list on real data: rerank depths, bands in ranks, relevant items, and the depth's speed.
+"""The top of a list on real data: rerank depths, bands in ranks, relevant items, and the depth's speed.
 
 Figures are means over random splits, in which two thirds of the queries calibrate. The folder that TCPR_DATA
-names holds trec_dl/, robust04/, mq2008/ and pools/; without it, only the speed is measured.
+names holds two_stage/, trec_dl/, robust04/, mq2008/ and pools/; without it, only the speed is measured.
 """
 
 import argparse
@@ -15,14 +15,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from query_speed import QUERIES, ROWS
+from real_pools import read_pool
 from timing import seconds
 
 import tcpr_plugins as tcpr
 
-K, RECALL, POOL_SAMPLE, POOL_HEAD = 10, 0.9, 2_000, 0.02
-RUNS = {
-    "trec_dl": [(f"dl{year}-monot5-base.run.gz", f"dl{year}-monot5-3b.run.gz") for year in (19, 20)],
-    "robust04": [("tk_rb04_reinfo.trec.gz", "bert_rb04_reinfo.trec.gz")],
+K, RECALL, POOL_SAMPLE, POOL_TOP = 10, 0.9, 2_000, 0.02
+TREC_DL = "TREC DL, monoT5 base then 3B"
+RUNS = {  # The folder, and the pairs of cheap and expensive runs in it.
+    "DL-Hard, BM25 then T5": ("two_stage", [("dlhard-bm25.run", "dlhard-t5.run")]),
+    "SciFact, TF-IDF then E5": ("two_stage", [("scifact-tfidf.run", "scifact-e5.run")]),
+    "SciFact, MiniLM then E5": ("two_stage", [("scifact-minilm.run", "scifact-e5.run")]),
+    "Robust04, TK then BERT": ("robust04", [("tk_rb04_reinfo.trec", "bert_rb04_reinfo.trec")]),
+    TREC_DL: ("trec_dl", [(f"dl{year}-monot5-base.run", f"dl{year}-monot5-3b.run") for year in (19, 20)]),
 }
 
 
@@ -35,7 +40,8 @@ class Queries(NamedTuple):
 
 
 def read_runs(data: Path, name: str) -> Queries:
-    frame = pd.concat(tcpr.read_trec(data / name / cheap, data / name / big) for cheap, big in RUNS[name])
+    folder, pairs = RUNS[name]
+    frame = pd.concat(tcpr.read_trec(*(data / folder / f"{run}.gz" for run in pair)) for pair in pairs)
     return Queries(frame["score"].to_numpy(), frame["label"].to_numpy(), pd.factorize(frame["qid"])[0])
 
 
@@ -69,7 +75,7 @@ def row(names: Sequence[object], figures: Any, *formats: str) -> None:
 def depths(runs: dict[str, Queries], count: int) -> None:
     heading(
         f"Depth for a recall of {RECALL} of the expensive model's top {K}",
-        *("data", "confidence", "list", "depth", "held-out recall", "splits that reach it on all queries"),
+        *("data", "queries", "confidence", "list", "depth", "held-out recall", "splits that reach it on all queries"),
     )
     for name, queries in runs.items():
         for confidence in (None, 0.9):
@@ -80,7 +86,7 @@ def depths(runs: dict[str, Queries], count: int) -> None:
                 )
                 held_out, whole = (found.evaluate(*part[:2], qid=part.qid).recall for part in (new, queries))
                 figures.append((found.list_size, found.depth, held_out, whole >= RECALL))
-            row((name, confidence), figures, ".0f", ".1f", ".3f", ".0%")
+            row((name, queries.qid.max() + 1, confidence), figures, ".0f", ".1f", ".3f", ".0%")
 
 
 def intervals(cal: Queries, new: Queries, **options: Any) -> tcpr.QueryIntervals:
@@ -89,32 +95,33 @@ def intervals(cal: Queries, new: Queries, **options: Any) -> tcpr.QueryIntervals
     return calibrator.predict_from_scores(new.scores, qid=new.qid)
 
 
-def head_figures(result: Any, labels: NDArray[np.float64], cut: int) -> tuple[float, ...]:
+def top_figures(result: Any, labels: NDArray[np.float64], cut: int) -> tuple[float, ...]:
     """Return the length and the FCP of the predicted top `cut`, then of the whole list."""
     lengths, measured = result.upper - result.lower + 1, result.evaluate(labels, slices=[cut])
     return lengths[result.predicted_rank <= cut].mean(), measured.slices[0].fcp, lengths.mean(), measured.fcp
 
 
-def bands(queries: Queries, pool: pd.DataFrame, count: int) -> None:
+def bands(queries: Queries, count: int) -> None:
     heading(
         "Interval length in ranks, at alpha 0.1",
-        *("data", "head", "bands", "head: length", "head: FCP", "whole list: length", "whole list: FCP"),
+        *("data", "top", "bands", "top: length", "top: FCP", "whole list: length", "whole list: FCP"),
     )
     formats = (".1f", ".3f") * 2
     for cuts in (None, (K,), "auto"):
         figures = [
-            head_figures(intervals(cal, new, bands=cuts, seed=seed), new.y, K)
+            top_figures(intervals(cal, new, bands=cuts, seed=seed), new.y, K)
             for seed, cal, new in splits(queries, count)
         ]
-        row(("trec_dl", f"top {K}", cuts), figures, *formats)
-    scores, truth, head = pool["score"].to_numpy(), pool["truth"].to_numpy(), round(POOL_HEAD * len(pool))
-    for cuts in (None, (head,), "auto"):
+        row((TREC_DL, f"top {K}", cuts), figures, *formats)
+    scores, truth = read_pool("food_lambdamart")
+    top = round(POOL_TOP * scores.size)
+    for cuts in (None, (top,), "auto"):
         figures = []
         for seed in range(count):
-            known, rest = np.split(np.random.default_rng(seed).permutation(len(pool)), [POOL_SAMPLE])
+            known, rest = np.split(np.random.default_rng(seed).permutation(scores.size), [POOL_SAMPLE])
             result = tcpr.from_scores(scores[known], truth[known], scores[rest], bands=cuts, seed=seed)
-            figures.append(head_figures(result, truth[rest], head))
-        row((f"food_lambdamart, n = {POOL_SAMPLE:,}", f"top {POOL_HEAD:.0%}", cuts), figures, *formats)
+            figures.append(top_figures(result, truth[rest], top))
+        row((f"food_lambdamart, n = {POOL_SAMPLE:,}", f"top {POOL_TOP:.0%}", cuts), figures, *formats)
 
 
 def relevant_items(queries: Queries, count: int) -> None:
@@ -158,9 +165,10 @@ def main() -> None:
     count = parser.parse_args().splits
     if folder := os.environ.get("TCPR_DATA"):
         data = Path(folder)
-        runs = {name: read_runs(data, name) for name in RUNS}
-        depths(runs, count)
-        bands(runs["trec_dl"], pd.read_csv(data / "pools" / "food_lambdamart.csv.gz"), count)
+        with tcpr.collected_warnings():  # Some runs were cut short, which every split would warn of.
+            runs = {name: read_runs(data, name) for name in RUNS}
+            depths(runs, count)
+        bands(runs[TREC_DL], count)
         relevant_items(scored_mq2008(data), count)
     else:
         print("TCPR_DATA is not set, so only the speed is measured.")
