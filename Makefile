@@ -41,11 +41,15 @@ clean:
 	rm -rf $(DEV) $(DEMO) $(LOWEST) output dist site
 
 $(DEMO)/.installed: $(INPUTS) requirements/demo.txt
+	@echo "Installing this package, LightGBM, XGBoost, Matplotlib, plotnine (for its diamonds data)"
+	@echo "and their dependencies into $(DEMO)/. This happens once, and can take a few minutes."
 	$(PYTHON) -m venv $(DEMO)
 	$(DEMO)/bin/python $(INSTALL) -r requirements/demo.txt
 	touch $@
 
 $(DEV)/.installed: $(INPUTS) requirements/demo.txt requirements/test.txt requirements/dev.txt
+	@echo "Installing every supported framework, PyTorch included, and the test and docs tools into $(DEV)/."
+	@echo "This happens once, and can take several minutes."
 	$(PYTHON) -m venv $(DEV)
 	$(DEV)/bin/python $(INSTALL) -r requirements/dev.txt
 	touch $@

@@ -45,22 +45,23 @@ nav:
   - Start: index.md
   - choosing.md
   - glossary.md
-  - Tutorials:
-      - tutorials/rerank-depth.md
+  - Recipes:
+      - depth.md
+      - judges.md
+      - top-k.md
+      - recommenders.md
+      - pyterrier.md
+      - langchain.md
+      - lightning.md
+      - pairwise.md
       - tutorials/expensive-judge.md
       - tutorials/lightning-yaml.md
   - Guides:
       - intervals.md
       - queries.md
-      - depth.md
-      - recommenders.md
-      - pyterrier.md
-      - top-k.md
       - audits.md
-      - judges.md
       - cache.md
       - callbacks.md
-      - lightning.md
       - adapters.md
       - dask.md
       - cli.md
