@@ -1,7 +1,7 @@
 site_name: tcpr-plugins
 site_description: Where could this item really rank?
 use_directory_urls: false  # so that the built site also opens from a folder
-hooks: [docs/hooks/pages.py]
+hooks: [docs/hooks/pages.py, docs/hooks/tables.py]
 exclude_docs: hooks/
 validation:
   omitted_files: warn
@@ -54,7 +54,6 @@ nav:
       - langchain.md
       - lightning.md
       - pairwise.md
-      - tutorials/expensive-judge.md
       - tutorials/lightning-yaml.md
   - Guides:
       - intervals.md
@@ -87,3 +86,4 @@ nav:
       - reference/calls.md
       - reference/frameworks.md
       - reference/plugin-api.md
+      - reference/layouts.md
