@@ -11,6 +11,11 @@ def codes(messages):
     return [message.code for message in messages]
 
 
+def shows(result, text):
+    """Whether the result prints these words, however it wraps them."""
+    return " ".join(text.split()) in " ".join(repr(result).split())
+
+
 def has(message, code, **fields):
     return message.code == code and all(message.fields.get(name) == fields[name] for name in fields)
 

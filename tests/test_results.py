@@ -52,7 +52,7 @@ def test_a_student_states_its_own_figures():
     whole = audit()
     student = whole["<copy>"]
     assert f"within {student.max_rank_error} ranks" in student.guarantee
-    assert f"first {student.depth} rows hold at least 90% of the teacher's top 300" in student.guarantee
+    assert f"first {student.depth} rows include at least 90% of the teacher's top 300" in student.guarantee
     assert student.to_frame().loc["<copy>", "depth"] == whole.to_frame().loc["<copy>", "depth"]
 
 

@@ -30,25 +30,30 @@ _FIGURES = (
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StudentAudit:
-    """How one student fared against the teacher.
+    """How one student (a cheap model) compares with the teacher (the expensive one).
 
-    Errors and the tolerance are in ranks. With queries and a float tolerance they are shares of a query.
+    Errors and the tolerance are in ranks. With queries and a float tolerance, they are shares of a query's
+    length.
 
     Attributes:
-        name: Its key in `students`.
-        intervals: For the rows that the teacher did not score, in the order of X.
-        max_rank_error: Certified: at least 1 - alpha of those rows are this close to the teacher's rank.
-        estimated_rank_error: An estimate, with no guarantee, of what an unlimited budget would certify.
+        name: The student's key in `students`.
+        intervals: Rank intervals for the rows that the teacher did not score, in the order of X.
+        max_rank_error: The certified error. For at least 1 - alpha of those rows, the student's rank is this
+            close to the teacher's.
+        estimated_rank_error: An estimate of the error that an unlimited budget would certify. It has no
+            guarantee.
         tolerance: The largest error that passes.
-        seconds_per_row: The time that it took to score a row, or None if the scores were given.
-        description: What kind of model it is.
-        depth: Certified, with `top_k`: its first `depth` rows of the whole pool hold `recall` of the
-            teacher's top k, however its ties are broken. None if the sample is too small to say.
-        estimated_depth: An estimate, with no guarantee, of what an unlimited budget would certify.
+        seconds_per_row: The time that the student took to score a row, or None if its scores were given.
+        description: What kind of model the student is.
+        depth: The certified depth, with `top_k`. The student's first `depth` rows of the whole pool include
+            `recall` of the teacher's top k, however the student's ties are broken. None if the sample is too
+            small.
+        estimated_depth: An estimate of the depth that an unlimited budget would certify. It has no guarantee.
         max_depth: The largest depth that passes, or None without `top_k`.
-        best_ranks: Its ranks for the audit's `best_rows`; ties share their mean rank.
-        far_down: The places in `best_rows` of those that it puts much lower than its error suggests.
-        guarantee: What its certified error and depth promise, and on what conditions.
+        best_ranks: The student's ranks for the audit's `best_rows`. Tied rows share their mean rank.
+        far_down: The positions in `best_rows` of the rows that the student ranks much lower than its rank
+            error suggests.
+        guarantee: What the certified error and depth guarantee, and on what conditions.
 
     >>> scores = np.arange(1000.0)
     >>> audit = tcpr.DistillationCalibrator(scores, None, 400).audit({"copy": scores}, tolerance=0.1)
@@ -70,16 +75,16 @@ class StudentAudit:
     far_down: tuple[int, ...] = ()
     _sampled: IntArray | None = None
     _forecast: Callable[[], int] | None = None
-    guarantee: str = "The audit that holds this student says what its certified error promises."
+    guarantee: str = "See the guarantee of the audit that this student belongs to."
 
     @property
     def passed(self) -> bool:
-        """Whether the certified error is within the tolerance and, with `top_k`, the depth in `max_depth`."""
+        """Whether the certified error is within the tolerance, and any depth is within `max_depth`."""
         return not self.shortfalls
 
     @property
     def shortfalls(self) -> dict[str, bool]:
-        """The claims that failed, "rank error" or "depth", and whether by the estimate more budget helps."""
+        """Map each failed check ("rank error" or "depth") to whether more budget would probably help."""
         failed = {}
         if not self.max_rank_error <= self.tolerance:
             failed["rank error"] = bool(self.estimated_rank_error <= self.tolerance)
@@ -89,25 +94,26 @@ class StudentAudit:
 
     @property
     def verdict(self) -> str:
-        """One of "passed", "needs more budget" and "not good enough". The last two rest on the estimate."""
+        """One of "passed", "needs more budget" and "not good enough". The last two are estimates."""
         if self.passed:
             return "passed"
         return "needs more budget" if all(self.shortfalls.values()) else "not good enough"
 
     @cached_property
     def budget_needed(self) -> int | None:
-        """An estimate of the budget with which it would pass. None unless it "needs more budget"."""
+        """An estimate of the budget needed to pass. None unless the verdict is "needs more budget"."""
         return self._forecast() if self._forecast and self.verdict == "needs more budget" else None
 
     def shortlist(self, k: int, recall: float = 0.9) -> IntArray:
-        """Return the positions in X of the rows to keep so as not to lose the teacher's top k.
+        """Return the positions in X of the rows to keep if you want the teacher's top k.
 
-        On average they hold at least `recall` of it. They are the student's first rows, and the sampled rows
-        that the teacher liked most. If the sample is too small, every row is kept, with a warning.
+        On average they include at least `recall` of that top k. They are the student's first rows, plus the
+        sampled rows with the highest teacher scores. If the sample is too small, every row is kept and you
+        get a warning.
 
         Args:
-            k: The size of the teacher's top.
-            recall: The share of it to keep.
+            k: The k of the teacher's top k.
+            recall: The share of the top k to keep.
 
         Returns:
             Increasing positions, for `X[rows]` or `X.iloc[rows]`.
@@ -117,8 +123,8 @@ class StudentAudit:
             raise InputError("shortlist is for one pool. With queries, call the calibrator's rerank_depth.")
         if not isinstance(intervals, RankIntervals) or sampled is None:
             raise InputError(
-                "shortlist needs the pool's scores and positions in memory, and this audit lacks them. Audit "
-                "with top_k, and keep the student's first `depth` rows."
+                "shortlist needs the pool's scores and positions in memory, and this audit does not have "
+                "them. Run the audit with top_k, and keep the student's first `depth` rows."
             )
         (pool,), kept = intervals._pools, intervals.shortlist(k, recall)
         if kept.size == pool.m:
@@ -128,7 +134,7 @@ class StudentAudit:
         return np.union1d(unsampled[kept], sampled[pool.sample.places < most_in_top])
 
     def rank_errors(self, teacher_scores: Scores) -> FloatArray:
-        """Return the errors that the certificate bounds, from the teacher's scores for `unsampled`."""
+        """Return the actual rank error of each unsampled row, given the teacher's scores for those rows."""
         intervals = self.intervals
         if not isinstance(intervals, RankIntervals | QueryIntervals):
             raise InputError("rank_errors needs intervals that are in memory, and this audit's are not.")
@@ -138,7 +144,8 @@ class StudentAudit:
         return np.asarray(errors)
 
     def to_frame(self) -> "pd.DataFrame":
-        """Return a pandas frame with one row, of its figures. `intervals` has a frame of its own."""
+        """Return a one-row pandas frame of this student's figures. For intervals, use
+        `intervals.to_frame`."""
         import pandas as pd
 
         return pd.DataFrame([self._figures()], pd.Index([self.name], name="student", tupleize_cols=False))
@@ -201,7 +208,7 @@ class Findings(Mapping[str, StudentAudit]):
 
     @property
     def failed(self) -> int:
-        """The number of sampled rows that a `Judge` gave no score, and that are ranked last."""
+        """The number of sampled rows that a `Judge` failed to score. They are ranked last."""
         return len(self.failed_rows)
 
     @property
@@ -214,7 +221,7 @@ class Findings(Mapping[str, StudentAudit]):
 
     @property
     def cheapest(self) -> str | None:
-        """The cheapest student that passed, or None. Those of unknown cost come last, in the order given."""
+        """The name of the cheapest student that passed, or None. Students of unknown cost come last."""
         costs, passing = self.costs, (student.name for student in self.students if student.passed)
         return min(passing, key=lambda name: costs.get(name, float("inf")), default=None)
 

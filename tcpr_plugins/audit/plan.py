@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from tcpr_plugins.audit import budgets
-from tcpr_plugins.audit.report.text import TEXT_WIDTH, amount, top
+from tcpr_plugins.audit.report.text import amount, top
 from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.checks import check_integer, check_number
 from tcpr_plugins.base.errors import InputError
@@ -17,13 +17,13 @@ from tcpr_plugins.base.signatures import keywords_for, shows_options
 from tcpr_plugins.core.top_k.recall import least_calls
 from tcpr_plugins.core.top_k.shortlist import smallest_shortlist_sample
 from tcpr_plugins.plugins.envelopes import MAX_CALIBRATION
-from tcpr_plugins.results.wording import percent
+from tcpr_plugins.results.wording import TEXT_WIDTH, percent
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _FLOORS = ("alpha", "top_k")  # The demands that no smaller budget meets on any seed.
-_CURES = {
+_FIXES = {
     "alpha": "raise alpha or lower confidence",
     "tolerance": "widen the tolerance",
     "top_k": "raise {top_k} or lower recall",
@@ -33,20 +33,22 @@ _CURES = {
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """What an audit, and some related questions, cost with a perfect student. Made by `plan`.
+    """What an audit and related tasks would cost with a perfect student. Made by `plan`.
 
-    A figure that equals the pool's size means that no sample would do.
+    A figure that equals the pool's size means that no sample is large enough.
 
     Attributes:
-        terms: The audit that was planned.
-        demands: The budget for each demand taken alone. Below "alpha" no rank error is certified, and below
-            "top_k" no depth. With "tolerance" and "max_depth" a perfect student meets those limits on nearly
-            every seed; a smaller budget may do so on some.
-        labels: The fewest labels with which one model's rank intervals say anything, at these levels.
-        top_k_calls: The fewest teacher calls that `tcpr.top_k` can take. None without `top_k`. With
-            `max_score` it is k, which takes k rows with that score.
-        shortlist_labels: The fewest labels with which `shortlist(top_k)` can drop a row. None likewise.
-        max_score: The highest score that the teacher can give, if that was said.
+        terms: The settings of the planned audit.
+        demands: The budget that each requirement needs by itself. Below the "alpha" budget no rank error can
+            be certified, and below the "top_k" budget no depth. With the "tolerance" and "max_depth" budgets,
+            a perfect student meets those limits for nearly every seed. A smaller budget may work for some
+            seeds.
+        labels: The fewest labels with which one model's rank intervals are narrower than the whole list.
+        top_k_calls: The fewest teacher calls that `tcpr.top_k` can take, or None without `top_k`. With
+            `max_score` it is k, which assumes that k rows have that score.
+        shortlist_labels: The fewest labels with which `shortlist(top_k)` can drop a row, or None without
+            `top_k`.
+        max_score: The highest score that the teacher can give, if you gave it.
 
     >>> found = tcpr.plan(50_000, top_k=500)
     >>> found.budget, found.set_by
@@ -62,33 +64,34 @@ class Plan:
 
     @property
     def budget(self) -> int:
-        """The least budget with which a perfect student passes the audit on nearly every seed."""
+        """The smallest budget with which a perfect student passes the audit for nearly every seed."""
         return max(self.demands.values())
 
     @property
     def set_by(self) -> str:
-        """The key in `demands` of the one that sets the budget."""
+        """The key in `demands` of the requirement that needs the largest budget."""
         return max(self.demands, key=self.demands.__getitem__)
 
     @property
     def guarantee(self) -> str:
         """What the budget means, in words."""
-        cure = _CURES[self.set_by].format(top_k=option("top_k"), max_depth=option("max_depth"))
-        size, cause = self.terms.size, f"{self._demand(self.set_by)}; to need less, {cure}"
+        fix = _FIXES[self.set_by].format(top_k=option("top_k"), max_depth=option("max_depth"))
+        size = self.terms.size
+        cause = f"The costliest part is to certify {self._demand(self.set_by)}. To need fewer calls, {fix}."
         floor = max(self.demands.get(name, 0) for name in _FLOORS)
         if self.budget >= min(size, MAX_CALIBRATION + 1):
-            limit = f"for less than scoring all {size:,} rows"
+            limit = f"without scoring all {size:,} rows"
             if size > MAX_CALIBRATION:
-                limit = f"with the {MAX_CALIBRATION:,} teacher calls that are its limit"
+                limit = f"within the limit of {MAX_CALIBRATION:,} teacher calls"
             how = "" if floor >= min(size, MAX_CALIBRATION + 1) else " reliably"
-            return f"No audit can do this{how} {limit}. The obstacle is {cause}."
+            return f"No audit can do this{how} {limit}. {cause}"
         calls = f"{self.budget:,} teacher calls for a pool of {size:,} rows"
         opening, less = f"An audit needs at least {calls}", ""
         if floor < self.budget:
             opening, less = f"Plan on {calls}", f" No student can pass with fewer than {floor:,}."
         return (
-            f"{opening}: with that budget a perfect student passes on nearly every seed, and a real one may "
-            f"need more.{less} The budget is set by the demand for {cause}."
+            f"{opening}. With that budget, a perfect student passes for nearly every seed. A real student "
+            f"may need more.{less} {cause}"
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -108,7 +111,7 @@ class Plan:
         }
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a pandas frame with a row for each demand and each related question."""
+        """Return a pandas frame with a row for each requirement of the audit, and for each related task."""
         import pandas as pd
 
         return pd.DataFrame(self._rows(), columns=["name", "rows", "question"]).set_index("name")
@@ -118,7 +121,7 @@ class Plan:
         width = max(len(f"{count:,}") for _, count, _ in rows)
         lines = [f"  {count:>{width},}  {question}" for _, count, question in rows]
         return "\n".join(
-            [textwrap.fill(self.guarantee, TEXT_WIDTH), "", "Rows to score, with a perfect student:", *lines]
+            [textwrap.fill(self.guarantee, TEXT_WIDTH), "", "Teacher calls with a perfect student:", *lines]
         )
 
     def _repr_html_(self) -> str:
@@ -127,30 +130,27 @@ class Plan:
     def _demand(self, name: str) -> str:
         terms = self.terms
         if name == "alpha":
-            return (
-                f"a rank error, however large, that holds for {percent(1 - terms.options.alpha)} of the rows"
-            )
+            return f"any rank error at all for {percent(1 - terms.options.alpha)} of the rows"
         if name == "tolerance":
             return f"a rank error within {amount(terms.tolerance, terms)}"
-        limit = ", however large," if name == "top_k" else f" within {terms.max_depth:,}"
-        return f"a depth{limit} that holds {top(terms)}"
+        depth = "any depth at all" if name == "top_k" else f"a depth of at most {terms.max_depth:,}"
+        return f"{depth} for {top(terms)}"
 
     def _rows(self) -> list[tuple[str, int, str]]:
-        rows = [(name, count, f"audit: {self._demand(name)}") for name, count in self.demands.items()]
-        rows.append(("labels", self.labels, "rank intervals: any that are narrower than the whole list"))
+        rows = [(name, count, f"audit: certify {self._demand(name)}") for name, count in self.demands.items()]
+        rows.append(("labels", self.labels, "rank intervals: get intervals narrower than the whole list"))
         if self.shortlist_labels is not None:
-            question = f"shortlist: one that keeps {top(self.terms)} on average"
+            question = f"shortlist: keep {top(self.terms)} on average"
             rows.append(("shortlist_labels", self.shortlist_labels, question))
         if self.top_k_calls is not None:
-            question = f"top_k: finding and scoring {top(self.terms)}, with no audit"
+            question = f"top_k: find and score {top(self.terms)}, with no audit"
             if self.max_score is None:
                 rows.append(("top_k_calls", self.top_k_calls, f"{question} and no {option('max_score')}"))
             else:
                 top_rows = f"{self.top_k_calls:,} rows score {self.max_score:.12g}"
                 rows.append(("top_k_calls", self.top_k_calls, f"{question}, if {top_rows}"))
-                rows.append(
-                    ("top_k_sampled_calls", _search_calls(self.terms), "top_k: the same, if few rows do")
-                )
+                question = f"top_k: the same, if few rows score {self.max_score:.12g}"
+                rows.append(("top_k_sampled_calls", _search_calls(self.terms), question))
         return rows
 
 
@@ -169,21 +169,22 @@ def plan(
     delta: float | None = None,
     max_score: float | None = None,
 ) -> Plan:
-    """Say how many rows a teacher should score, and which demand sets that number. It needs no data.
+    """Work out how many rows a teacher (the expensive model) has to score, and why. It needs no data.
 
-    The options and their defaults are an audit's. The figures are for a student that ranks exactly as the
-    teacher does, with no ties. After an audit, `budget_needed` estimates what a real one needs.
+    The options and their defaults are the same as an audit's. The figures are for a perfect student: a cheap
+    model that ranks exactly as the teacher does, with no ties. After an audit, `budget_needed` estimates what
+    a real student needs.
 
     Args:
         pool: The number of rows in the pool.
-        alpha: The share of the unsampled rows that may be further off than the certified error.
-        confidence: The chance that all the audit's certificates hold together.
+        alpha: The share of the unsampled rows whose rank error may exceed the certified error.
+        confidence: The probability that all the audit's certified errors and depths hold at once.
         students: How many students the audit has.
-        max_score: The highest score that the teacher can give. It lowers the least cost of `tcpr.top_k`,
-            and not that of an audit.
+        max_score: The highest score that the teacher can give. It lowers the minimum cost of `tcpr.top_k`,
+            but not the cost of an audit.
 
     Returns:
-        The budget for the audit, and the least cost of rank intervals, a shortlist and `tcpr.top_k`.
+        The budget for the audit, and the minimum cost of rank intervals, a shortlist and `tcpr.top_k`.
 
     >>> tcpr.plan(50_000, tolerance=0.01).set_by
     'tolerance'
@@ -196,7 +197,7 @@ def plan(
         max_score = check_number("max_score", max_score)
         if top_k is None:
             raise InputError(
-                f"{option('max_score')} is about the teacher's top k. Pass {option('top_k')} too."
+                f"{option('max_score')} is only used for the teacher's top k. Pass {option('top_k')} too."
             )
     demands = {"alpha": budgets.budget_for_alpha(terms), "tolerance": budgets.budget_for_tolerance(terms)}
     labels = budgets.budget_for_alpha(replace(terms, students=1, top_k=None))

@@ -33,22 +33,24 @@ _Audit = TypeVar("_Audit", bound=Findings)
 
 
 class Audit(Findings):
-    """The students of one call, by name.
+    """The result of an audit. It maps each student's name to its `StudentAudit`.
 
     Attributes:
-        terms: What was asked.
-        students: In the order given.
+        terms: The audit's settings.
+        students: The students' results, in the order given.
         teacher: The teacher's name.
-        teacher_seconds_per_row: The time that it took to score a row, or None if the scores were given.
-        notes: What a reader of the verdict should know. Each was also raised as a warning, unless it names
-            rows buried by a student whose depth passes, or whose rank error is not good enough anyway.
-        noise_passes: The teacher's scores are so tied that, by the estimate, random scores could pass.
-        best_rows: The positions in X of the teacher's best sampled rows, best first; with Dask, in `X_cal`.
-            With queries, the best row of each sampled one.
-        best_names: Those rows in words, with their pandas labels.
-        best_scores: The teacher's scores for them.
-        teacher_conditions: What the guarantee assumes of this teacher in particular.
-        failed_rows: The positions in X of the sampled rows that a `Judge` gave no score.
+        teacher_seconds_per_row: The time that the teacher took to score a row, or None if its scores were
+            given.
+        notes: What you should know when you read the verdict. Each note is also raised as a warning. The
+            exception is a note about top rows that a student ranks low, if that student's depth passes or its
+            rank error is "not good enough" anyway.
+        noise_passes: Whether the teacher's scores have so many ties that random scores could probably pass.
+        best_rows: The positions in X of the teacher's best sampled rows, best first. With Dask they are
+            positions in `X_cal`. With queries, this is the best row of each sampled query.
+        best_names: Names for those rows, with their pandas index values.
+        best_scores: The teacher's scores for those rows.
+        teacher_conditions: What the guarantee assumes about this particular teacher.
+        failed_rows: The positions in X of the sampled rows that a `Judge` failed to score.
 
     >>> scores = np.arange(1000.0)
     >>> audit = tcpr.DistillationCalibrator(scores, None, 400).audit({"copy": scores}, tolerance=0.1)
@@ -69,25 +71,26 @@ class Audit(Findings):
         positions: IntArray | None = None,
         index: Any = None,
     ) -> Self:
-        """Assemble an audit, with one note and one warning for each cause. For engines such as Dask.
+        """Assemble an audit, with one note and one warning for each problem. For engines such as Dask.
 
         Args:
-            terms: What was asked.
-            students: Their certificates of the rank error.
+            terms: The audit's settings.
+            students: Each student's certified rank error.
             advice: The warnings that were collected for each student, by name.
-            teacher_scores: For the sampled rows.
-            query_codes: A whole number for the query of each of those rows.
-            blocks: For each student, the first and last rank of each sampled row's ties, as in
-                `IntervalRule.calibration_blocks`. The depth, the head and `budget_needed` are read from them.
-            positions: Where the sampled rows stand in the pool, to name them by.
-            index: Their pandas index, likewise.
+            teacher_scores: The teacher's scores for the sampled rows.
+            query_codes: An integer for the query of each sampled row.
+            blocks: For each student, the first and last rank of the rows that tie with each sampled row, as
+                in `IntervalRule.calibration_blocks`. They are needed for `depth`, `best_ranks` and
+                `budget_needed`.
+            positions: The sampled rows' positions in the pool, used to name them.
+            index: The sampled rows' pandas index, also used to name them.
         """
         noise = terms.noise_warning(teacher_scores, query_codes)
         warned = [*filter(None, [noise, notes.no_depth(terms)]), *notes.by_cause(terms, advice)]
         audit = cls(terms, (), noise_passes=noise is not None)
         if blocks is not None:
             labels = as_labels("teacher_scores", teacher_scores, terms.options)
-            students = [_with_head(each, terms, blocks[each.name], labels, query_codes) for each in students]
+            students = [_with_top(each, terms, blocks[each.name], labels, query_codes) for each in students]
             best = best_rows(labels, query_codes)
             audit = replace(
                 audit,
@@ -98,7 +101,7 @@ class Audit(Findings):
         unwarned: list[str] = []
         for student in students:
             if student.far_down and not noise:
-                # It is no cause for alarm if the depth answers for the head, or the student is out anyway.
+                # No warning is needed if the depth covers the top of the list, or the student fails anyway.
                 has_depth = student.depth is not None and "depth" not in student.shortfalls
                 is_settled = has_depth or not student.shortfalls.get("rank error", True)
                 (unwarned if is_settled else warned).append(notes.far_down(audit, student))
@@ -117,7 +120,7 @@ class Audit(Findings):
         return text.guarantee(self)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return everything but the intervals as plain data, ready for JSON."""
+        """Return everything except the intervals, as plain data for JSON."""
         queries, sampled_queries = self.terms.queries or (None, None)
         return {
             "passed": self.passed,
@@ -157,7 +160,7 @@ class Audit(Findings):
         return frame.astype(dict.fromkeys(optional, float) | dict.fromkeys(counts, "Int64"))
 
     def to_html(self, path: str | os.PathLike[str]) -> Path:
-        """Write the report as one self-contained page, whole or not at all, and return its path."""
+        """Write the report as one self-contained page, and return its path. The write is atomic."""
         return write_report(self, path)
 
     def __repr__(self) -> str:
@@ -190,10 +193,10 @@ def with_conditions(audit: _Audit, conditions: Iterable[str] = (), failed_rows: 
     return replace(audit, students=tuple(students))
 
 
-def _with_head(
+def _with_top(
     student: StudentAudit, terms: AuditTerms, blocks: Blocks, labels: FloatArray, codes: IntArray | None
 ) -> StudentAudit:
-    """Add what the sample shows of the head of the student's list, and of the budget that it lacks."""
+    """Add what the sample shows about the top of the student's list, and about the budget that it needs."""
     usual_error = student.estimated_rank_error
     if codes is None:
         ranks = SampledRanks.of(blocks, labels, terms.options)

@@ -30,18 +30,18 @@ _USUAL_RECALL = 0.9
 
 @dataclass(frozen=True)
 class AuditTerms:
-    """The checked settings of one audit. Public for plugins that audit a pool which is not in memory.
+    """The validated settings of one audit. It is public for plugins that audit a pool that is not in memory.
 
     Attributes:
-        options: The options as given, whose levels hold for all the students together.
-        students: How many students share those levels.
+        options: The options as given. Their alpha and confidence apply to all the students together.
+        students: The number of students.
         size: The number of rows in the pool.
         sampled: How many of them the teacher scores.
         tolerance: The largest rank error that passes, in `unit`.
         costs: The user's cost for each student, if given.
         queries: The number of queries in the pool and in the sample, or None for a single list.
-        top_k: The size of the teacher's top that each student must find, or None.
-        recall: The share of that top which a student's depth must hold.
+        top_k: The k of the teacher's top k that each student must find, or None.
+        recall: The share of that top k that a student's depth must include.
         max_depth: With `top_k`, the largest certified depth that passes.
 
     >>> scores = np.arange(1000.0)
@@ -96,9 +96,9 @@ class AuditTerms:
             tolerance: The largest error that passes: a float is a share of the pool, an int is ranks.
             costs: A positive number for each student.
             queries: The number of queries in the pool and in the sample, if there are any.
-            top_k: Also certify a depth for each student: how many of its first rows hold `recall` of the
+            top_k: Also certify a depth for each student: how many of its first rows include `recall` of the
                 teacher's top k. One `confidence` then covers the depths and the rank errors together.
-            recall: The share of the teacher's top k that the depth must hold, up to 1.
+            recall: The share of the teacher's top k that the depth must include, up to 1.
             max_depth: The largest certified depth that passes. By default twice `top_k`.
 
         Returns:
@@ -115,8 +115,8 @@ class AuditTerms:
         if queries is None:
             check_sizes(sampled, size - sampled, checked.envelope)
             limit = limit if isinstance(limit, int) else math.floor(exact(limit) * size)
-        head = _head(top_k, recall, max_depth, size, checked, queries)
-        terms = cls(checked, len(names), size, sampled, limit, _costs(costs, names), queries, *head)
+        top = _top_k_terms(top_k, recall, max_depth, size, checked, queries)
+        terms = cls(checked, len(names), size, sampled, limit, _costs(costs, names), queries, *top)
         terms._check_split()
         return terms
 
@@ -127,7 +127,7 @@ class AuditTerms:
 
     @property
     def student_options(self) -> dict[str, Any]:
-        """The keyword options to calibrate each student with: an equal share of the risk for each claim."""
+        """The keyword options to calibrate each student with. The risk is split equally among the claims."""
         options = asdict(self.options)
         if self.students > 1 or self.top_k:
             level = math.floor(self.claim_risk * _GRID)
@@ -139,7 +139,7 @@ class AuditTerms:
 
     @property
     def claim_risk(self) -> Fraction:
-        """Each claim's share of the risk. A student has a rank error and, with `top_k`, a depth."""
+        """The risk allowed for each claim. Each student has a rank error and, with `top_k`, a depth."""
         confidence = self.options.confidence
         risk = exact(self.options.alpha) if confidence is None else 1 - exact(confidence)
         return risk / (self.students * (2 if self.top_k else 1))
@@ -154,8 +154,8 @@ class AuditTerms:
     def noise_warning(self, teacher_scores: Scores, query_codes: IntArray | None = None) -> Message | None:
         """Return a warning if the teacher's sampled scores are so tied that random scores could pass.
 
-        Under `ties="model"` a student is never blamed among tied rows. When nearly all rows are tied, the
-        few that matter fit inside alpha, and a true certificate says next to nothing.
+        With `ties="model"`, any order of tied rows counts as correct. When nearly all rows are tied, the few
+        that matter are fewer than alpha allows to be wrong, so passing means almost nothing.
         """
         options = Options(**self.student_options)
         labels = as_labels("teacher_scores", teacher_scores, options)
@@ -165,9 +165,9 @@ class AuditTerms:
             return None  # It is the tolerance that is wide, as the user chose.
         random = option("ties", "random")
         return Message(
-            "The teacher's scores are mostly tied, and no student is blamed for its order among tied rows. "
-            "By the estimate, even random scores are within the tolerance, so a pass says little. Lower "
-            f"alpha or the tolerance until random scores fail, or count tied rows too with {random}.",
+            "The teacher's scores are mostly tied, and any order of tied rows counts as correct. So even "
+            "random scores would probably be within the tolerance, and passing means little. Lower alpha or "
+            f"the tolerance until random scores fail, or pass {random} to count errors among tied rows too.",
             "mostly_tied",
         )
 
@@ -186,18 +186,20 @@ class AuditTerms:
             Options(**self.student_options)
         except InputError as error:
             risk = "alpha" if self.options.confidence is None else "1 - confidence"
-            cure = (
-                "That is too little to work with: lower the confidence."
+            fix = (
+                "That is too small. Lower the confidence."
                 if self.options.delta is None
-                else f"delta ({self.options.delta:g}) is paid out of that share and must be smaller. "
-                "Lower it, or leave it as None."
+                else (
+                    f"delta ({self.options.delta:g}) must be smaller than that. Lower it, or leave it as "
+                    "None."
+                )
             )
             count, sharers = (
                 (2 * self.students, "rank errors and depths") if self.top_k else (self.students, "students")
             )
             raise InputError(
                 f"The {count:,} {sharers} share {risk} = {float(count * self.claim_risk):g}, which leaves "
-                f"each {float(self.claim_risk):.3g}. {cure}"
+                f"each {float(self.claim_risk):.3g}. {fix}"
             ) from error
 
 
@@ -213,13 +215,13 @@ def _tolerance(tolerance: Any) -> int | float:
     )
 
 
-def _head(
+def _top_k_terms(
     top_k: Any, recall: Any, max_depth: Any, size: int, options: Options, queries: tuple[int, int] | None
 ) -> tuple[int | None, float, int | None]:
     recall, k, depth = check_recall(recall), option("top_k"), option("max_depth")
     if top_k is None:
         if max_depth is not None or recall != _USUAL_RECALL:
-            raise InputError(f"{option('recall')} and {depth} are about the teacher's top k. Pass {k} too.")
+            raise InputError(f"{option('recall')} and {depth} are only used for a top k. Pass {k} too.")
         return None, recall, None
     top_k = check_integer("top_k", top_k)
     max_depth = 2 * top_k if max_depth is None else check_integer("max_depth", max_depth)
@@ -229,11 +231,11 @@ def _head(
         )
     if queries is not None:
         raise InputError(
-            f"{k} is for one pool, and this one has queries. For the depth that holds each query's top k, "
-            "call the calibrator's rerank_depth, or `tcpr depth`."
+            f"{k} works on a single list, but this pool has queries. For the depth that keeps each query's "
+            "top k, call the calibrator's rerank_depth, or run `tcpr depth`."
         )
     if options.confidence is None:
-        raise InputError(f"{k} certifies a depth with a probability, so pass a confidence such as 0.95.")
+        raise InputError(f"{k} needs a confidence. Pass one, such as 0.95.")
     if top_k > size:
         raise InputError(f"{k} ({top_k:,}) exceeds the pool's {size:,} rows. Lower it.")
     return top_k, recall, max_depth

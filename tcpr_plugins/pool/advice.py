@@ -7,7 +7,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import warn
-from tcpr_plugins.base.messages import worded
+from tcpr_plugins.base.messages import option, worded
 from tcpr_plugins.core.hypergeometric import lower_quantiles
 from tcpr_plugins.core.levels import SMALLEST_DELTA, smallest_calibration_size
 from tcpr_plugins.core.ranks import sorted_mid_ranks
@@ -18,7 +18,7 @@ from tcpr_plugins.pool.calibration_set import Sample
 from tcpr_plugins.pool.in_memory import SolvedPool
 from tcpr_plugins.results.advice import rank_covariance, warn_if_reversed, warn_if_unjudged
 from tcpr_plugins.results.slices import slice_edges, slice_name
-from tcpr_plugins.results.wording import joint_confidence, percent
+from tcpr_plugins.results.wording import joint_confidence, looser_levels, percent
 
 _FALSE_ALARM = 0.001  # The chance that a truly random sample is called suspect, over all pools of a call.
 _TYPICAL = 3.0  # Standard deviations of a rank, within which no sample is called suspect.
@@ -36,8 +36,8 @@ def advise_on_pool(sample: Sample, thresholds: FloatArray, counts: IntArray, opt
         needed = smallest_calibration_size(m, options.alpha, options.confidence, options.delta)
         if needed > sample.size:  # Otherwise it is the error measure that is infinite.
             warn(
-                f"Too few calibration items: with n = {sample.size:,}, every interval is the full range "
-                f"1..{size:,}. These levels need n of at least {needed:,}; or ask for looser ones.",
+                f"Too few calibration items: with {sample.size:,}, every interval is the full range "
+                f"1..{size:,}. Label at least {needed:,} items, or {looser_levels(options)}.",
                 "too_few_items",
                 needed=needed,
             )
@@ -58,15 +58,15 @@ def _advise_on_bands(sample: Sample, counts: IntArray, options: Options) -> None
     if not short:
         return
     n = max(math.ceil(enough), sample.size + 1) if enough < size else None
-    more = "No random sample is sure to fill so narrow a band"
+    more = "These bands are so narrow that no random sample is sure to fill them"
     if n:
-        more = f"A random sample of n = {n:,} would almost surely fill them"
+        more = f"A random sample of {n:,} items would almost certainly fill them"
     found = "; ".join(
         f"{name} has {has:,} and needs at least {needs:,}" for name, (has, needs) in short.items()
     )
     warn(
-        "Too few calibration items in some bands, whose intervals are the full range: "
-        f'{found}. {more}. Widen those bands, or pass bands="auto".',
+        f"Too few calibration items in some bands, so their intervals are the full range: {found}. {more}. "
+        f"Widen those bands, or pass {option('bands', 'auto')}.",
         "too_few_items",
         needed=n,
         bands=short,
@@ -85,13 +85,14 @@ def advise_on_queries(pools: Sequence[SolvedPool], options: Options) -> None:
         smallest_calibration_size(m, options.alpha, options.confidence, options.delta)
         for m in {pool.m for pool in short}
     )
-    cure = f"For queries with no labels of their own, use {worded('calibrate_queries', '`tcpr queries`')}."
+    fix = f"For queries with no labels of their own, use {worded('calibrate_queries', '`tcpr queries`')}."
     if unmatched := not any(pool.n for pool in asked):
-        cure = f"No id in qid_test occurs in qid_cal: check that both have the same type. {cure}"
+        fix = f"No id in qid_test occurs in qid_cal. Check that both have the same type. {fix}"
     where, unit = ("", "query") if options.bands is None else (" in some bands", "band of a query")
     warn(
-        f"Too few calibration items in {len(short):,} of {len(asked):,} queries, whose intervals are the "
-        f"full range{where}. These levels need at least {needed:,} judged items in a {unit}. {cure}",
+        f"Too few calibration items in {len(short):,} of {len(asked):,} queries, so their intervals are the "
+        f"full range{where}. This alpha and confidence need at least {needed:,} labelled items in each "
+        f"{unit}. {fix}",
         "too_few_items",
         needed=needed,
         queries=len(short),
@@ -106,8 +107,9 @@ def advise_on_candidates(options: Options, bands: int) -> None:
     joint = float(joint_confidence(options.confidence, bands))
     holds = f"holds only with probability at least {percent(joint)}" if joint else "has no guarantee"
     warn(
-        f"With bands, confidence={options.confidence:.10g} is for each of the {bands} bands on its own, so "
-        f"the promise of top_k_candidates {holds}. Use shortlist, or calibrate without bands.",
+        f"With bands, confidence={options.confidence:.10g} applies to each of the {bands} bands separately. "
+        f"top_k_candidates relies on all of them at once, so its result {holds}. Use shortlist, or "
+        "calibrate without bands.",
         "confidence_per_band",
         joint=joint,
     )
@@ -131,8 +133,8 @@ def warn_if_repeated(pool: SolvedPool) -> None:
     paired = np.mean(pool.sample.predicted_ranks % 1 > 0)
     if paired > 0.5 and paired - np.mean(pool.test.predicted_ranks % 1 > 0) > 0.5:
         warn(
-            "The calibration scores are repeated among the test scores, so the calibration rows seem to be "
-            "in the test set too and are ranked twice. Pass only the other rows as the test set.",
+            "The calibration scores also appear among the test scores. The calibration rows seem to be in "
+            "the test set too, so they are ranked twice. Remove them from the test set.",
             "repeated_rows",
         )
 
@@ -145,15 +147,15 @@ def _advise_on_samples(samples: Sequence[tuple[Sample, int]], options: Options) 
         sample.size > 1 for sample, _ in samples
     ):
         warn(
-            "The scores are constant, so the model ranks nothing and the intervals say nothing. Check that "
-            "it was trained on enough rows, and is given the right columns.",
+            "The scores are constant, so the model does not rank the items and the intervals tell you "
+            "nothing. Check that the model was trained on enough rows and is given the right columns.",
             "constant_scores",
         )
     several = [sample for sample, _ in samples if sample.size > 1]
     if several and all(np.ptp(sample.labels) == 0 for sample in several):
         warn(
-            "The calibration labels are constant (all equal), so the intervals describe only the rule for "
-            "ties. Check the label column.",
+            "The calibration labels are constant (all equal), so the intervals only reflect how ties are "
+            "broken. Check the label column.",
             "constant_labels",
         )
     warn_if_unjudged("y_cal", np.concatenate([sample.labels for sample, _ in samples]), options)
@@ -165,8 +167,8 @@ def _advise_on_samples(samples: Sequence[tuple[Sample, int]], options: Options) 
         where = f" in {suspect:,} of {len(samples):,} queries" if len(samples) > 1 else ""
         warn(
             f"The calibration rows are not a random sample of the pool{where}: their predicted ranks are "
-            "spread too unevenly. The guarantee does not hold. Draw them uniformly from the same items as "
-            "the test rows.",
+            "spread too unevenly. The guarantee does not hold. Draw the calibration rows uniformly at "
+            "random from the same items as the test rows.",
             "not_random",
             pools=suspect,
         )

@@ -61,7 +61,7 @@ def band_total(size: int, options: Options) -> int:
 
 
 def band_numbers(predicted_ranks: FloatArray, size: int, options: Options) -> IntArray:
-    """Return each item's band, from 0 at the head of the list."""
+    """Return each item's band, from 0 at the top of the list."""
     return slice_of(predicted_ranks, size, band_cuts(options))
 
 

@@ -44,14 +44,15 @@ def rank_intervals(
     seed: int = 0,
     simulations: int = 100_000,
 ) -> RankIntervals:
-    """Say where each row of `X_test` could really rank among all n + m items, 1 being the best.
+    """Give each row of `X_test` an interval for its true rank among all n + m items. Rank 1 is the best.
 
     Args:
         model: A fitted model, the path of a saved one, a callable, or the result of `value_algorithm`.
-        X_cal: The n calibration rows: a random sample of the pool that the model did not train on.
-        y_cal: Their labels, higher being better. Only their order matters.
+        X_cal: The n calibration rows. They must be a random sample of the pool (all the items to rank), and
+            the model must not have been trained on them.
+        y_cal: The calibration rows' labels. Higher is better, and only their order matters.
         X_test: The m new rows.
-        qid_cal: A query id for each calibration row. With `qid_test`, each query is a pool of its own.
+        qid_cal: A query id for each calibration row. Pass it with `qid_test` to rank each query separately.
         qid_test: A query id for each test row.
 
     Returns:
@@ -108,11 +109,11 @@ def from_scores(
     seed: int = 0,
     simulations: int = 100_000,
 ) -> RankIntervals:
-    """Do what `rank_intervals` does, from scores that are already computed; higher is better.
+    """Like `rank_intervals`, but from scores that you have already computed. Higher is better.
 
     Args:
         cal_scores: The model's scores for the n calibration items.
-        test_scores: Its scores for the m new items.
+        test_scores: The model's scores for the m new items.
 
     Returns:
         An interval for each of `test_scores`, with its guarantee.

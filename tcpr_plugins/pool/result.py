@@ -32,8 +32,8 @@ from tcpr_plugins.pool.true_ranks import (
 )
 from tcpr_plugins.results.evaluation import Evaluation
 from tcpr_plugins.results.intervals import Intervals
-from tcpr_plugins.results.slices import cuts_in_words, slice_cuts
-from tcpr_plugins.results.wording import guarantee_sentence
+from tcpr_plugins.results.slices import bands_in_words, slice_cuts
+from tcpr_plugins.results.wording import guarantee_sentence, mean_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -115,12 +115,16 @@ class RankIntervals(Intervals):
 
     @cached_property
     def calibration_lower(self) -> IntArray:
-        """The best rank of each calibration item. All of a pool's hold with probability 1 - delta."""
+        """The best possible rank of each calibration item.
+
+        These bounds and `calibration_upper` hold for all of a pool's items at once with probability at least
+        1 - delta.
+        """
         return self._by_row((pool.sample.lower for pool in self._pools), _CALIBRATION)
 
     @cached_property
     def calibration_upper(self) -> IntArray:
-        """The worst rank of each calibration item."""
+        """The worst possible rank of each calibration item. See `calibration_lower`."""
         return self._by_row((pool.sample.upper for pool in self._pools), _CALIBRATION)
 
     @property
@@ -135,17 +139,17 @@ class RankIntervals(Intervals):
 
     @property
     def delta(self) -> float:
-        """The envelope's failure probability as given or chosen; with queries, the largest."""
+        """The most probability that the calibration items' bounds fail. With queries, the largest value."""
         return max(pool.sample.delta for pool in self._pools if pool.m)
 
     @property
     def bands(self) -> Cuts:
-        """The cuts between the bands, as given or chosen. Empty if none, or if each query has its own."""
+        """The cut points between the bands. Empty if there are no bands, or if they differ by query."""
         return self._cuts
 
     @property
     def relative_length(self) -> float:
-        """The mean number of ranks in an interval, over the size of the pool."""
+        """The mean number of ranks in an interval, divided by the size of the pool."""
         return float(((self.upper - self.lower + 1) / self.pool_size).mean())
 
     @property
@@ -162,29 +166,31 @@ class RankIntervals(Intervals):
     def top_k_candidates(self, k: int) -> IntArray:
         """Return the positions of the test rows whose interval reaches rank k or better.
 
-        This is the paper's rule. It leaves out at most alpha * m of the test items in the top k, on average
-        or with the confidence asked for. Only k * m / (n + m) are expected there, so that says nothing for
-        k below alpha * (n + m). For a guarantee at the head of the list, use `shortlist`.
+        This is the paper's rule. It misses at most alpha * m of the test items that are in the true top k, on
+        average or with the confidence that you asked for. Only k * m / (n + m) test items are expected in the
+        top k, so the bound is useless when k is below alpha * (n + m). For a guarantee about the top of the
+        list, use `shortlist`.
 
-        With `bands` and `confidence` together, that confidence is each band's and does not hold for this
-        list: a warning names the lower one that does. With query ids, the promise is for each query alone.
+        If you use both `bands` and `confidence`, the confidence applies to each band separately. This list
+        then holds with a lower confidence, which a warning gives. With query ids, the guarantee applies to
+        each query separately.
         """
         k = check_integer("k", k)
         advise_on_candidates(self.options, self._most_bands)
         return np.flatnonzero(self.lower <= k)
 
     def shortlist(self, k: int, recall: float = 0.9) -> IntArray:
-        """Return the positions of the test rows to keep so as not to lose the pool's true top k.
+        """Return the positions of the test rows to keep if you want the pool's true top k.
 
-        On average they include at least `recall` of the test items that are in it. If the sample is too
-        small to certify that, every row is kept and a warning names the n, and the k, that would do.
-        The options of the call play no part, but for `ties` and `seed`.
+        On average they include at least `recall` of the test items that are in the true top k. If there are
+        too few calibration items to guarantee that, every row is kept, and a warning says how many items, or
+        which k, would be enough. Of the original call's options, only `ties` and `seed` matter here.
         """
         kept = shortlisted(self._pools, check_integer("k", k), check_level("recall", recall))
         return np.flatnonzero(self._by_row(kept))
 
     def true_ranks(self, y_test: Labels, y_cal: Labels | None = None) -> IntArray:
-        """Return the ranks that `evaluate` takes for the truth, with ties ordered as in calibration."""
+        """Return the true ranks that `evaluate` uses. Ties are broken as they were in calibration."""
         return self._test_part(self._true_ranks(y_test, y_cal))
 
     def evaluate(
@@ -194,9 +200,11 @@ class RankIntervals(Intervals):
 
         Args:
             y_test: The test items' labels, on the scale of the calibration labels.
-            y_cal: The calibration items' labels on the scale of `y_test`, if they were on another.
-            slices: Where to cut the predicted list, at ranks or at shares as for `bands`. By default at the
-                bands; with none, a pool is cut at 1%, 10% and 50%, and queries at 3, 10, 30, 100 and so on.
+            y_cal: The calibration items' labels on the scale of `y_test`. Pass them only if you calibrated
+                with labels on a different scale.
+            slices: Where to cut the predicted list into parts that are measured separately. Give ranks or
+                shares, as for `bands`. The default is the bands. Without bands, a pool is cut at 1%, 10% and
+                50%, and queries at ranks 3, 10, 30, 100 and so on.
         """
         return self._measure(y_test, y_cal, slices)[1]
 
@@ -209,14 +217,14 @@ class RankIntervals(Intervals):
         log: bool = False,
         title: str | None = None,
     ) -> Axes:
-        """Draw the intervals against predicted rank; with labels, true ranks and coverage by slice too.
+        """Plot the intervals against predicted rank. With labels, add the true ranks and the coverage.
 
         Args:
             y_test: The test items' labels, as for `evaluate`.
             y_cal: The calibration items' labels, as for `evaluate`.
-            ax: The Matplotlib axes to draw on. By default a new figure's.
-            log: Make both axes logarithmic, which shows the head of the list.
-            title: The words above the plot.
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
+            log: Make both axes logarithmic, which shows the top of the list better.
+            title: The plot's title.
         """
         truth, measured = (None, None) if y_test is None else self._measure(y_test, y_cal, None)
         return self._plot(truth, measured, ax, log=log, title=title)
@@ -252,13 +260,18 @@ class RankIntervals(Intervals):
 
     def _summary(self) -> tuple[str, list[str]]:
         queries = f" in {len(self._pools):,} queries" if self._queries else ""
+        options = self.options
         settings = (
-            f"Mean relative length {self.relative_length:.3f} (method {self.options.method}, score "
-            f"{self.options.score}, envelope {self.options.envelope}, delta {self.delta:.3g})."
+            f"Options: method={options.method}, score={options.score}, envelope={options.envelope}, "
+            f"delta={self.delta:.3g}."
         )
         title = f"RankIntervals: {self.m:,} new items, {self.n:,} calibration items{queries}"
-        bands = [f"Bands end at {cuts_in_words(self._cuts)}."] if self._cuts else []
-        return title, [self.guarantee, settings, *bands]
+        return title, [
+            self.guarantee,
+            mean_width(self.relative_length),
+            settings,
+            *bands_in_words(self._cuts),
+        ]
 
     @property
     def _cuts(self) -> Cuts:

@@ -23,9 +23,9 @@ def shortlisted(pools: Sequence[SolvedPool], k: int, recall: float) -> list[Bool
         _warn_of_too_few(short, len(pools) > 1, k, recall)
     elif all(rows.all() for rows in kept):
         warn(
-            "The shortlist saves nothing: every row is kept, because calibration items that may be in the "
-            f"true top {k:,} score as low as any test row. Lower recall, or use a model that ranks the best "
-            "items higher.",
+            "The shortlist keeps every row, because some calibration items that may be in the true top "
+            f"{k:,} score as low as any test row. Lower recall, or use a model that ranks the best items "
+            "higher.",
             "shortlist_keeps_all",
         )
     return kept
@@ -34,16 +34,20 @@ def shortlisted(pools: Sequence[SolvedPool], k: int, recall: float) -> list[Bool
 def _warn_of_too_few(short: Sequence[SolvedPool], of_queries: bool, k: int, recall: float) -> None:
     pool = max(short, key=lambda each: each.size)
     n = smallest_shortlist_sample(pool.size, k, recall)
-    more = f"A list of {pool.size:,} items needs n of at least {n:,}" if n else "No sample is large enough"
+    more = "No sample would be large enough"
+    if n:
+        more = f"A list of {pool.size:,} items needs at least {n:,} calibration items"
     larger_k = None if of_queries else smallest_certifiable_k(pool.n, pool.m, recall)
-    where, other = f"this sample of n = {pool.n:,}", "No k is large enough for this sample"
+    where, other = f"Too few of the {pool.n:,} calibration items", "A larger k would not help"
     if of_queries:
-        where, other = f"{len(short):,} queries", "Raise k, or use rerank_depth on fully judged queries"
+        where = f"In {len(short):,} queries, too few calibration items"
+        other = "Raise k, or use rerank_depth on fully labelled queries"
     elif larger_k:
-        other = f"The smallest k that it can certify is {larger_k}; the recall is then of that larger top"
+        other = f"This sample is enough for k = {larger_k}, but the recall then refers to that larger top k"
     warn(
-        f"Too few calibration items of {where} are in the top {k:,} to certify a recall of {recall:g}, so "
-        f"every row there is kept. {more}. {other}. A lower recall needs fewer.",
+        f"{where} are in the top {k:,} to certify a recall of {recall:g}, so every "
+        f"row{' of those queries' * of_queries} is kept. {more}. {other}. A lower recall needs fewer "
+        "calibration items.",
         "too_few_in_top",
         needed=n,
         smallest_k=larger_k,

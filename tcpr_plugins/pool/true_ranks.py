@@ -39,8 +39,9 @@ def pool_labels(
                 break
         else:
             raise InputError(
-                "y_cal puts the calibration items in another order than the labels they were calibrated "
-                "with. Pass the same items, in the same row order, on the scale of y_test."
+                "y_cal orders the calibration items differently from the labels used for calibration. Pass "
+                "the same items, in the same row order, on the scale of y_test.",
+                code="other_order",
             )
     return [np.concatenate([cal, sign * test]) for cal, test in zip(known, y_test, strict=True)]
 
@@ -56,8 +57,8 @@ def warn_if_reordered(pools: Sequence[SolvedPool], ranks: Sequence[IntArray]) ->
     for pool, found in zip(pools, ranks, strict=True):
         if not np.array_equal(np.argsort(found[: pool.n]), np.argsort(pool.sample.places)):
             warn(
-                "y_cal has other ties than the labels used for calibration, so this measures an order that "
-                "the guarantee does not cover. Calibrate on these labels to cover it.",
+                "y_cal has different ties from the labels used for calibration, so the guarantee does not "
+                "cover the order that is measured here. To cover it, calibrate on these labels.",
                 "other_ties",
             )
             return
@@ -65,15 +66,15 @@ def warn_if_reordered(pools: Sequence[SolvedPool], ranks: Sequence[IntArray]) ->
 
 def warn_if_flipped(pool: SolvedPool, test_ranks: IntArray) -> None:
     """Warn if the test labels run against the scores although the calibration labels run with them."""
-    head = slice(_ENOUGH_TO_TELL)
-    predicted = pool.test.predicted_ranks[head]
-    if (predicted - predicted.mean()) @ test_ranks[head] > 0:  # The usual case, with no sort.
+    first = slice(_ENOUGH_TO_TELL)
+    predicted = pool.test.predicted_ranks[first]
+    if (predicted - predicted.mean()) @ test_ranks[first] > 0:  # The usual case, with no sort.
         return
-    against = runs_with(-test_ranks[head].astype(np.float64), pool.test.scores[head]) < 0
+    against = runs_with(-test_ranks[first].astype(np.float64), pool.test.scores[first]) < 0
     if against and runs_with(pool.sample.labels, pool.sample.scores) > 0:
         warn(
-            "y_test runs against the scores, unlike the calibration labels. Put it on their scale, or pass "
-            "y_cal on the scale of y_test.",
+            "y_test looks reversed: it disagrees with the scores, while the calibration labels agree with "
+            "them. Put y_test on the scale of the calibration labels, or pass y_cal on the scale of y_test.",
             "reversed_test_labels",
         )
 

@@ -34,7 +34,7 @@ def advise_on_labels(queries: RankedQueries, labels: FloatArray, order: IntArray
         order = order_within(-labels, queries.sizes)
     if queries.sizes.max() == 1:
         warn(
-            "Every calibration query has one item, so none says how well the model ranks. Check that qid "
+            "Every calibration query has only one item, so there is no ranking to check. Make sure that qid "
             "holds the query's id and not the item's.",
             "one_item_queries",
         )
@@ -45,14 +45,14 @@ def advise_on_labels(queries: RankedQueries, labels: FloatArray, order: IntArray
     label_spread, score_spread = (np.add.reduceat(x * x, queries.starts) for x in (by_label, by_score))
     if not score_spread.any():
         warn(
-            "The scores are constant within every query, so the model ranks nothing. Check that it was "
-            "trained on enough rows, and is given the right columns.",
+            "The scores are constant within every query, so the model does not rank the items. Check that "
+            "it was trained on enough rows and is given the right columns.",
             "constant_scores",
         )
     if not label_spread.any():
         warn(
-            "The calibration labels are constant (all equal) within every query, so the result describes "
-            "only the rule for ties. Check the label column.",
+            "The calibration labels are constant (all equal) within every query, so the result only "
+            "reflects how ties are broken. Check the label column.",
             "constant_labels",
         )
     variance = (label_spread * score_spread / np.maximum(queries.sizes - 1, 1)).sum()
@@ -63,19 +63,19 @@ def advise_on_equal_labels(queries: RankedQueries, labels: FloatArray, options: 
     """Warn if many queries have one label for all their items, or for nearly all, as with clicks."""
     lowest, highest = (each.reduceat(labels, queries.starts) for each in (np.minimum, np.maximum))
     is_flat = (lowest == highest)[queries.sizes > 1]
-    effect = "count as ranked perfectly, and the other queries may miss more than alpha"
+    effect = "count as perfectly ranked, so the other queries may miss more than alpha"
     if options.ties != "model":
-        effect = "are ranked at random, which widens every interval"
-    cause = f"all labels are equal. Under {option('ties', options.ties)} they {effect}"
+        effect = "get a random true order, which widens every interval"
+    cause = f"all labels are equal. With {option('ties', options.ties)}, those queries {effect}"
     if is_flat.all():  # `advise_on_labels` says so.
         return
     if options.ties == "model" and not _are_many(is_flat):
         better = np.add.reduceat(labels > lowest[queries.query_at], queries.starts, dtype=np.int64)
         is_flat = (better <= _FEW_ITEMS * queries.sizes)[queries.sizes > 1]
         cause = (
-            f"at least {1 - _FEW_ITEMS:.0%} of the items share the lowest label. Under "
-            f"{option('ties', 'model')} those count as ranked in the model's order, so even a random model "
-            "can get short intervals"
+            f"at least {1 - _FEW_ITEMS:.0%} of the items share the lowest label. With "
+            f"{option('ties', 'model')}, the model's order of those items counts as correct, so even a "
+            "random model can get narrow intervals"
         )
     _warn_of_ties("equal_labels", cause, is_flat, queries.sizes.size, labels, options)
 
@@ -87,8 +87,8 @@ def advise_on_top(
     is_lowest = labels == np.minimum.reduceat(labels, queries.starts)[queries.query_at]
     is_padded = np.logical_or.reduceat(is_lowest & is_target, queries.starts) & (queries.sizes > k)
     cause = (
-        f"the true top {k:,} is filled up with items whose labels are all equal, and the query's lowest, so "
-        "the rule for ties picks those targets"
+        f"fewer than {k:,} items are labelled above the lowest label, so the rest of the true top {k:,} is "
+        "picked by breaking ties"
     )
     if not is_lowest.all():
         _warn_of_ties("tied_targets", cause, is_padded, queries.sizes.size, labels, options)
@@ -109,8 +109,8 @@ def _warn_of_ties(
         -1 if options.y_is_rank else 1
     )
     how = worded(f"relevant={least:.12g} to calibrate_queries or rerank_depth", f"--relevant {least:.12g}")
-    cure = f"For a promise about the relevant items alone, pass {how}."
-    warn(f"In {count:,} of {total:,} calibration queries {cause}. {cure}", code, count=count, relevant=least)
+    fix = f"For a guarantee about the relevant items only, pass {how}."
+    warn(f"In {count:,} of {total:,} calibration queries, {cause}. {fix}", code, count=count, relevant=least)
 
 
 def advise_on_counts(
@@ -120,13 +120,13 @@ def advise_on_counts(
     needed = smallest_query_count(options.alpha, options.confidence)
     if min(counts) >= needed:
         return
-    items = "an item" if relevant is None else relevant_items(relevant, options)
+    items = "items" if relevant is None else relevant_items(relevant, options)
     if options.bands is None or max(counts) == 0:
-        cure = "raise alpha" if options.confidence is None else "lower confidence"
+        fix = "raise alpha" if options.confidence is None else "lower confidence"
         having = "" if relevant is None else f" that have {items}"
         text = (
             f"Too few calibration queries: with {counts[0]:,}{having}, every interval is the full range of "
-            f"its query. These levels need at least {needed:,} queries; or {cure}."
+            f"its query. Use at least {needed:,} queries, or {fix}."
         )
         warn(text, "too_few_queries", needed=needed, count=counts[0])
         return
@@ -139,15 +139,15 @@ def advise_on_counts(
         if not short or (options.bands == "auto" and sizes[short].sum() < _FEW_ITEMS * sizes.sum()):
             return
         names = [slice_name(*pair) for pair in pairwise(slice_edges(cuts, int(queries.sizes.max())))]
-        cure = "Give bands fewer cuts"
+        fix = "Use fewer bands"
     else:
         names = [f"{start:g}-{stop:g}" for start, stop in pairwise((0.0, *cuts, 1.0))]
-        cure = "A query of s items has none in a band that ends below 1/s. Widen those bands"
+        fix = "A query with s items has none in a band that ends below 1/s. Widen those bands"
     bands = {names[band]: counts[band] for band in short}
     found = "; ".join(f"{name} has {count:,}" for name, count in bands.items())
     text = (
-        f"Too few calibration queries have {items} in some bands, whose intervals are the full range: "
-        f"{found}, and these levels need at least {needed:,}. {cure} or label more queries."
+        f"Too few calibration queries have {items} in some bands, so the intervals there are the full range: "
+        f"{found}. Each band needs at least {needed:,} queries. {fix}, or label more queries."
     )
     warn(text, "too_few_queries", needed=needed, bands=bands)
 
@@ -164,9 +164,9 @@ def advise_on_model(algorithm: ValueAlgorithm, calibrated: Mapping[str, Any]) ->
     changed = {name: now for name, now in model_facts(algorithm).items() if calibrated.get(name, now) != now}
     if changes := [f"{name} is {now!r} but was {calibrated[name]!r}" for name, now in changed.items()]:
         warn(
-            f"This is not the model that was calibrated: {'; '.join(changes)}. The guarantee holds only for "
-            "the same scores. Pass that model, through value_algorithm with the same options, or calibrate "
-            "again.",
+            f"This is not the model that was calibrated: {'; '.join(changes)}. The guarantee holds only if "
+            "the scores are the same. Pass the calibrated model, with the same value_algorithm options, or "
+            "calibrate again.",
             "other_model",
             **changed,
         )

@@ -35,8 +35,8 @@ from tcpr_plugins.queries.promise import QueryPromise
 from tcpr_plugins.queries.result import QueryIntervals
 from tcpr_plugins.queries.targets import are_relevant, check_relevant
 from tcpr_plugins.results.advice import warn_if_unjudged
-from tcpr_plugins.results.slices import cuts_in_words, slice_name
-from tcpr_plugins.results.wording import Columns, html_summary
+from tcpr_plugins.results.slices import bands_in_words, slice_name
+from tcpr_plugins.results.wording import Columns, html_summary, paragraphs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,9 +50,9 @@ class QueryCalibrator(QueryPromise):
 
     Attributes:
         options: The options of the calibration.
-        calibration_queries: The number of queries that it was calibrated on: with `relevant`, those that
-            have such an item.
-        relevant: The least label of the items that the promise is about, or None for all items.
+        calibration_queries: The number of queries that it was calibrated on. With `relevant`, only queries
+            that have a relevant item count.
+        relevant: The lowest label of the items that the guarantee covers, or None if it covers all items.
 
     >>> calibrator = tcpr.QueryCalibrator.from_scores(range(30), range(30), group=[3] * 10)
     >>> calibrator.calibration_queries, calibrator.thresholds
@@ -85,15 +85,16 @@ class QueryCalibrator(QueryPromise):
         bands: Bands | None = None,
         seed: int = 0,
     ) -> "QueryCalibrator":
-        """Do what `calibrate_queries` does, from scores that are already computed; higher is better.
+        """Like `calibrate_queries`, but from scores that you have already computed. Higher is better.
 
         Args:
-            scores: The model's score for each row of the calibration queries. Or, with no `qid` or `group`, a
-                matrix with a row for each query, whose cells of minus infinity are left out.
-            y: Their labels, higher being better. Beside a matrix, one of its shape, which may be sparse.
+            scores: The model's score for each row of the calibration queries. Without `qid` or `group`, pass
+                a matrix with one row per query. Cells of minus infinity are left out.
+            y: The labels. Higher is better. If `scores` is a matrix, pass a matrix of the same shape, which
+                may be sparse.
             qid: A query id for each row.
-            group: In place of `qid`, the sizes of consecutive queries.
-            relevant: Make the promise about the items labelled this or better.
+            group: The sizes of consecutive queries, as an alternative to `qid`.
+            relevant: Make the guarantee cover only the items with this label or a better one.
 
         Returns:
             A calibrator with no model attached.
@@ -110,23 +111,23 @@ class QueryCalibrator(QueryPromise):
 
     @property
     def thresholds(self) -> tuple[float, ...]:
-        """The largest error measure inside an interval, one for each band.
+        """The largest error that an interval allows, one value for each band.
 
-        With `score="rank"` it is a share of the query's size. Infinity gives the full range.
+        With `score="rank"` it is a share of the query's size. Infinity means the full range.
         """
         return tuple(cutoff.threshold for cutoff in self._cutoffs)
 
     def predict(
         self, X: Rows, *, qid: Ids | None = None, group: GroupSizes | None = None, model: Model | None = None
     ) -> QueryIntervals:
-        """Say where each row of `X` could really rank within its query, 1 being the best.
+        """Give each row of `X` an interval for its true rank within its query. Rank 1 is the best.
 
         Args:
             X: All the rows of one or more new queries.
             qid: A query id for each row.
-            group: In place of `qid`, the sizes of consecutive queries.
-            model: The calibrated model, if this object was loaded or made from scores. For many calls,
-                `with_model` adapts it only once.
+            group: The sizes of consecutive queries, as an alternative to `qid`.
+            model: The calibrated model. It is needed if this calibrator was loaded or made from scores. If
+                you call `predict` often, attach the model once with `with_model`.
 
         Returns:
             An interval for each row, within its query.
@@ -145,7 +146,7 @@ class QueryCalibrator(QueryPromise):
     def predict_from_scores(
         self, scores: Scores, *, qid: Ids | None = None, group: GroupSizes | None = None
     ) -> QueryIntervals:
-        """Do what `predict` does, from the calibrated model's scores.
+        """Like `predict`, but from the calibrated model's scores.
 
         A matrix gives an interval for each finite cell, row after row.
         """
@@ -158,7 +159,7 @@ class QueryCalibrator(QueryPromise):
         return self._predict(values, as_queries(qid, group, "scores", values.size), index)
 
     def with_model(self, model: Model) -> Self:
-        """Return a copy that scores with `model`, which must be the one that was calibrated, or its path."""
+        """Return a copy that scores with `model`. Pass the model that was calibrated, or its path."""
         algorithm = value_algorithm(model)
         advise_on_model(algorithm, self._model_facts)
         return replace(self, _algorithm=algorithm)
@@ -175,8 +176,7 @@ class QueryCalibrator(QueryPromise):
         return {"band": np.array(names), "threshold": np.array(self.thresholds)}
 
     def _repr_html_(self) -> str:
-        title, *lines = repr(self).split("\n  ")
-        return html_summary(title, lines, self._columns())
+        return html_summary(*self._summary(), self._columns())
 
     def _content(self) -> dict[str, Any]:
         own = {"cutoffs": [cutoff._asdict() for cutoff in self._cutoffs], "model": self._model_facts}
@@ -200,13 +200,21 @@ class QueryCalibrator(QueryPromise):
         return self._VERSION, {**self._content(), "algorithm": self._algorithm}
 
     def __repr__(self) -> str:
+        return paragraphs(*self._summary())
+
+    def _summary(self) -> tuple[str, list[str]]:
         model = "no model attached" if self._algorithm is None else f"model: {self._algorithm.description}"
-        bands = f" for bands cut at {cuts_in_words(band_cuts(self.options))}" if self.options.bands else ""
+        bands = bands_in_words(band_cuts(self.options))
         thresholds = ", ".join(f"{threshold:.4g}" for threshold in self.thresholds)
-        return (
-            f"QueryCalibrator: {self.calibration_queries:,} calibration queries, {model}\n"
-            f"  {self.guarantee}\n  Threshold {thresholds}{bands} (score {self.options.score})."
-        )
+        unit = "as a share of the query's size"
+        if self.options.score != "rank":
+            unit = f"by the error measure {self.options.score!r}"
+        title = f"QueryCalibrator: {self.calibration_queries:,} calibration queries, {model}"
+        return title, [
+            self.guarantee,
+            (f"Largest error that an interval allows, {unit}: {thresholds}."),
+            *bands,
+        ]
 
     def _predict(self, scores: FloatArray, queries: QueryIds, index: Any) -> QueryIntervals:
         ranked = RankedQueries.sort(scores, queries.codes)
@@ -232,21 +240,24 @@ def calibrate_queries(
     bands: Bands | None = None,
     seed: int = 0,
 ) -> QueryCalibrator:
-    """Calibrate a ranker on fully labelled queries, so as to give rank intervals within new ones.
+    """Calibrate a ranker on fully labelled queries, to get rank intervals within new queries.
 
     Args:
         model: A fitted model, the path of a saved one, a callable, or the result of `value_algorithm`.
             A pool-level algorithm is called once for each query.
-        X: The rows of queries that the model did not train on, drawn as the new ones will be.
-        y: Their labels, higher being better. Only their order within a query matters.
-        qid: A query id for each row: any hashable values, with the rows in any order.
-        group: In place of `qid`, the sizes of consecutive queries.
-        relevant: Make the promise about the items labelled this or better. Queries with none are left out of
-            the calibration and of the promise. Every item still gets an interval.
-        alpha: The share of one new query's items whose interval may miss: its false coverage proportion.
-        score: The error measure. "rank": the distance from the predicted rank, over the query's size.
-            "value": the distance from the item's score to the one that holds the rank. A plugin's sees each
-            query as its pool and is not rescaled, so it should divide by `pool.size` if it counts ranks.
+        X: The rows of the calibration queries. They must be drawn in the same way as the new queries, and the
+            model must not have been trained on them.
+        y: The labels. Higher is better, and only their order within a query matters.
+        qid: A query id for each row. Any hashable values work, and the rows can be in any order.
+        group: The sizes of consecutive queries, as an alternative to `qid`.
+        relevant: Make the guarantee cover only the items with this label or a better one. Queries with no
+            such item are left out of the calibration and of the guarantee. Every item still gets an interval.
+        alpha: The share of a new query's items whose interval may miss the true rank (the false coverage
+            proportion).
+        score: The error measure. "rank" is the distance from the predicted rank, divided by the query's size.
+            "value" is the distance from the item's score to the score at the rank in question. A plugin's
+            measure gets each query as its pool and is not rescaled, so it should divide by `pool.size` if it
+            counts ranks.
         seed: For breaking ties.
 
     Returns:

@@ -50,27 +50,35 @@ def rerank_depth(
     reranker: Model | Scores | None = None,
     docno: Ids | None = None,
 ) -> RerankDepth:
-    """Find the least depth of a ranker's list that keeps `recall` of a new query's targets, or a `metric`.
+    """Find how many of a cheap model's first results to pass on to an expensive model.
+
+    The depth is the smallest that is certified to keep `recall` of a new query's targets (its true top k, or
+    its relevant items), or to lose at most `max_loss` of a `metric`.
 
     Args:
-        model: A fitted model, the path of a saved one, a callable, or the result of `value_algorithm`.
-        X: The rows of queries that the model did not train on, drawn as the new ones will be.
-        y: Their grades or, for recall, an expensive model's scores. Higher is better.
-        qid: A query id for each row: any hashable values, with the rows in any order.
-        group: In place of `qid`, the sizes of consecutive queries.
-        k: The targets are a query's true top k, or all of a shorter list. 10 unless `relevant` is given.
-        recall: The share of the targets to keep, as a mean over queries.
-        confidence: None: that mean is over the calibration queries' draw too. A number: with this
-            probability, the mean over all later queries meets the goal. With `metric`, None means 0.9.
-        relevant: The targets are the items labelled this or better; with `k`, those of the top k. Queries
-            with none are left out of the calibration and of the promise. With any `metric` but nDCG, the
-            least grade that is relevant, 1 by default; no query is left out.
-        seed: For ties, and the order in which `confidence` takes the queries.
-        metric: In place of `recall`: nDCG@k, RR@k, P@k, R@k or Success@k, as in "nDCG@10".
-        max_loss: How far the metric's mean may fall below that of reranking whole lists. 0.02 by default.
-        reranker: For a metric: the expensive model, or a column of its scores.
-        docno: For a metric: each row's document id. Ties in either score then go by falling id, as in
-            trec_eval, and otherwise at random.
+        model: The cheap model: a fitted model, the path of a saved one, a callable, or the result of
+            `value_algorithm`.
+        X: The rows of the calibration queries. They must be drawn in the same way as the new queries, and the
+            model must not have been trained on them.
+        y: The relevance grades. For `recall`, an expensive model's scores work too. Higher is better.
+        qid: A query id for each row. Any hashable values work, and the rows can be in any order.
+        group: The sizes of consecutive queries, as an alternative to `qid`.
+        k: The targets are a query's true top k, or its whole list if that is shorter. The default is 10,
+            unless `relevant` is given.
+        recall: The share of the targets to keep, averaged over queries.
+        confidence: The probability that the mean over all future queries meets the goal. With None, the goal
+            is met on average over calibration sets too. With `metric`, None means 0.9.
+        relevant: The targets are the items with this label or a better one. With `k`, they must also be in
+            the true top k. Queries with no target are left out of the calibration and of the guarantee. With
+            a `metric` other than nDCG, this is the lowest relevant grade (1 by default), and no query is left
+            out.
+        seed: For breaking ties, and for shuffling the queries when there is a `confidence`.
+        metric: Keep a metric instead of `recall`: nDCG@k, RR@k, P@k, R@k or Success@k, as in "nDCG@10".
+        max_loss: How much lower the metric's mean may be than when whole lists are reranked. The default is
+            0.02.
+        reranker: With `metric`: the expensive model, or a column of its scores.
+        docno: With `metric`: each row's document id. Tied scores of either model are then ordered by
+            descending id, as in trec_eval. Without it they are ordered at random.
 
     Returns:
         The depth with its guarantee. With too few queries the depth is None, and a warning says why.
@@ -96,31 +104,34 @@ def rerank_depth(
 class RerankDepth(DepthReport):
     """How many of a new query's first items to pass on. Made by `rerank_depth`, `from_scores` or `load`.
 
+    A query's targets are the items that the depth should keep: its true top k, or its relevant items.
+
     Attributes:
-        depth: The certified depth, never below `k`; or None if there is none.
-        k: The size of the true top that is to be kept, or None for all the relevant items. For a metric,
-            its cutoff.
-        relevant: The least label that is relevant, or None.
-        recall: The share of the targets that is promised; None for a metric.
+        depth: The certified depth, which is at least `k`. None if no depth could be certified.
+        k: The k of the true top k to keep, or None to keep all the relevant items. For a metric, its cutoff.
+        relevant: The lowest label that counts as relevant, or None.
+        recall: The share of the targets that is guaranteed. None for a metric.
         metric: The metric's name, or None.
         max_loss: How much of the metric may be lost, or None.
-        options: Its `confidence`, `ties`, `y_is_rank` and `seed` are those of the call.
-        calibration_queries: The number of calibration queries; for recall, of those that have a target.
-        queries_left_out: The number that have none.
-        queries_needed: Without a depth, how many queries with a target would give one; None if none would.
-            For a metric, about how many would certify `estimated_depth`, or a depth just above it.
+        options: The `confidence`, `ties`, `y_is_rank` and `seed` of the call.
+        calibration_queries: The number of calibration queries. For recall, only those with a target count.
+        queries_left_out: The number of queries with no target.
+        queries_needed: If there is no depth, how many queries with a target would give one. None if no number
+            would. For a metric, roughly how many would certify `estimated_depth` or a slightly larger depth.
         list_size: The mean number of scored items in a calibration query.
-        measured_items: If the truth covers only the first items of the lists, the least and the most that it
-            does. The promise is then about those items. Otherwise None.
-        graded_items: For a metric, about where the grades stop, if the reranker went on. Otherwise None.
-        missing: The mean share of a calibration query's targets that its list lacks: lost at every depth.
-        missing_targets: Their number, in all the queries.
-        tied_targets: The share of the targets that the rule for equal labels chose.
-        judged_only: Whether some items had no label, and so were no targets.
-        by_docno: Whether ties go by `docno`.
-        unscored_items: How many items the reranker skipped among those it scored. They rank last.
+        measured_items: If the expensive scores or labels cover only the first items of the lists, the
+            smallest and the largest number covered. The guarantee is then about those items. Otherwise None.
+        graded_items: For a metric, roughly the rank at which the grades stop, if the reranker scored further
+            than that. Otherwise None.
+        missing: The mean share of a calibration query's targets that are not in its list. No depth can keep
+            those.
+        missing_targets: The total number of targets that are not in their lists.
+        tied_targets: The share of the targets that were picked by breaking ties between equal labels.
+        judged_only: Whether some items had no label. Such items are never targets.
+        by_docno: Whether ties are broken by `docno`.
+        unscored_items: How many items the reranker skipped although it scored later ones. They rank last.
         first_stage: The metric's mean with no reranking, or None.
-        teacher_conditions: What the guarantee assumes of a `DistillationCalibrator`'s teacher.
+        teacher_conditions: What the guarantee assumes about a `DistillationCalibrator`'s teacher.
 
     >>> found = tcpr.RerankDepth.from_scores([3, 2, 1] * 20, [1, 2, 0] * 20, group=[3] * 20, k=1)
     >>> found.depth, found.keep([0.1, 0.9, 0.5], group=[3]).tolist()
@@ -147,14 +158,15 @@ class RerankDepth(DepthReport):
         reranker: Scores | None = None,
         docno: Ids | None = None,
     ) -> RerankDepth:
-        """Do what `rerank_depth` does, from scores that are already computed.
+        """Like `rerank_depth`, but from scores that you have already computed.
 
         Args:
-            scores: The cheap model's score for each row, higher being better. Minus infinity marks an item
-                that its list lacks, as in the frame of `read_trec`: no depth reaches it. With no `qid` or
-                `group`, a matrix with a row for each query; `y` then has its shape, and may be sparse.
-            reranker: For a metric: the expensive model's scores, with NaN or minus infinity for the items
-                beyond those that it reranked.
+            scores: The cheap model's score for each row. Higher is better. Minus infinity marks an item that
+                the model did not retrieve, as in the frame from `read_trec`; no depth keeps such an item.
+                Without `qid` or `group`, pass a matrix with one row per query. `y` must then have the same
+                shape, and may be sparse.
+            reranker: With `metric`: the expensive model's scores. Use NaN or minus infinity for items further
+                down than it reranked.
 
         Returns:
             The depth with its guarantee.
@@ -177,16 +189,17 @@ class RerankDepth(DepthReport):
         group: GroupSizes | None = None,
         docno: Ids | None = None,
     ) -> BoolArray:
-        """Mark the rows of new queries to pass on: each one's first `depth`, or all if that is None.
+        """Mark the rows to pass on: the first `depth` of each query, or all of them if `depth` is None.
 
-        For recall, a tie across the cut is kept whole. The guarantee holds too if you cut at exactly `depth`
-        and break the tie in any way. For a metric the cut is exact, and ties go as they did in calibration.
+        For recall, items that tie at the cut are all kept. The guarantee also holds if you cut at exactly
+        `depth` and break the tie in any way. For a metric, the cut is exact and ties are broken as they were
+        in calibration.
 
         Args:
             scores: The calibrated model's scores for all the rows of one or more queries.
-            qid: A query id for each row. Random ties are drawn from it and the query's scores.
-            group: In place of `qid`, the sizes of consecutive queries.
-            docno: Each row's document id, if a depth for a metric was calibrated with them.
+            qid: A query id for each row. Random tie-breaks depend on this id and on the query's scores.
+            group: The sizes of consecutive queries, as an alternative to `qid`.
+            docno: Each row's document id. It is needed if a depth for a metric was calibrated with ids.
 
         Returns:
             A mask in the order of the rows, or in the shape of a matrix of scores.
@@ -221,22 +234,22 @@ class RerankDepth(DepthReport):
         docno: Ids | None = None,
         false_alarm: float = 0.01,
     ) -> DepthEvaluation:
-        """Measure what the depth loses on other queries, and raise the alarm if that is too much.
+        """Measure what the depth loses on other queries, and raise an alarm if it loses too much.
 
-        The queries must be labelled or reranked in full, and come in the order in which they arrived. A log
-        may be checked again whenever it grows, always from its start.
+        The queries must be labelled or reranked in full, and be in the order in which they arrived. You can
+        check a log again whenever it grows, as long as you always pass it from its start.
 
         Args:
             scores: The calibrated model's scores.
-            y: The labels, running the same way as in calibration.
-            qid: A query id for each row. A query that is asked twice needs two.
-            group: In place of `qid`, the sizes of consecutive queries.
-            reranker: For a metric: the expensive model's scores.
-            docno: Each row's document id, if a depth for a metric was calibrated with them.
-            false_alarm: The most chance of ever raising the alarm while the depth loses no more than allowed.
+            y: The labels, with the same meaning as in calibration.
+            qid: A query id for each row. If a query was asked twice, give it a different id each time.
+            group: The sizes of consecutive queries, as an alternative to `qid`.
+            reranker: With a metric: the expensive model's scores.
+            docno: Each row's document id. It is needed if a depth for a metric was calibrated with ids.
+            false_alarm: The highest probability of ever raising the alarm while the loss is within the limit.
 
         Returns:
-            The recall or the metric and the number of rows kept, as means over the queries, and the alarm.
+            The mean recall or metric, the mean number of rows kept, and the alarm.
         """
         false_alarm = check_level("false_alarm", false_alarm)
         return self._evaluate(_given_lists(self._goal, scores, y, qid, group, reranker, docno), false_alarm)

@@ -17,17 +17,18 @@ from tcpr_plugins.results.evaluation import Evaluation
 
 @dataclass(frozen=True, eq=False, repr=False)
 class QueryEvaluation(Evaluation):
-    """An `Evaluation` whose figures are means over queries. A slice counts those with an item in it.
+    """An `Evaluation` whose figures are means over queries.
 
-    The oracle behind `oracle_ratio` knows these queries' labels, and takes the smallest threshold that
-    meets the levels on them, so the ratio can be below 1. After a calibration with `relevant`, every FCP is
-    that of the relevant items, over the queries that have any (NaN if none has). The lengths, `rank_error`
-    and `by_label` are still of all the items.
+    A slice's figures count only the queries that have an item in that slice. `oracle_ratio` compares with the
+    narrowest intervals that meet alpha and confidence on these same queries, so it can be below 1.
+
+    If you calibrated with `relevant`, each FCP counts only the relevant items, in the queries that have any.
+    It is NaN if no query has any. The lengths, `rank_error` and `by_label` still count all the items.
 
     Attributes:
-        query_fcp: Each query's FCP, by id. Groups are numbered from 0.
-        within_alpha: The share of queries whose FCP is at most alpha: what `confidence` bounds.
-        pooled_fcp: The share of all items that are missed. Long queries weigh more; nothing bounds it.
+        query_fcp: The share of each query's intervals that miss, by query id. Groups are numbered from 0.
+        within_alpha: The share of queries whose FCP is at most alpha. This is what `confidence` bounds.
+        pooled_fcp: The share of all intervals that miss. Long queries weigh more, and it has no guarantee.
 
     >>> calibrator = tcpr.QueryCalibrator.from_scores(range(30), range(30), group=[3] * 10)
     >>> calibrator.predict_from_scores([0.2, 0.9], qid=["q", "q"]).evaluate([1, 0]).query_fcp
@@ -40,8 +41,9 @@ class QueryEvaluation(Evaluation):
 
     def __repr__(self) -> str:
         return (
-            f"Query{super().__repr__()}\n  {self.within_alpha:.1%} of {len(self.query_fcp):,} queries are "
-            f"within alpha; {self.pooled_fcp:.1%} of the items are missed"
+            f"Query{super().__repr__()}\n  In {self.within_alpha:.1%} of the {len(self.query_fcp):,} "
+            f"queries, the share missed is at most alpha.\n  Over all items together, {self.pooled_fcp:.1%} "
+            "are missed."
         )
 
 

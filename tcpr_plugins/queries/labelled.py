@@ -52,9 +52,11 @@ def query_scores(scores: Scores, *, unlisted: bool = False) -> FloatArray:
         return as_scores("scores", array)
     if not unlisted:
         raise InputError(
-            f"scores has {is_unlisted.sum():,} infinite value(s), the first at position "
-            f"{is_unlisted.argmax()} (-inf, which read_trec gives a document that the run lacks). Intervals "
-            "are ranks among the scored items: drop those rows, as in frame[np.isfinite(frame.score)]."
+            f"scores is -inf in {is_unlisted.sum():,} of {array.size:,} rows, first at position "
+            f"{is_unlisted.argmax()}. read_trec gives that score to documents that the run did not retrieve. "
+            "Rank intervals cover scored items only, so drop those rows, as in "
+            "frame[np.isfinite(frame.score)].",
+            code="unlisted_items",
         )
     return np.where(is_unlisted, -np.inf, as_scores("scores", np.where(is_unlisted, 0, array)))
 
@@ -75,8 +77,8 @@ def scored_by(
     """Score calibration rows, having checked what can be checked first."""
     if qid is None and group is None and is_matrix(y):
         raise InputError(
-            "y is a matrix. For a row of items for each query, score them yourself, and pass both matrices "
-            "to RerankDepth.from_scores or QueryCalibrator.from_scores.",
+            "y is a matrix, which cannot be used with a model. Compute a matrix of scores with one row per "
+            "query, and pass both matrices to RerankDepth.from_scores or QueryCalibrator.from_scores.",
             code="matrix_with_model",
         )
     labels = as_labels("y", y, options)

@@ -21,26 +21,25 @@ class QueryPromise(Stored):
         options, relevant = self.options, self.relevant
         items = "items" if relevant is None else relevant_items(relevant, options)
         if options.bands:
-            items += " in each band (taken on its own, where the query has any)"
+            items += " in a band. This applies to each band separately, for queries with such items in it"
         elif relevant is not None:
-            items += " (where it has any)"
+            items += ". Queries with no such items are not counted"
         return promise(
-            f"{chance(options)} over the calibration queries, a new query and tie-breaks, at least "
-            f"{percent(1 - options.alpha)} of the new query's {items} have their true rank within the query "
-            f"inside their interval{self._across_bands()}",
+            f"{chance(options)} over queries and tie-breaks, the interval contains the true rank for at "
+            f"least {percent(1 - options.alpha)} of a new query's {items}{self._across_bands()}",
             "new queries are drawn in the same way as the calibration queries",
-            "neither were used to train or choose the model, or to choose the options",
+            "none of these queries were used to train or choose the model, or to choose the options",
             *option_conditions(options),
         )
 
     def _across_bands(self) -> str:
-        whole = "the whole list" if self.relevant is None else "all such items together"
+        whole = "the whole list" if self.relevant is None else "all those items together"
         if self.options.bands is None or self.options.confidence is not None:
             return whole_list(self.options, len(band_cuts(self.options)) + 1, whole)
         # A band's share of the list can go with its misses, so the bands' means do not bound the list's.
         if self.relevant is not None:
-            return f" (that does not extend to {whole})"
-        return f" (and so for {whole}, if each band holds the same number of items in every query)"
+            return f". It does not apply to {whole}"
+        return f". It applies to {whole} too, if each band has the same number of items in every query"
 
     def _content(self) -> dict[str, Any]:
         stored = {name: getattr(self.options, name) for name in QUERY_OPTIONS}

@@ -24,7 +24,8 @@ from tcpr_plugins.queries.promise import QueryPromise
 from tcpr_plugins.queries.targets import check_relevant
 from tcpr_plugins.results.advice import warn_if_unjudged
 from tcpr_plugins.results.intervals import Intervals
-from tcpr_plugins.results.slices import cuts_in_words, slice_cuts
+from tcpr_plugins.results.slices import bands_in_words, slice_cuts
+from tcpr_plugins.results.wording import mean_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,12 +41,12 @@ class QueryIntervals(QueryPromise, Intervals):
 
     Attributes:
         options: The options of the calibration.
-        calibration_queries: The number of queries behind the thresholds.
+        calibration_queries: The number of queries that were used for calibration.
         lower: The best rank in each item's interval.
-        upper: The worst.
+        upper: The worst rank in each item's interval.
         predicted_rank: Each item's rank by score; ties share their mean rank.
         scores: The model's score for each item.
-        relevant: The least label of the items that the promise is about, or None for all items.
+        relevant: The lowest label of the items that the guarantee covers, or None if it covers all items.
 
     >>> calibrator = tcpr.QueryCalibrator.from_scores(range(30), range(30), group=[3] * 10)
     >>> calibrator.predict_from_scores([0.2, 0.9], group=[2]).lower.tolist()
@@ -75,16 +76,16 @@ class QueryIntervals(QueryPromise, Intervals):
 
     @property
     def bands(self) -> Cuts:
-        """The cuts between the bands, as given or chosen. Empty if there are none."""
+        """The cut points between the bands. Empty if there are no bands."""
         return self._cuts
 
     @property
     def relative_length(self) -> float:
-        """The mean number of ranks in an interval over the size of its query, each query counting once."""
+        """The mean number of ranks in an interval, divided by the query's size. Each query counts once."""
         return float(((self.upper - self.lower + 1) / self.pool_size**2).sum() / len(self._queries.ids))
 
     def true_ranks(self, y: Labels) -> IntArray:
-        """Return the ranks that `evaluate` takes for the truth, with ties ordered as in calibration."""
+        """Return the true ranks that `evaluate` uses. Ties are broken as they were in calibration."""
         rows, ranks = self._truth(y)
         return rows.ranked.by_row(ranks)
 
@@ -92,9 +93,10 @@ class QueryIntervals(QueryPromise, Intervals):
         """Measure the intervals against the items' labels, each query counting once.
 
         Args:
-            y: The labels, running the same way as in calibration.
-            slices: Where to cut each query's predicted list, at ranks or at shares as for `bands`. By default
-                at the bands, or at ranks 3, 10, 30, 100 and so on.
+            y: The labels, with the same meaning as in calibration.
+            slices: Where to cut each query's predicted list into parts that are measured separately. Give
+                ranks or shares, as for `bands`. The default is the bands, or else ranks 3, 10, 30, 100 and so
+                on.
         """
         rows, ranks = self._truth(y)
         warn_if_unjudged("y", rows.labels, self.options)
@@ -103,13 +105,13 @@ class QueryIntervals(QueryPromise, Intervals):
     def plot(
         self, y: Labels | None = None, *, ax: Axes | None = None, log: bool = False, title: str | None = None
     ) -> Axes:
-        """Draw the intervals against predicted rank; with labels, true ranks and coverage by slice too.
+        """Plot the intervals against predicted rank. With labels, add the true ranks and the coverage.
 
         Args:
             y: The labels, as for `evaluate`.
-            ax: The Matplotlib axes to draw on. By default a new figure's.
-            log: Make both axes logarithmic, which shows the head of the lists.
-            title: The words above the plot.
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
+            log: Make both axes logarithmic, which shows the top of the lists better.
+            title: The plot's title.
         """
         if y is None:
             return self._plot(None, None, ax, log=log, title=title)
@@ -148,9 +150,8 @@ class QueryIntervals(QueryPromise, Intervals):
             f"QueryIntervals: {len(self):,} items in {count:,} new {'query' if count == 1 else 'queries'}, "
             f"{self.calibration_queries:,} calibration queries"
         )
-        settings = f"Mean relative length {self.relative_length:.3f} (score {self.options.score})."
-        bands = [f"Bands end at {cuts_in_words(self.bands)}."] if self.bands else []
-        return title, [self.guarantee, settings, *bands]
+        settings = f"{mean_width(self.relative_length)} Error measure: {self.options.score}."
+        return title, [self.guarantee, settings, *bands_in_words(self.bands)]
 
     def _row_queries(self) -> QueryIds:
         return self._queries

@@ -21,31 +21,36 @@ def read_trec(
     layout: Mapping[str, str] | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read a run, with its labels, into a frame. As in trec_eval, the scores give the order.
+    """Read a run and its labels into a frame. As in trec_eval, the scores decide the order.
 
-    Only the queries of all the inputs are kept, and a warning counts what one of them lacks. A document that
-    the qrels lack, or grade below 0, gets the label 0. One that a second run lacks gets a label below all of
-    that run's scores. A document of the truth that `run` lacks (from qrels: one graded above 0) gets a row
-    with the score minus infinity, which `RerankDepth` counts as a miss at every depth.
+    Only queries that appear in every input are kept, and a warning counts the others. A document that is not
+    in the qrels, or is graded below 0, gets the label 0. If `against` is a second run, a document that is not
+    in it gets a label below all of that run's scores.
+
+    A document that is in `against` but not in `run` gets a row with the score minus infinity. (With qrels,
+    this applies only to grades above 0.) `RerankDepth` counts such a row as a miss at every depth.
 
     Args:
-        run: A dict `{query: {document: score}}`; a frame or records with PyTerrier's or ir_measures' column
-            names; or the path of any of these, or of a TREC, MS MARCO or ColBERT file. It may be compressed.
-        against: The truth, likewise: qrels, or a second run, such as an expensive model's.
-        reranked: A reranker's run, likewise, for a depth that keeps a metric.
+        run: A dict `{query: {document: score}}`, or a frame or records with PyTerrier's or ir_measures'
+            column names. It can also be the path of a file that holds one of these, or of a TREC, MS MARCO or
+            ColBERT file. Files may be compressed.
+        against: The labels, in any of the same forms: qrels, or a second run such as an expensive model's.
+        reranked: A reranker's run, in any of the same forms. It is needed for a depth that keeps a metric.
         lower_is_better: Which of "run", "against" and "reranked" hold distances. Their scores are negated.
-        drop_self: Whether to drop each document that has its query's id, from all the inputs. None keeps
-            them, and warns if they come first.
-        repeats: A document that a query has twice will "raise" an error, or keeps its "best" score or grade.
-        empty_queries: For a query of the truth that has no results in `run`: "skip" it, or count a "miss".
-        layout: What an input's numbers are, where its content leaves doubt: "scores", "ranks" or "qrels", as
-            in `{"against": "qrels"}`. Ranks are negated to serve as scores.
-        encoding: The encoding of the files, if it is not UTF-8 and they do not mark it.
+        drop_self: Whether to drop documents whose id equals their query's id, from all the inputs. None keeps
+            them, and warns if they rank first.
+        repeats: What to do if a query lists a document twice: "raise" an error, or keep the "best" score or
+            grade.
+        empty_queries: What to do with a query that is in `against` but has no results in `run`: "skip" it, or
+            count it as a "miss".
+        layout: What an input's numbers are, if that is not clear from its content: "scores", "ranks" or
+            "qrels", as in `{"against": "qrels"}`. Ranks are negated and used as scores.
+        encoding: The encoding of the files, if it is not UTF-8 and they have no byte order mark.
 
     Returns:
-        A pandas frame with the text columns `qid` and `docno`, and the `score`. `against` adds `label`, and
-        `reranked` adds `reranker`, which is minus infinity where that run has no score. Queries are in the
-        order of `run`, and their rows in order of falling score, then of falling `docno`.
+        A pandas frame with the text columns `qid` and `docno`, and the column `score`. `against` adds
+        `label`. `reranked` adds `reranker`, which is minus infinity where that run has no score. Queries are
+        in the order of `run`. Their rows are sorted by descending score, then by descending `docno`.
 
     >>> tcpr.read_trec({"7": {"a": 0.2, "b": 0.9}}, against={"7": {"a": 2, "b": 0}}).to_numpy().tolist()
     [['7', 'b', 0.9, 0.0], ['7', 'a', 0.2, 2.0]]

@@ -17,7 +17,7 @@ def check_relevant(relevant: object) -> float | None:
         return None
     if isinstance(relevant, bool) or not isinstance(relevant, numbers.Real) or not math.isfinite(relevant):
         raise InputError(
-            f"relevant must be the least label that counts as relevant, such as 1, not {relevant!r}."
+            f"relevant must be the lowest label that counts as relevant, such as 1, not {relevant!r}."
         )
     return float(relevant)
 

@@ -38,12 +38,12 @@ def warn_if_unjudged(name: str, labels: FloatArray, options: Options) -> None:
     if (code := unjudged_code(written)) is None:
         return
     label, count = int(code), int((written == code).sum())
-    cure = worded("leave those items out of the labelled ones", f"pass --blank-label {label}")
+    fix = worded("leave those items out of the labelled set", f"pass --blank-label {label}")
     warn(
-        f"{name} is {label} in {count:,} of {labels.size:,} rows, and otherwise never "
-        f"negative. It counts as the {'best rank' if options.y_is_rank else 'worst grade'}. If it means "
-        f'"not judged", the result does not hold for the real labels: {cure}. '
-        f"If it is a real label, add {-label} to every label.",
+        f"{name} is {label} in {count:,} of {labels.size:,} rows, and no other label is negative. It counts "
+        f"as the {'best rank' if options.y_is_rank else 'worst grade'}. If {label} means "
+        f'"not judged", the result does not hold for the real labels, so {fix}. '
+        f"If it is a real label, add {-label} to every label to silence this warning.",
         "unjudged_label",
         name=name,
         label=label,
@@ -60,10 +60,14 @@ def runs_with(first: FloatArray, second: FloatArray) -> int:
 def warn_if_reversed(covariance: float, variance: float, options: Options) -> None:
     """Warn if the summed rank covariance of labels and scores is far below 0, given its null variance."""
     if _direction(covariance, variance) < 0:
-        cure = f"If the labels are ranks with 1 the best, pass {option('y_is_rank', True)}"
+        ranks = option("y_is_rank", True)
+        fix = f"If the labels are ranks, where 1 is the best, pass {ranks}"
         if options.y_is_rank:
-            cure = f"{option('y_is_rank', True)} reads 1 as the best: drop it if a higher label is better"
-        text = f"The labels run against the scores. {cure}. If a lower score is better, negate the scores."
+            fix = f"{ranks} means that 1 is the best label, so drop it if a higher label is better"
+        text = (
+            "The labels and the scores look reversed: better labels go with lower scores. "
+            f"{fix}. If a lower score is better, negate the scores."
+        )
         warn(text, "reversed_labels")
 
 

@@ -22,9 +22,9 @@ MOST_GRADES = 12
 
 
 class SliceCoverage(NamedTuple):
-    """The test items whose predicted rank is above `start` and within `stop`.
+    """The results for one slice of the predicted list: the test items after `start`, up to `stop`.
 
-    The two are ranks if they are ints, and otherwise shares of the pool.
+    `start` and `stop` are ranks if they are ints, and otherwise shares of the pool.
 
     >>> scores = np.arange(200.0)
     >>> result = tcpr.from_scores(scores[::2], scores[::2], scores[1::2])
@@ -45,17 +45,17 @@ class SliceCoverage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Evaluation(Mapping[str, Any]):
-    """Measured on the test items. It reads as a mapping too.
+    """How the intervals did on the test items. You can also read it like a dict.
 
     Attributes:
-        fcp: The share of intervals that miss the true rank.
-        relative_length: The mean number of ranks in an interval, over the size of the pool.
-        oracle_ratio: That length over the oracle's, which knows the calibration items' true pool ranks.
-            With `confidence=None` it can be a little below 1.
+        fcp: The false coverage proportion: the share of intervals that miss the true rank.
+        relative_length: The mean number of ranks in an interval, divided by the size of the pool.
+        oracle_ratio: That length, divided by the length that you would get if you knew the calibration items'
+            true ranks in the pool. With `confidence=None` it can be a little below 1.
         rank_error: The mean distance from predicted to true rank, in ranks.
-        slices: The FCP and length in each non-empty slice of the predicted list.
-        by_label: The share of the items of each grade that are missed. Empty unless the labels are grades,
-            with at most 12 values.
+        slices: The FCP and the length in each non-empty slice of the predicted list.
+        by_label: For each grade, the share of its items whose interval misses. Empty unless the labels are
+            grades with at most 12 values.
 
     >>> scores = np.arange(200.0)
     >>> result = tcpr.from_scores(scores[::2], scores[::2], scores[1::2])
@@ -117,7 +117,7 @@ class Evaluation(Mapping[str, Any]):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a pandas frame with a row for each slice, under its name."""
+        """Return a pandas frame with a row for each slice, indexed by its name."""
         import pandas as pd
 
         return pd.DataFrame(self.slices, index=pd.Index([part.name for part in self.slices], name="slice"))
@@ -137,18 +137,18 @@ class Evaluation(Mapping[str, Any]):
         return len(fields(self))
 
     def __repr__(self) -> str:
-        head = (
+        title = (
             f"Evaluation(fcp={self.fcp:.4f}, relative_length={self.relative_length:.4f}, "
             f"oracle_ratio={self.oracle_ratio:.3f}, rank_error={self.rank_error:.1f})"
         )
         width = max((len(part.name) for part in self.slices), default=0)
         rows = (
-            f"  {part.name:>{width}}: {part.items:>7,} items, fcp {part.fcp:.4f}, "
-            f"relative length {part.relative_length:.4f}"
+            f"  {part.name:>{width}}: {part.items:>7,} items, {part.fcp:>6.1%} missed, "
+            f"intervals span {part.relative_length:.1%} of the list"
             for part in self.slices
         )
         grades = [f"  Missed, by label: {shares_by_label(self.by_label)}"] if self.by_label else []
-        return "\n".join([head, *rows, *grades])
+        return "\n".join([title, *rows, *grades])
 
 
 def grades_of(labels: FloatArray) -> FloatArray | None:

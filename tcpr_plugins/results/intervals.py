@@ -43,7 +43,7 @@ class Intervals(Stored):
         def pool_size(self) -> IntArray: ...
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a pandas frame with a row for each item, under the input's index if it had one."""
+        """Return a pandas frame with a row for each item, with the input's index if it had one."""
         import pandas as pd
 
         columns: dict[str, Any] = self._columns()
@@ -85,7 +85,7 @@ class Intervals(Stored):
         return ids | {name: column[rows] for name, column in {"score": self.scores, **ranks}.items()}
 
     def _best_rows(self) -> dict[str, NDArray[Any]]:
-        """Return the head of the predicted list, query by query, with the rows' names."""
+        """Return the top of the predicted list, query by query, with the rows' names."""
         places = self.predicted_rank
         if (queries := self._row_queries()) is not None:
             places = places + queries.codes * int(self.pool_size.max())

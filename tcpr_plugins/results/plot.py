@@ -56,12 +56,12 @@ def plot_intervals(
     if true_ranks is not None:
         truth = true_ranks[rows] / scale
         missed = (truth < lower) | (truth > upper)
-        # A logarithmic axis leaves more room for each mark at the head.
+        # A logarithmic axis leaves more room for each mark at the top of the list.
         crowding = rows.size * (x / x.max()) * 4 if log else np.full(rows.size, rows.size)
         area = np.clip(12_000 / crowding, 1.5, 14)
         for part, colour, label in (
-            (~missed, GREY, "true rank, inside"),
-            (missed, RED, "true rank, outside"),
+            (~missed, GREY, "true rank, inside interval"),
+            (missed, RED, "true rank, outside interval"),
         ):
             dots = x[part], truth[part], area[part]
             ax.scatter(*dots, color=colour, linewidths=0, label=label, rasterized=True)
@@ -88,7 +88,7 @@ def _minor_label(rank: float, position: float) -> str:
 def _drawn_rows(predicted: FloatArray, log: bool) -> IntArray:
     if predicted.size <= _MOST_MARKS:
         return np.arange(predicted.size)
-    # Evenly along the axis, so that a logarithmic one shows all of the head.
+    # Evenly along the axis, so that a logarithmic one shows all of the top of the list.
     keys = random_stream(0, "plot").random(predicted.size) * (predicted if log else 1)
     sample = np.argpartition(keys, _MOST_MARKS)[:_MOST_MARKS]
     return np.append(sample, [predicted.argmin(), predicted.argmax()])

@@ -32,6 +32,11 @@ def slice_name(start: float, stop: float) -> str:
     return f"rank {stop:,}" if stop == start + 1 else f"ranks {start + 1:,}-{stop:,}"
 
 
+def bands_in_words(cuts: Cuts) -> list[str]:
+    """Return a summary's line about the bands, if there are any."""
+    return [f"The list is split into bands at {cuts_in_words(cuts)}."] if cuts else []
+
+
 def cuts_in_words(cuts: Cuts) -> str:
     """Write cuts as "ranks 10 and 100", or as "2% and 10%"."""
     names = [f"{cut:,}" if in_ranks(cuts) else f"{100 * cut:g}%" for cut in cuts]

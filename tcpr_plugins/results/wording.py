@@ -18,12 +18,19 @@ Columns = Mapping[str, NDArray[Any]]
 #: Stands for the name of a model when only its scores are known.
 GIVEN = "given scores"
 PREVIEW_ROWS = 5
+TEXT_WIDTH = 100
 _MOST_NAMES = 4
 _BULLET = "- "
-_TIE_RULES = {
-    "model": "items with tied labels count as ranked in the model's order",
-    "random": "items with tied labels count as ranked in random order",
-    "raise": "no two labels are tied",
+_LABEL_TIES = {
+    "model": "where labels are equal, the model's order counts as the true order",
+    "random": "where labels are equal, a random order counts as the true order",
+    "raise": "no two labels are equal",
+}
+#: The same conditions where the labels are a teacher's scores.
+TEACHER_TIES = {
+    "model": "where the teacher's scores are equal, the student's order counts as the true order",
+    "random": "where the teacher's scores are equal, a random order counts as the true order",
+    "raise": "no two of the teacher's scores are equal",
 }
 
 
@@ -50,9 +57,17 @@ def promise(claim: str, *conditions: str) -> str:
     - the model is fixed
     """
     given = list(filter(None, conditions))
-    if len(given) < 2:
-        return ", provided ".join([claim, *given]) + "."
-    return f"\n{_BULLET}".join([f"{claim}. This holds if:", *given])
+    return f"\n{_BULLET}".join([f"{claim}. This holds if:", *given]) if given else f"{claim}."
+
+
+def looser_levels(options: Options) -> str:
+    """Say how to ask for less."""
+    return "raise alpha" if options.confidence is None else "raise alpha or lower confidence"
+
+
+def mean_width(relative_length: float) -> str:
+    """Say how wide the intervals are."""
+    return f"On average, an interval spans {relative_length:.1%} of the list."
 
 
 def as_text(text: str, width: int, indent: str = "") -> str:
@@ -97,37 +112,43 @@ def guarantee_sentence(options: Options, m: int, size: int | None, bands: int = 
 
     `bands` is the most bands that a pool has.
     """
-    items, among = (
-        (f"the {m:,} new items", f"all {size:,}") if size else ("the new items", "their query's items")
-    )
-    scopes = [*([] if size else ["query"]), *(["band"] if bands > 1 else [])]
-    scope = f" in each {' and '.join(scopes)} taken on its own" if scopes else ""
+    scopes = [*(["band"] if bands > 1 else []), *([] if size else ["query"])]
+    items = f"the {m:,} new items"
+    if scopes:
+        items = f"the new items in a {' of a '.join(scopes)}. This applies to each {scopes[0]} separately"
     whole = whole_list(options, bands, "the whole list" if size else "a query's whole list")
     return promise(
-        f"{chance(options)} over calibration samples and tie-breaks, at least {percent(1 - options.alpha)} "
-        f"of {items}{scope} have their true rank among {among} inside their interval{whole}",
+        f"{chance(options)} over calibration samples and tie-breaks, the interval contains the true rank "
+        f"({f'out of {size:,}' if size else 'within the query'}) for at least {percent(1 - options.alpha)} "
+        f"of {items}{whole}",
         f"the calibration items are a uniformly random sample of {'the pool' if size else 'each query'}",
-        "they were not used to train or choose the model, or to choose the options",
+        "the calibration items were not used to train or choose the model, or to choose the options",
         *option_conditions(options),
     )
 
 
+def tie_rule(options: Options) -> str:
+    """Return the condition that says how equal labels are ordered."""
+    return _LABEL_TIES[options.ties]
+
+
 def option_conditions(options: Options) -> list[str]:
     """Return what any intervals' guarantee assumes of the rule for ties, and of a plugin's error measure."""
-    contract = f"the error measure {options.score!r} keeps the contract of a ConformityScore"
-    return [_TIE_RULES[options.ties], "" if options.score in ("rank", "value") else contract]
+    contract = f"the error measure {options.score!r} follows the rules for a ConformityScore"
+    return [tie_rule(options), "" if options.score in ("rank", "value") else contract]
 
 
 def whole_list(options: Options, bands: int, whole: str) -> str:
-    """Return the clause that says what the guarantees of some bands imply for `whole`."""
+    """Return the sentence that says what the guarantees of some bands imply for `whole`."""
     if bands == 1:
         return ""
     if options.confidence is None:
-        return f", and the same holds for {whole}"
+        return f". It applies to {whole} too"
     together = joint_confidence(options.confidence, bands)
     if 2 * together < 1:
-        return f" (that probability does not extend to {whole})"
-    return f" (for all {bands} bands at once, and so for {whole}: at least {percent(float(together))})"
+        return f". It does not apply to {whole}"
+    least = percent(float(together))
+    return f". For all {bands} bands at once, and so for {whole}, the probability is at least {least}"
 
 
 def joint_confidence(confidence: float, claims: int) -> Fraction:
@@ -135,12 +156,17 @@ def joint_confidence(confidence: float, claims: int) -> Fraction:
     return max(Fraction(0), 1 - claims * (1 - exact(confidence)))
 
 
+def paragraphs(title: str, lines: list[str]) -> str:
+    """Lay out a title and some paragraphs for a terminal."""
+    return "\n".join([title, *(as_text(line, TEXT_WIDTH, "  ") for line in lines)])
+
+
 def text_summary(title: str, lines: list[str], columns: Columns, total: int | None = None) -> str:
     """Lay out a title, some lines and the first rows of a table of `total` rows for a terminal."""
     cells, more = _preview(columns, total)
     widths = [max(len(row[column]) for row in cells) for column in range(len(columns))]
     table = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells]
-    return "\n".join([title, *(textwrap.indent(line, "  ") for line in [*lines, *table, *more])])
+    return "\n".join([paragraphs(title, lines), *(f"  {line}" for line in [*table, *more])])
 
 
 def html_summary(title: str, lines: list[str], columns: Columns, total: int | None = None) -> str:
@@ -155,9 +181,10 @@ def html_summary(title: str, lines: list[str], columns: Columns, total: int | No
 
 
 def _preview(columns: Columns, total: int | None) -> tuple[list[list[str]], list[str]]:
-    heads = [_cells(column[:PREVIEW_ROWS]) for column in columns.values()]
-    hidden = (total or len(next(iter(columns.values())))) - len(heads[0])
-    return [list(columns), *map(list, zip(*heads, strict=True))], [f"and {hidden:,} more rows"] * (hidden > 0)
+    firsts = [_cells(column[:PREVIEW_ROWS]) for column in columns.values()]
+    hidden = (total or len(next(iter(columns.values())))) - len(firsts[0])
+    more = [f"and {hidden:,} more {'row' if hidden == 1 else 'rows'}"] * (hidden > 0)
+    return [list(columns), *map(list, zip(*firsts, strict=True))], more
 
 
 def _cells(values: NDArray[Any]) -> list[str]:

@@ -25,7 +25,8 @@ def check_at_most(max_score: float, rows: IntArray, scores: FloatArray) -> None:
         row, score = int(rows[above][0]), float(scores[above][0])
         raise InputError(
             f"The teacher's score for row {row} of X is {score!r}, which is above "
-            f"{option('max_score', max_score)}. Pass the highest score that it can give, or leave that out.",
+            f"{option('max_score', max_score)}. Pass the highest score that the teacher can give, or leave "
+            f"{option('max_score')} out.",
             code="above_max_score",
             row=row,
             score=score,
@@ -34,16 +35,16 @@ def check_at_most(max_score: float, rows: IntArray, scores: FloatArray) -> None:
 
 def too_small(budget: int, least: int, size: int, max_score: float | None) -> InputError:
     """Build the error for a budget with which no search could be certified."""
-    why, cure = "one for each row that it returns.", "lower k."
+    why, fix = "one for each row that it returns", "lower k."
     if max_score is None:
-        why = f"whatever the student, to check that few of the best hide among {size:,} rows."
-        cure = (
-            "lower recall or confidence. If the teacher gives grades, pass the highest as "
-            f"{option('max_score')}, which can spare that check."
+        why = f"even with a perfect student, to check that it misses few of the best among {size:,} rows"
+        fix = (
+            "lower recall or confidence. If the teacher gives grades, pass the highest grade as "
+            f"{option('max_score')}, which can make that check unnecessary."
         )
     return InputError(
-        f"budget ({budget:,}) is too small: this search takes at least {least:,} teacher calls, {why} "
-        f"Nothing was paid. Raise the budget, or {cure}",
+        f"budget ({budget:,}) is too small. This search needs at least {least:,} teacher calls, {why}. The "
+        f"teacher was not called. Raise the budget, or {fix}",
         code="budget_too_small",
         least=least,
     )

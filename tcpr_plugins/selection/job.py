@@ -29,8 +29,8 @@ from tcpr_plugins.teacher.opening import open_teacher
 from tcpr_plugins.teacher.students import parse_students
 
 _REVERSED = Message(
-    "The student's scores run against the teacher's, so the search needs most of the pool. Higher must be "
-    "better for both: negate ranks, distances and losses.",
+    "The student's scores look reversed compared with the teacher's, so the search will have to score most "
+    "of the pool. Higher must be better for both models: negate ranks, distances and losses.",
     "reversed_student",
 )
 
@@ -51,7 +51,7 @@ class Job:
         warn_if_loose(confidence=confidence)
         if isinstance(student, Mapping):
             raise InputError(
-                "student must be one model or column, not a mapping. An audit can choose among several."
+                "student must be one model or column, not a mapping. To compare students, run an audit."
             )
         self._column = teacher if is_column(teacher) else None
         self.size, self._index = check_pool(X, self._column)
@@ -79,10 +79,8 @@ class Job:
         student = self._student.with_own_rows() if self.teacher.reads_pool else self._student
         return StudentOrder(student.scored(self.size, None, self._seed).scores, self._seed)
 
-    def run(
-        self, goal: Goal, forecast: str, before_sample: Callable[[], str]
-    ) -> tuple[Scored, dict[str, Any]]:
-        """Search to the end. Return all the scored rows, and the fields that every result has.
+    def run(self, goal: Goal, forecast: str, before_sample: Callable[[], str]) -> dict[str, Any]:
+        """Search to the end. Return the fields that every result has.
 
         `forecast` is said before the first call, and `before_sample()` before the first random row.
         """
@@ -93,19 +91,17 @@ class Job:
         if self._budget < least and not search.can_start():
             raise too_small(self._budget, least, self.size, self._max_score)
         cached = self._cached.rows.size
-        self._say(
-            f"{forecast} Rows among the {cached:,} cached ones are free." if cached and forecast else forecast
-        )
+        self._say(f"{forecast} The {cached:,} cached rows cost nothing." if cached and forecast else forecast)
         self.teacher.verify()
         self._search(search, goal, before_sample)
-        with progress_bar("Teacher, asked again", 0, show=self._progress, log=False) as advance:
+        with progress_bar("Teacher, checking", 0, show=self._progress, log=False) as advance:
             report = self.teacher.finish(advance)
         if (among := self.levels.students) > 1:
-            text = f"The sample is enlarged to allow for a student chosen from {among:,} by an audit."
+            text = f"The random sample is larger because an audit chose this student from {among:,}."
             self._notes.append(Message(text, "chosen_student", among=among))
         scored = search.scored()
         chosen = goal.answer(*scored)
-        return scored, {
+        return {
             "rows": scored.rows[chosen],
             "scores": scored.scores[chosen],
             "certified": search.is_certified(),
@@ -140,11 +136,11 @@ class Job:
                         self._check_direction(goal.order, search.sample())
                         if is_checked:
                             self._check_for_failures(search.sample().scores)
-                    search.extend(step, partial(self._buy, advance=advance))
+                    search.extend(step, partial(self._score_rows, advance=advance))
         if not is_checked:
             self._check_for_failures(search.scored().scores)
 
-    def _buy(self, rows: IntArray, advance: Advance) -> FloatArray:
+    def _score_rows(self, rows: IntArray, advance: Advance) -> FloatArray:
         scores = self.teacher.scores(rows, advance)
         if self._max_score is not None:
             check_at_most(self._max_score, rows, scores)
@@ -160,9 +156,10 @@ class Job:
         scores = scores[scores != self.teacher.failed_score]
         if scores.size and (code := unjudged_code(scores)) is not None:
             text = (
-                f"The teacher's score is {code:.0f} in {(scores == code).sum():,} of {scores.size:,} rows "
-                "that it scored, and otherwise never negative. If that means that it failed, the best of "
-                "those rows are lost: score them again. If it is a real score, nothing is wrong."
+                f"The teacher gave the score {code:.0f} to {(scores == code).sum():,} of {scores.size:,} "
+                f"rows, and no other negative score. If {code:.0f} means that the call failed, good rows may "
+                "be missing from the result, so score those rows again. If it is a real score, ignore this "
+                "warning."
             )
             self._notes.append(Message(text, "failure_code", score=code))
             warn(self._notes[-1])

@@ -13,16 +13,15 @@ from tcpr_plugins.base.checks import check_integer, check_level, check_number
 from tcpr_plugins.base.messages import Message
 from tcpr_plugins.core.top_k.recall import allowed_misses, provable_misses
 from tcpr_plugins.io.saved.stored import Stored
-from tcpr_plugins.results.wording import Columns, html_summary, percent, promise, text_summary
+from tcpr_plugins.results.wording import TEACHER_TIES, Columns, html_summary, percent, promise, text_summary
 from tcpr_plugins.teacher.checks import check_recall
 
 if TYPE_CHECKING:
     import pandas as pd
 
-TIE_RULE = "the student's order decides between rows that the teacher ties"
-_UNTUNED = (
-    "the student was not trained or tuned on this seed's random rows, nor the options or the seed chosen "
-    "after seeing them"
+_CONDITIONS = (
+    "the student was not trained or tuned on the random sample that this seed draws",
+    "the options and the seed were chosen before looking at that sample",
 )
 _COUNTS = ("calls", "paid", "least_calls", "pool_size", "depth", "sampled", "seed")
 
@@ -56,27 +55,28 @@ class Found(Stored):
 
     @property
     def failed(self) -> int:
-        """The number of rows that a `Judge` gave no score, and that are ranked last."""
+        """The number of rows that a `Judge` failed to score. They are ranked last."""
         return self.failed_rows.size
 
     @property
     def guarantee(self) -> str:
-        """What the rows are promised to hold, and on what conditions; or why nothing is promised."""
+        """What is guaranteed about the rows, and on what conditions; or why there is no guarantee."""
         if self.certified:
             return promise(*dict.fromkeys([*self._promise(), *self.conditions]))
         return (
-            f"Not certified: the budget ran out, so these are {self._among_scored()} of the {self.calls:,} "
-            "rows scored, with no promise; a rerun with a larger budget and the same cache goes on from here."
+            f"Not certified: the budget ran out, so there is no guarantee. These are {self._among_scored()} "
+            f"among the {self.calls:,} scored so far. To continue, run again with a larger budget and the "
+            "same cache."
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Return each row's position in X and its score, best first, under its label in X if it had one."""
+        """Return a pandas frame of each row's position in X and its score, best first, with X's index."""
         import pandas as pd
 
         return pd.DataFrame(self._columns(), index=self.index, copy=True)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the attributes but `index`, and the guarantee, as plain data that JSON can hold."""
+        """Return the guarantee and all attributes except `index`, as plain data for JSON."""
         plain = {name: value for name, value in self._content().items() if name != "index"}
         plain |= {name: list(plain[name]) for name in ("notes", "conditions")}
         plain |= {name: plain[name].tolist() for name in ("rows", "scores", "failed_rows")}
@@ -86,12 +86,12 @@ class Found(Stored):
         """Return a title, the guarantee, the cost and the notes, as paragraphs of text."""
         verdict = "certified" if self.certified else "not certified"
         cost = (
-            f"Teacher calls: {self.calls:,} ({self.calls / self.pool_size:.1%} of the pool), for the "
-            f"student's first {self.depth:,} rows and {self.calls - self.depth:,} others."
+            f"The teacher scored {self.calls:,} rows ({self.calls / self.pool_size:.1%} of the pool): "
+            f"{self.depth:,} from the top of the student's list and {self.calls - self.depth:,} others."
         )
         if self.paid != self.calls:
-            cost += f" Paid for in this run: {self.paid:,}."
-        return [f"{self._title()} by {self.teacher}, {verdict}", self.guarantee, cost, *self.notes]
+            cost += f" New teacher calls in this run: {self.paid:,}."
+        return [f"{self._title()}, {verdict} (teacher: {self.teacher})", self.guarantee, cost, *self.notes]
 
     def __repr__(self) -> str:
         title, *lines = self.summary()
@@ -147,29 +147,30 @@ class Found(Stored):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TopK(Found):
-    """The best k rows that a teacher has scored. Made by `top_k` or `load`.
+    """The best k rows that the teacher (the expensive model) has scored. Made by `top_k` or `load`.
 
     Attributes:
         rows: Their positions in X, best first.
-        scores: The teacher's scores for them. A row on which a `Judge` failed has its `failed_score`.
-        certified: False if the budget ran out first. The rows then carry no promise.
+        scores: The teacher's scores for them. A row that a `Judge` failed to score has its `failed_score`.
+        certified: False if the budget ran out first. There is then no guarantee.
         recall: The share of the teacher's true top k that was asked for.
-        confidence: The probability with which a search keeps that promise.
-        calls: The distinct rows that the teacher has scored, all the cached ones included.
-        paid: The rows that the teacher was called on in this run.
+        confidence: A search certifies rows with a lower recall with probability at most 1 - `confidence`.
+        calls: The number of distinct rows that the teacher has scored, including all cached rows.
+        paid: The number of rows sent to the teacher in this run.
         least_calls: What `calls` would have been with a perfect student and an empty cache. With `max_score`
-            it is k, which takes k rows with that score.
+            it is k, which assumes that k rows have that score.
         pool_size: The number of rows in X.
-        depth: The teacher scored the student's first `depth` rows.
-        sampled: It scored this many random rows too, some of which may be among those.
+        depth: The number of rows scored from the top of the student's list.
+        sampled: The size of the random sample. It may overlap with the rows that `depth` counts.
         seed: The seed of that sample.
-        teacher: The teacher's name, or its adapter's description of it.
-        notes: What else a reader of this result should know.
-        index: The labels of `rows`, if X had a pandas index.
-        conditions: What the guarantee assumes of this teacher and its cache in particular.
-        failed_rows: The positions in X of the rows that a `Judge` gave no score. `failed` counts them.
-        max_score: The highest score that the teacher can give, if the search was told.
-        certain: The first `certain` rows are in the true top k for certain, since they have that score.
+        teacher: The teacher's name, or a description of it if it has no name.
+        notes: Anything else that you should know about this result.
+        index: The index values of `rows`, if X had a pandas index.
+        conditions: What the guarantee assumes about this particular teacher and its cache.
+        failed_rows: The positions in X of the rows that a `Judge` failed to score. `failed` counts them.
+        max_score: The highest score that the teacher can give, if you gave it.
+        certain: How many of the first rows are certain to be in the true top k, because they have
+            `max_score`.
 
     >>> truth = np.random.default_rng(0).normal(size=5000)
     >>> best = tcpr.top_k(truth, truth.round(1), None, k=200, progress=False)
@@ -188,7 +189,7 @@ class TopK(Found):
         return self.rows.size
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the attributes but `index`, with `k` and `guarantee`, as plain data that JSON can hold."""
+        """Return `k`, the guarantee and all attributes except `index`, as plain data for JSON."""
         return {"k": self.k, **super().to_dict()}
 
     def _title(self) -> str:
@@ -197,18 +198,18 @@ class TopK(Found):
     def _promise(self) -> tuple[str, ...]:
         held, top = self.k - allowed_misses(self.k, self.recall), f"the teacher's true top {self.k:,}"
         if self.certain >= held:
-            claim = f"These rows hold at least {self.certain:,} of {top}, for certain"
+            claim = f"These rows are certain to include at least {self.certain:,} of {top}"
             if self.certain == self.k:
                 claim = f"These rows are exactly {top}"
-            return claim, f"no row can score above {self.max_score:.12g}", TIE_RULE
+            return claim, f"no row can score above {self.max_score:.12g}", TEACHER_TIES["model"]
         claim = (
-            f"With {percent(self.confidence)} confidence, these rows hold at least {held:,} of {top} (a "
+            f"With {percent(self.confidence)} confidence, these rows include at least {held:,} of {top} (a "
             f"recall of {percent(self.recall)})"
         )
-        return claim, _UNTUNED, TIE_RULE if (self.scores[1:] == self.scores[:-1]).any() else ""
+        return claim, *_CONDITIONS, TEACHER_TIES["model"]
 
     def _among_scored(self) -> str:
-        return f"the best {self.k:,}"
+        return f"the best {self.k:,} rows"
 
     @classmethod
     def _from_content(cls, content: dict[str, Any], version: int) -> Self:
@@ -229,10 +230,11 @@ class Selection(Found):
 
     Attributes:
         rows: Their positions in X, best first. There may be none.
-        scores: The teacher's scores for them. Each is `at_least` or more, certified or not.
+        scores: The teacher's scores for them. Each is `at_least` or more, even if the result is not
+            certified.
         at_least: The lowest score that passes.
         recall: The share of all the passing rows that was asked for.
-        least_calls: About what `calls` would have been, had the student put just these rows first.
+        least_calls: Roughly what `calls` would have been if the student had ranked exactly these rows first.
 
     >>> grades = np.arange(5000) // 1000
     >>> found = tcpr.select(grades, grades, at_least=4, progress=False)
@@ -245,7 +247,7 @@ class Selection(Found):
     _KIND, _VERSION = "selection", 1
 
     def _title(self) -> str:
-        return f"Selection: {self.rows.size:,} of {self.pool_size:,} rows scored {self._passing()}"
+        return f"Selection: {self.rows.size:,} of {self.pool_size:,} rows score {self._passing()}"
 
     def _promise(self) -> tuple[str, ...]:
         found, sure = self.rows.size, f"With {percent(self.confidence)} confidence"
@@ -253,13 +255,13 @@ class Selection(Found):
         if self.calls == self.pool_size:
             return (f"Every row was scored, so these are all the {passing}",)
         if found == 0:
-            return f"{sure}, there are no {passing}", _UNTUNED
+            return f"{sure}, there are no {passing}", *_CONDITIONS
         lacking = min(provable_misses(found, self.recall), self.pool_size - self.calls)
         share = f"at least {percent(self.recall)} of all the {passing}"
-        return f"{sure}, these are {share}, so the number left out is at most {lacking:,}", _UNTUNED
+        return f"{sure}, these are {share}, so the number missed is at most {lacking:,}", *_CONDITIONS
 
     def _among_scored(self) -> str:
-        return f"the {self.rows.size:,} that pass out"
+        return f"the {self.rows.size:,} passing rows"
 
     def _passing(self) -> str:
         return f"{self.at_least:.12g} or more"

@@ -36,19 +36,21 @@ def select(
     adopt_cache: bool = False,
     chosen_among: int | None = None,
 ) -> Selection:
-    """Find `recall` of all the rows that a teacher scores `at_least` or more, with few calls to it.
+    """Find `recall` of all the rows that a teacher scores `at_least` or more, with few calls to the teacher.
 
-    The teacher has scored every row that is returned, so each one passes. The search is that of `top_k`. The
-    fewer rows pass, the larger the sample that it needs.
+    The teacher is the expensive model, and the student is the cheap one. The teacher has scored every row
+    that is returned, so each of them passes. The search works like `top_k`. The fewer rows pass, the larger
+    the random sample has to be.
 
     Args:
-        at_least: The lowest score that passes. It must be given. For a teacher that says yes or no, pass 1.
-            A row on which a `Judge` failed never passes.
+        at_least: The lowest score that passes. It is required. If the teacher answers yes or no, pass 1. A
+            row that a `Judge` failed to score never passes.
         recall: The share of all the passing rows that must be found, up to 1.
-        budget: The most rows that the search may use, over all its runs; a cached row never stops it. If it
-            runs out, the result has the passing rows found so far, and is not `certified`.
-        progress: Say on standard error what the sample will cost before it is drawn, and on a terminal show
-            a progress bar.
+        budget: The most rows that the search may use, counted over all its runs. Cached rows can be used even
+            beyond the budget. If the budget runs out, you get the passing rows found so far, and `certified`
+            is False.
+        progress: Print the cost of the random sample to standard error before it is drawn, and show a
+            progress bar on a terminal.
 
     Returns:
         The rows, their scores, the calls and the guarantee.
@@ -74,14 +76,15 @@ def select(
         found, depth, sample = goal.leaders.found, goal.leaders.head_scores.size, goal.least_sample
         calls = depth + round(sample * (size - depth) / size)
         text = (
-            f"{found:,} of the student's first {depth:,} rows score {at_least:.12g} or more. If no others "
-            f"do, proving it will take about {calls:,} teacher calls in all ({calls / size:.1%})."
+            f"{found:,} of the student's first {depth:,} rows score {at_least:.12g} or more. If no other "
+            f"rows do, the search will take about {calls:,} teacher calls in total ({calls / size:.1%} of "
+            "the pool)."
         )
         if note := _few_matches(goal):  # Once the sample is seen, it is too late to change the question.
             text += f" {note} To pay less, stop now and lower {option('at_least')} or {option('recall')}."
         return text
 
-    _, fields = job.run(goal, "", before_sample)
+    fields = job.run(goal, "", before_sample)
     if fields["sampled"] and (note := _few_matches(goal)):
         fields["notes"] += (note,)
     least = least_match_calls(size, fields["rows"].size, *job.levels)
@@ -95,8 +98,8 @@ def _few_matches(goal: MatchingRows) -> Message | None:
         return None
     check = "" if found else f" Check that {option('at_least')} is on the teacher's scale."
     return Message(
-        f"With {found:,} passing row(s) found, at most {goal.misses:,} may be missed, and ruling out more "
-        f"takes a random {share:.0%} of the pool, whatever the student.{check}",
+        f"Few rows pass ({found:,} so far), so the search may miss at most {goal.misses:,}. Checking that "
+        f"takes a random sample of {share:.0%} of the pool, however good the student is.{check}",
         "few_matches",
         found=found,
         sample=goal.least_sample,

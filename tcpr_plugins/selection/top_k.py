@@ -13,7 +13,7 @@ from tcpr_plugins.core.top_k.recall import least_calls
 from tcpr_plugins.selection.checks import check_k
 from tcpr_plugins.selection.goals import BestRows
 from tcpr_plugins.selection.job import Job
-from tcpr_plugins.selection.result import TIE_RULE, TopK
+from tcpr_plugins.selection.result import TopK
 
 _MANY_TIES = 5
 
@@ -38,37 +38,44 @@ def top_k(
     adopt_cache: bool = False,
     chosen_among: int | None = None,
 ) -> TopK:
-    """Find k rows that hold `recall` of a teacher's true top k, with few calls to it.
+    """Find k rows that include `recall` of a teacher's true top k, with few calls to the teacher.
 
-    The teacher scores the head of the student's list and a random sample of the rest, until the sample shows
-    that few of the best rows are left. A poor student costs more calls, and does not weaken the guarantee.
+    The teacher is the expensive model, and the student is the cheap one. The teacher scores the top of the
+    student's list and a random sample of the rest, until the sample shows that few of the best rows are left.
+    A poor student costs more calls, but does not weaken the guarantee.
 
     Args:
-        teacher: Anything that `value_algorithm` accepts and that scores each row alone, such as a `Judge`.
-            Or a column with a score for each row, to see what a search would cost.
-        student: A model that reads X, a pair `(model, its own view of X's rows)`, or a column of scores.
-        X: The pool, as the teacher reads it. It may be None if the teacher is a column.
+        teacher: Anything that `value_algorithm` accepts and that scores each row independently, such as a
+            `Judge`. To see what a search would cost, pass a column with a score for each row.
+        student: A model that reads X, a column of scores, or a pair `(model, rows)` if the model needs its
+            own features for the rows of X.
+        X: The pool of rows, in the form that the teacher reads. It may be None if the teacher is a column.
         k: The number of rows to return.
-        max_score: The highest score that the teacher can give, such as a top grade. If enough of the
-            student's first rows get it, no sample is needed. A higher score is an error. A `Judge`'s `scale`
-            sets it too.
-        recall: The share of the true top k that they must hold, up to 1. Where the teacher ties rows, the
-            student's order decides which are in the true top.
-        confidence: A search certifies rows that hold less with probability at most 1 - `confidence`.
-        budget: The most rows that the search may use, over all its runs; a cached row never stops it. One
-            below the least cost is refused. If it runs out, the result is the best found, not `certified`.
-        cache: A file that keeps each finished batch, so that no later search or audit pays for it again.
-        seed: Fixes the sample, which is an audit's, and the order of ties.
+        max_score: The highest score that the teacher can give, such as the top grade. If enough of the
+            student's first rows get it, no random sample is needed. A higher score is an error. A `Judge`'s
+            `scale` also sets it.
+        recall: The share of the true top k that the rows must include, up to 1. In the true top k, rows with
+            equal teacher scores are ranked in the student's order.
+        confidence: A search certifies rows with a lower recall with probability at most 1 - `confidence`.
+        budget: The most rows that the search may use, counted over all its runs. Cached rows can be used even
+            beyond the budget. A budget below the minimum cost is an error. If the budget runs out, you get
+            the best rows found so far, and `certified` is False.
+        cache: A file that stores each finished batch, so that later searches and audits do not pay for it
+            again.
+        seed: Sets the random sample and the order of ties. An audit with the same seed draws rows in the same
+            order.
         batch_size: The most rows in one call to the teacher.
-        teacher_name: Names the teacher. A cache made under another name is refused, so put in it whatever
+        teacher_name: A name for the teacher. A cache made under another name is refused, so include whatever
             the scores depend on, such as a hosted model's version and prompt.
-        progress: Say on standard error what the search costs at least, and on a terminal show progress bars.
-        verify: Ask about this many rows again, on top of `budget`, in another order and batch. With a cache
-            they are rows that it already held.
-        adopt_cache: If `verify` passes, accept a cache whose teacher's fingerprint has moved, or give an
-            unnamed cache this `teacher_name`.
-        chosen_among: The number of students from which an audit with this seed chose this one. The sample
-            grows to allow for the choice. None takes the number of students audited on the cache, or 1.
+        progress: Print the minimum cost to standard error, and show progress bars on a terminal.
+        verify: Score this many rows a second time, in a different order and batch, to check that the scores
+            stay the same. These calls are on top of `budget`. With a cache, the rows are ones that it already
+            held.
+        adopt_cache: If `verify` passes, accept a cache although the teacher's fingerprint has changed, or
+            give an unnamed cache this `teacher_name`.
+        chosen_among: If an audit with this seed chose the student, the number of students in that audit. The
+            sample grows to allow for the choice. None means the number of students audited on the cache, or
+            1.
 
     Returns:
         The rows, their scores, the calls and the guarantee.
@@ -86,14 +93,15 @@ def top_k(
     k, size = check_k(k, job.size), job.size
     max_score = min((each for each in (max_score, job.teacher.max_score) if each is not None), default=None)
     least = with_sample = least_calls(size, k, *job.levels)
-    cost = f"{with_sample:,} teacher calls ({with_sample / size:.1%})"
-    forecast = f"The top {k:,} of {size:,} rows will take at least {cost}."
+    cost = f"{with_sample:,} teacher calls ({with_sample / size:.1%} of the pool)"
+    forecast = f"Finding the top {k:,} of {size:,} rows will take at least {cost}."
     if max_score is not None:
         job.limit_scores(max_score)
         least = k
         forecast = (
-            f"The top {k:,} of {size:,} rows will take at least {k:,} teacher calls. If few of the student's "
-            f"first rows score {max_score:.12g}, a random sample will bring that to about {cost} or more."
+            f"Finding the top {k:,} of {size:,} rows will take at least {k:,} teacher calls. If few of the "
+            f"student's first rows score {max_score:.12g}, a random sample is needed too, which makes it "
+            f"about {cost} or more."
         )
     goal = BestRows(job.student_order(least), k, job.levels, max_score)
 
@@ -102,15 +110,13 @@ def top_k(
             return _suggest_max_score(goal.leaders.head_scores, k) or ""
         return (
             f"Only {goal.certain:,} of the student's first {goal.leaders.head_scores.size:,} rows score "
-            f"{max_score:.12g}, so the search goes on with a random sample of {goal.least_sample:,}."
+            f"{max_score:.12g}, so the search continues with a random sample of {goal.least_sample:,} rows."
         )
 
-    scored, fields = job.run(goal, forecast, before_sample)
+    fields = job.run(goal, forecast, before_sample)
     scores = fields["scores"]
     if max_score is None and fields["sampled"] and (note := _suggest_max_score(scores, k)):
         fields["notes"] += (note,)
-    if np.count_nonzero(scored.scores >= scores[-1]) > k:
-        fields["conditions"] = (TIE_RULE, *fields["conditions"])
     return TopK(**fields, least_calls=least, max_score=max_score, certain=goal.certain)
 
 
@@ -120,9 +126,9 @@ def _suggest_max_score(scores: FloatArray, k: int) -> Message | None:
     if (count := int(np.count_nonzero(scores == best))) < max(_MANY_TIES, k / 3):
         return None
     return Message(
-        f"{count:,} of the best rows share the score {best:.12g}. If the teacher can give no higher, pass "
-        f"{option('max_score', int(best) if best.is_integer() else best)}: the search may then need no "
-        "random sample.",
+        f"{count:,} of the best rows share the score {best:.12g}. If that is the highest score that the "
+        f"teacher can give, pass {option('max_score', int(best) if best.is_integer() else best)}. The "
+        "search may then need no random sample.",
         "suggest_max_score",
         score=best,
         count=count,

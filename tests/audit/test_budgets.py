@@ -58,7 +58,7 @@ def test_a_plan_has_an_audits_defaults():
 def test_a_plan_reads_well_and_prices_the_related_questions():
     found = tcpr.plan(SIZE, top_k=100)
     assert f"at least {found.budget:,} teacher calls" in found.guarantee
-    assert "a depth, however large, that holds 90% of the teacher's top 100" in found.guarantee
+    assert "any depth at all for 90% of the teacher's top 100" in found.guarantee
     assert (
         found.top_k_calls == least_calls(SIZE, 100, 0.9, 0.95) == found.to_frame().loc["top_k_calls", "rows"]
     )
@@ -93,7 +93,7 @@ def test_a_plan_says_when_no_audit_would_do():
     found = tcpr.plan(200, tolerance=0)
     assert (found.budget, found.set_by, found.top_k_calls) == (200, "tolerance", None)
     assert "all 200 rows" in found.guarantee
-    assert "1,000,000 teacher calls that are its limit" in tcpr.plan(10**8, top_k=10).guarantee
+    assert "limit of 1,000,000 teacher calls" in tcpr.plan(10**8, top_k=10).guarantee
 
 
 @pytest.mark.parametrize(

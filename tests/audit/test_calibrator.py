@@ -111,7 +111,7 @@ def test_the_estimate_tells_a_small_budget_from_a_poor_student():
     assert [student.verdict for student in small.values()] == ["needs more budget", "not good enough"]
     assert [student.verdict for student in large.values()] == ["passed", "not good enough"]
     assert (small.cheapest, large.cheapest, large.passed) == (None, "near", False)
-    assert "'near' might pass with a larger budget" in small.verdict
+    assert "'near' might pass with a budget of about" in small.verdict
 
 
 def test_the_cheapest_passing_student_is_named():
@@ -279,7 +279,7 @@ def test_a_pass_against_a_mostly_tied_teacher_is_called_empty(tmp_path, layout, 
         audit = made.audit(students, tolerance=tolerance)
     assert (audit.passed, audit.noise_passes, len(audit.notes)) == (True, True, 1)
     for text in (audit.verdict, audit.to_html(tmp_path / "audit.html").read_text(encoding="utf-8")):
-        assert "random scores could too" in text
+        assert "random scores could pass too" in text
         assert "can stand in" not in text
     for cure in ({"ties": "random"}, {"alpha": 0.005}, {"tolerance": 0.002}):
         cured = made.audit(students, **{"tolerance": tolerance, **cure})

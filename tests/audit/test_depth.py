@@ -66,20 +66,19 @@ def test_no_depth_is_below_k_though_fewer_rows_hold_the_recall():
 @pytest.mark.parametrize(
     ("ties", "rule"),
     [
-        ("model", "the student's order decides between rows that the teacher ties"),
-        ("random", "rows that the teacher ties are put in a random order"),
+        ("model", "where the teacher's scores are equal, the student's order counts as the true order"),
+        ("random", "where the teacher's scores are equal, a random order counts as the true order"),
     ],
 )
 def test_the_guarantee_lists_its_conditions_and_the_rule_for_ties(ties, rule):
     audit = calibrator(budget=500).audit(STUDENTS, top_k=100, ties=ties)
     assert audit.guarantee.splitlines() == [
-        "With probability at least 95%, at least 90% of the 500 rows that the teacher did not score are "
-        "ranked by the student within its certified error of where the teacher would rank them, and the "
-        "student's list down to its certified depth holds at least 90% of the teacher's top 100. This "
-        "holds if:",
+        "With probability at least 95%, the student's rank differs from the teacher's by at most the "
+        "certified error for at least 90% of the 500 unsampled rows, and the student's list, cut at the "
+        "certified depth, includes at least 90% of the teacher's top 100. This holds if:",
         "- no student was trained or chosen on the sampled rows",
-        "- the budget, the seed and the options were fixed beforehand",
-        "- for the rank error, rows that the student ties are put in a random order",
+        "- the budget, the seed and the options were chosen before looking at the sample",
+        "- for the rank error, rows with equal student scores are ranked in random order",
         f"- {rule}",
     ]
     assert audit["near"].guarantee.splitlines()[1:] == audit.guarantee.splitlines()[1:]
@@ -148,8 +147,8 @@ def test_a_student_must_meet_both_claims():
     assert [each.verdict for each in audit.values()] == ["passed", "not good enough", "not good enough"]
     depth = audit["near"].depth
     assert (
-        f"'near' passes: its first {depth} rows hold at least 90% of the teacher's top 100." in audit.verdict
-    )
+        f"'near' passes: its first {depth} rows include at least 90% of the teacher's top 100."
+    ) in audit.verdict
     plain = json.loads(json.dumps(audit.to_dict(), allow_nan=False))
     assert (plain["top_k"], plain["max_depth"], plain["students"]["near"]["depth"]) == (100, 200, depth)
     assert audit.to_frame().loc["near", "depth"] == depth
@@ -166,7 +165,7 @@ def test_a_larger_budget_is_ruled_out_only_for_the_claim_that_it_cannot_help():
     assert made.audit({"s": far}, top_k=100).verdict.endswith("not help with its rank error or its depth.")
     with warns("too_few_for_depth"):
         audit = calibrator().audit({"s": np.where(TRUTH > 0, TRUTH, -np.abs(far))}, top_k=20)
-    assert "too small to certify how deep" in audit.verdict
+    assert "too small to certify a depth" in audit.verdict
     assert audit.verdict.endswith("not help with its rank error.")
 
 
@@ -197,7 +196,7 @@ def test_too_small_a_sample_is_announced_before_the_teacher_is_paid_with_a_budge
         ({}, {"top_k": SIZE + 1}, "exceeds the pool"),
         ({}, {"top_k": 50, "recall": 90}, "recall"),
         ({}, {"top_k": 50, "max_depth": 49}, "at least top_k"),
-        ({}, {"top_k": 50, "confidence": None}, "pass a confidence"),
+        ({}, {"top_k": 50, "confidence": None}, "needs a confidence"),
         ({}, {"top_k": 50, "delta": 0.03}, "2 rank errors and depths share"),
         ({}, {"max_depth": 100}, "Pass top_k too"),
         ({}, {"recall": 0.8}, "Pass top_k too"),
@@ -221,7 +220,7 @@ def test_a_depth_that_rests_on_the_teachers_ties_says_so():
     made = tcpr.DistillationCalibrator(1.0 * (TRUTH > 2.7), None, 500)
     with warns("mostly_tied"):
         audit = made.audit({"noise": X[:, 2]}, tolerance=0.1, top_k=200)
-    assert "top 200, if the teacher's many ties go its way." in audit.verdict
+    assert "top 200, if the teacher's many ties are broken in its favour." in audit.verdict
 
 
 def test_the_whole_top_can_be_asked_for():

@@ -20,7 +20,7 @@ def test_the_teacher_scores_whole_queries_and_the_intervals_cover_the_others():
     frame = audit["far"].intervals.to_frame()
     assert frame["qid"].tolist() == QID[made.unsampled].tolist()
     assert frame["upper"].max() == 10
-    assert "a query picked at random" in audit.guarantee
+    assert "an unsampled query picked at random" in audit.guarantee
 
 
 def test_errors_take_the_unit_of_the_tolerance():

@@ -24,7 +24,7 @@ def test_ranks_cut_where_the_same_shares_do():
     assert same_intervals(ranks, tcpr.from_scores(*POOL, bands=(0.05, 0.25)))
     assert not same_intervals(ranks, tcpr.from_scores(*POOL))
     assert [type(cut) for cut in ranks.options.bands] == [int, int]
-    assert "Bands end at ranks 200 and 1,000." in repr(ranks)
+    assert "bands at ranks 200 and 1,000." in repr(ranks)
 
 
 def test_a_cut_beyond_the_list_changes_nothing():
@@ -66,7 +66,7 @@ def test_counts_use_the_same_bands():
     assert (counted["lower"] <= exact.lower).all()
     assert (counted["upper"] >= exact.upper).all()
     assert rule.relative_length <= 1.01 * exact.relative_length
-    assert "Bands end at ranks 200, 600 and 1,800." in repr(rule)
+    assert " at ranks 200, 600 and 1,800." in repr(rule)
 
 
 def test_auto_narrows_the_head_of_a_real_pool(data_folder):
@@ -119,9 +119,12 @@ def test_bands_in_ranks_keep_the_promise_at_a_head_that_the_model_gets_wrong():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({}, "and the same holds for the whole list"),
-        ({"confidence": 0.95}, "for all 3 bands at once, and so for the whole list: at least 85%"),
-        ({"confidence": 0.7}, "that probability does not extend to the whole list"),
+        ({}, "each band separately. It applies to the whole list too"),
+        (
+            {"confidence": 0.95},
+            ("For all 3 bands at once, and so for the whole list, the probability is at least 85%"),
+        ),
+        ({"confidence": 0.7}, "It does not apply to the whole list"),
     ],
 )
 def test_the_guarantee_says_what_holds_for_the_whole_list(options, words):

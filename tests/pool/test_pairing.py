@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import tcpr_plugins as tcpr
+from tests.messages import refuses
 from tests.pools import noisy
 
 SCORES, LABELS = (pd.Series(values, [f"row {row}" for row in range(600)]) for values in noisy(600))
@@ -53,7 +54,7 @@ def test_test_labels_are_checked_after_loading_too(tmp_path, method):
     result, y_test = tcpr.load(tmp_path / "result"), shuffled(LABELS[300:])
     assert misaligned(getattr(result, method), y_test) == ["y_test"]
     assert misaligned(getattr(result, method), y_test.loc[result.to_frame().index]) == []
-    with pytest.raises(tcpr.InputError, match="y_cal puts the calibration items in another order"):
+    with refuses("other_order"):
         getattr(result, method)(LABELS[300:], shuffled(LABELS[:300]))
 
 

@@ -120,7 +120,7 @@ def test_a_plugins_score_goes_the_same_way_as_the_built_in(register):
         assert same(
             *(tcpr.from_scores(*problem, score=score, method=method) for score in ("squared", "value"))
         )
-    assert "'squared' keeps the contract" in tcpr.from_scores(*problem, score="squared").guarantee
+    assert "'squared' follows the rules" in tcpr.from_scores(*problem, score="squared").guarantee
     with pytest.raises(tcpr.InputError, match="must return an instance of a subclass"):
         tcpr.from_scores(*problem, score="function")
 

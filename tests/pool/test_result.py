@@ -1,6 +1,5 @@
 import dataclasses
 import pickle
-import textwrap
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 import pytest
 
 import tcpr_plugins as tcpr
-from tests.messages import warns
+from tests.messages import refuses, shows, warns
 from tests.pools import noisy
 
 SCORES, LABELS = noisy(1000)
@@ -42,18 +41,21 @@ def test_the_frame_keeps_the_index(result):
 
 def test_the_guarantee_and_the_repr_say_what_was_asked(result):
     assert result.guarantee == (
-        "On average over calibration samples and tie-breaks, at least 90% of the 600 new items have their "
-        "true rank among all 1,000 inside their interval. This holds if:\n"
+        "On average over calibration samples and tie-breaks, the interval contains the true rank (out of "
+        "1,000) for at least 90% of the 600 new items. This holds if:\n"
         "- the calibration items are a uniformly random sample of the pool\n"
-        "- they were not used to train or choose the model, or to choose the options\n"
-        "- items with tied labels count as ranked in the model's order"
+        "- the calibration items were not used to train or choose the model, or to choose the options\n"
+        "- where labels are equal, the model's order counts as the true order"
     )
-    for ties, rule in (("random", "in random order"), ("raise", "no two labels are tied")):
+    for ties, rule in (
+        ("random", ("a random order counts as the true order")),
+        ("raise", "no two labels are equal"),
+    ):
         assert tcpr.from_scores(SCORES[:400], LABELS[:400], SCORES[400:], ties=ties).guarantee.endswith(rule)
     confident = tcpr.from_scores(SCORES[:400], LABELS[:400], SCORES[400:], confidence=0.9995, bands=0.5)
     assert "probability at least 99.95%" in confident.guarantee
     assert "each band" in confident.guarantee
-    assert textwrap.indent(result.guarantee, "  ") in repr(result)
+    assert shows(result, result.guarantee)
     assert result._repr_html_().count("<li>") == 3
     assert "595 more rows" in repr(result)
     assert f"<td>{result.upper[result.scores.argmax()]}</td>" in result._repr_html_()
@@ -63,7 +65,7 @@ def test_labels_on_another_scale(result):
     expected = result.evaluate(LABELS[400:])
     assert result.evaluate(np.exp(LABELS[400:]), np.exp(LABELS[:400])) == expected
     assert result.evaluate(RANKS[400:], RANKS[:400]) == expected
-    with pytest.raises(tcpr.InputError, match="another order"):
+    with refuses("other_order"):
         result.evaluate(LABELS[400:], LABELS[:400][::-1])
     with pytest.raises(tcpr.InputError, match="y_test has 3 rows"):
         result.evaluate([1, 2, 3])
@@ -104,8 +106,8 @@ def test_a_shortlist_that_cannot_be_certified_names_the_smallest_k_that_can(resu
 def test_the_plot_shows_true_ranks_and_coverage_by_slice(result):
     bare, full = result.plot(), result.plot(LABELS[400:])
     marks = {marks.get_label(): len(marks.get_offsets()) for marks in full.collections}
-    assert marks["true rank, outside"] == round(600 * result.evaluate(LABELS[400:]).fcp)
-    assert marks["true rank, inside"] + marks["true rank, outside"] == 600
+    assert marks["true rank, outside interval"] == round(600 * result.evaluate(LABELS[400:]).fcp)
+    assert marks["true rank, inside interval"] + marks["true rank, outside interval"] == 600
     assert "top 1%" in full.texts[0].get_text()
     assert [marks.get_label() for marks in bare.collections] == ["interval"]
     plt.close("all")

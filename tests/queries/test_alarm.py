@@ -96,17 +96,18 @@ def test_what_it_says():
     found, (log, _) = recall_depth(), broken_after(0, 60)
     checked = found.evaluate(log.scores, log.y, qid=log.qid)
     assert checked.guarantee.endswith(
-        f"Alarm at query {checked.alarm_at!r}: this depth loses more than the 10% allowed on this "
-        "traffic. Either the traffic or a model has changed, or the calibration was unlucky, as is "
-        "common without a confidence. If each query's expected loss, given the earlier ones, were within "
-        "that, the chance of ever seeing an alarm would be at most 1%, however often this log is checked "
-        "from its start."
+        f"Alarm at query {checked.alarm_at!r}: on this traffic, the depth loses more than the allowed 10%. "
+        "Either the traffic or a model has changed, or the calibration was unlucky (which is common if you "
+        "calibrate without a confidence). The chance of a false alarm is at most 1%, however often you check "
+        "this log from its start. An alarm is false if each query's expected loss, given the earlier "
+        "queries, is within the limit."
     )
     assert f"alarm_at={checked.alarm_at!r}" in repr(checked)
     calm = found.evaluate(CAL.scores, CAL.y, qid=CAL.qid)
     assert (calm.alarm, calm.alarm_at) == (False, None)
     assert calm.guarantee.endswith(
-        "No alarm. That proves nothing: a mean loss above 10% can take many queries to show."
+        "No alarm. This does not prove that the depth is still enough: a mean loss above 10% can take many "
+        "queries to show."
     )
     with pytest.raises(tcpr.InputError, match="false_alarm"):
         found.evaluate(CAL.scores, CAL.y, qid=CAL.qid, false_alarm=1)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.io.saved.archive import read_archive, write_archive
-from tests.messages import warns
+from tests.messages import refuses, shows, warns
 from tests.queries.data import generate
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "rerank_depth_v1.tcpr"
@@ -52,17 +52,17 @@ def test_the_table_the_words_and_the_plot():
     assert frame.recall.tolist() == pytest.approx([0.5, 0.5, 1])
     assert frame.certified.tolist() == [False, False, True]
     assert found.guarantee == (
-        "Rerank the first 3 of each new query's items: on average that keeps at least 90% of its true top 2. "
-        "This holds if:\n"
-        "- new and calibration queries are drawn alike\n"
-        "- the model never trained on either\n"
-        "- the targets are those within its list, of 4 items on average\n"
-        "- equal labels are ordered as the model orders them"
+        "Rerank the first 3 items of each new query. On average, they include at least 90% of a query's true "
+        "top 2. This holds if:\n"
+        "- new queries are drawn in the same way as the calibration queries\n"
+        "- the model was not trained on any of these queries\n"
+        "- only the items in a query's list count (4 on average), not items that were never retrieved\n"
+        "- where labels are equal, the model's order counts as the true order"
     )
-    assert certify(ties="random").guarantee.endswith("- equal labels are ordered at random")
-    assert "at least 90% of its true top 2" in repr(found)
+    assert certify(ties="random").guarantee.endswith("a random order counts as the true order")
+    assert shows(found, found.guarantee)
     assert "<td>3</td>" in found._repr_html_()
-    assert "with 95% confidence" in certify(confidence=0.95).guarantee
+    assert "With 95% confidence" in certify(confidence=0.95).guarantee
     lines = {line.get_label(): line.get_xydata() for line in found.plot(ax=Figure().subplots()).lines}
     np.testing.assert_allclose(lines["certified depth: 3"], [[3, 1]])
     assert certify().plot(ax=Figure().subplots()).get_xscale() == "log"
@@ -87,7 +87,7 @@ def test_queries_with_nothing_relevant_are_left_out():
         None,
     )
     assert found.queries_left_out == 60 - found.calibration_queries > 5
-    assert "items labelled 2 or more (where it has any)" in found.guarantee
+    assert "items labelled 2 or more. Queries with no such items are not counted." in found.guarantee
     assert np.isnan(found.evaluate([2, 1], [1, 0], group=[2]).recall)
     with warns("no_depth", queries=0):
         assert "none" in repr(certify(GRADED, relevant=3))
@@ -99,8 +99,8 @@ def test_targets_that_the_lists_lack_are_reported_apart():
     assert found.missing_targets == (DATA.y > 3).sum() > 0
     assert found.missing == pytest.approx(found.missing_targets / 600)
     assert found.depth > certify().depth
-    assert f"The lists lack {found.missing_targets} of the true top 10" in repr(found)
-    with pytest.raises(tcpr.InputError, match="which read_trec gives a document that the run lacks"):
+    assert shows(found, f"The lists miss {found.missing_targets} of the true top 10")
+    with refuses("unlisted_items"):
         tcpr.QueryCalibrator.from_scores(scores, DATA.y, qid=DATA.qid)
 
 
@@ -155,7 +155,7 @@ def test_advice(data, options, code, fields):
         ({"k": 0}, "k must be an integer"),
         ({"recall": 1}, "recall must lie"),
         ({"confidence": 90}, "confidence must lie"),
-        ({"relevant": True}, "relevant must be the least label"),
+        ({"relevant": True}, "relevant must be the lowest label"),
         ({"recal": 0.9}, "Did you mean 'recall'"),
         ({"y": [1, 2]}, "X has 3 rows but y has 2"),
         ({"group": None}, "pass qid"),

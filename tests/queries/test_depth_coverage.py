@@ -31,7 +31,7 @@ def test_a_reranked_head_narrows_the_promise_and_is_warned_of(filler, head):
     with warns("targets_at_end", end=head):
         found = certify(np.where(head >= RANK, BIG, filler))
     assert found.measured_items == (head, head)
-    assert f"true top 10 among its first {head} items, which are all that the truth covers" in found.guarantee
+    assert f"true top 10 among its first {head} items. The labels go no further" in found.guarantee
     with tcpr.collected_warnings():
         assert found.depth == certify(BIG, head >= RANK).depth < certify(BIG).depth
 
@@ -54,7 +54,7 @@ def test_a_filler_that_stays_out_of_the_top_is_no_part_of_the_head(filler):
 def test_an_evaluation_says_when_only_wide_ties_keep_the_targets(scores):
     with warns("wide_ties", recall=0):
         checked = certify(BIG).evaluate(scores[EVERY], BIG[EVERY], qid=QID[EVERY])
-    assert (checked.recall, "ties kept whole" in checked.guarantee) == (1, True)
+    assert (checked.recall, "tied at the cut are all kept" in checked.guarantee) == (1, True)
 
 
 def test_a_narrow_tie_at_the_cut_is_warned_of_if_cutting_it_would_raise_the_alarm():
@@ -65,8 +65,8 @@ def test_a_narrow_tie_at_the_cut_is_warned_of_if_cutting_it_would_raise_the_alar
     with warns("wide_ties", recall=pytest.approx(0.7)):
         checked = found.evaluate(scores, truth)
     assert (checked.recall, checked.alarm) == (1, False)
-    assert "as little as 70.0%, which would raise the alarm" in checked.guarantee
-    assert "as little as 70.0%." in found.evaluate(scores[:2], truth[:2]).guarantee
+    assert "as low as 70.0%, which would raise the alarm" in checked.guarantee
+    assert "as low as 70.0%." in found.evaluate(scores[:2], truth[:2]).guarantee
 
 
 @pytest.mark.parametrize("head", [20, 40])
@@ -104,7 +104,7 @@ def test_a_metric_says_when_the_grades_stop_before_the_reranking(tmp_path):
         checked = found.evaluate(CHEAP, grades, reranker=BIG)
     found.save(tmp_path / "depth.tcpr")
     for each in (tcpr.load(tmp_path / "depth.tcpr"), checked):
-        assert "beyond the first 20 have no grades, and count as not relevant" in each.guarantee
+        assert "after the first 20 have no grades, so they count as not relevant" in each.guarantee
     assert for_ndcg(BIG).graded_items is None
 
 
@@ -136,14 +136,14 @@ def test_a_head_that_is_deep_enough_narrows_the_promise_in_silence():
 def test_lists_that_were_cut_are_warned_of():
     with warns("targets_at_end", end=20):
         found = certify(BIG, RANK <= 20)
-    assert "the targets are those within its list, of 20 items on average" in found.guarantee
+    assert "only the items in a query's list count (20 on average)" in found.guarantee
 
 
 @pytest.mark.parametrize("filler", [np.nan, -np.inf, -50.5])
 def test_a_metric_is_compared_with_reranking_the_head(filler):
     with warns("targets_at_end", end=20):
         found = for_ndcg(np.where(RANK <= 20, BIG, filler))
-    assert found.guarantee.count("below that of reranking its first 20 items.") == 1
+    assert found.guarantee.count("lower than if you rerank the first 20 items.") == 1
     assert found.to_frame().depth.max() == 20
     assert "reranking the first 20 items" in found.plot(ax=Figure().subplots()).get_legend_handles_labels()[1]
 
@@ -174,7 +174,7 @@ def test_a_serving_log_is_said_to_show_nothing(padded):
         columns = {"y": GRADES[rows], "reranker": truth[rows]} if found.metric else {"y": truth[rows]}
         with warns("served_log"):
             checked = found.evaluate(broken[0][rows], qid=QID[rows], **columns)
-        assert "say nothing about whether the depth holds" in checked.guarantee
+        assert "cannot show whether the depth is still enough" in checked.guarantee
 
 
 def test_whole_lists_as_short_as_the_depth_are_still_measured():
@@ -207,7 +207,7 @@ def test_a_log_that_hides_losses_is_warned_of(log):
     }[log]
     with warns("short_log", calibrated=200):
         checked = found.evaluate(CHEAP[rows], BIG[rows], qid=QID[rows])
-    assert "do not show" in checked.guarantee
+    assert "losses after the cut cannot be seen" in checked.guarantee
 
 
 def test_served_lists_with_a_wider_truth_are_measured():
@@ -219,7 +219,7 @@ def test_served_lists_with_a_wider_truth_are_measured():
 
 def test_an_evaluation_says_when_ties_chose_the_targets():
     checked = certify(BIG).evaluate(CHEAP[EVERY], (BIG.max(axis=1)[:, None] == BIG)[EVERY], qid=QID[EVERY])
-    assert "Ties between equal labels chose 90% of those targets, in the model's favour." in checked.guarantee
+    assert "90% of those items were picked by breaking ties in the model's favour." in checked.guarantee
 
 
 def test_the_real_runs(data_folder):

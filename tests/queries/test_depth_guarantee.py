@@ -91,8 +91,8 @@ def test_ties_at_random_take_the_models_favour_away():
     assert (by_model.depth, by_model.tied_targets, at_random.tied_targets) == (10, 0.9, 0.9)
     assert at_random.depth == pytest.approx(90, abs=3)
     assert at_random.evaluate(clicks.scores, clicks.y, qid=clicks.qid).recall == pytest.approx(0.9, abs=0.03)
-    assert "ties between equal labels chose 90% of those targets, in the model's favour" in by_model.guarantee
-    assert "ties between equal labels chose 90% of those targets, at random" in at_random.guarantee
+    assert "90% of those items were picked by breaking ties in the model's favour" in by_model.guarantee
+    assert "90% of those items were picked by breaking ties at random" in at_random.guarantee
 
 
 @pytest.mark.parametrize("confidence", [None, 0.9])
@@ -161,4 +161,5 @@ def test_lists_that_lack_targets_need_more_queries_or_rule_a_depth_out(confidenc
     ]
     hopeless = certify(lacking_one_in_20(200), recall=0.96, **options)
     assert (hopeless.depth, hopeless.queries_needed, hopeless.missing_targets) == (None, None, 200)
-    assert "lack 5.0% of the true top 20 at any depth, which rules out" in hopeless.guarantee
+    assert hopeless.guarantee.split(". ")[1].startswith("No depth can reach")
+    assert "the whole lists miss 5.0% of the true top 20" in hopeless.guarantee

@@ -124,7 +124,7 @@ def test_relevant_mends_the_items_that_the_average_hides():
     assert found.pooled_fcp == found.by_label[1]
     assert sorted(found.query_fcp) == np.unique(new.qid[new.y == 1]).tolist()
     assert result.calibration_queries == np.unique(cal.qid[cal.y == 1]).size < 1500
-    assert "90% of the new query's items labelled 1 or more (where it has any) have" in result.guarantee
+    assert "90% of a new query's items labelled 1 or more. Queries with no such items" in result.guarantee
     assert np.isnan(result.evaluate(0 * new.y).fcp)
 
 
@@ -138,9 +138,11 @@ def test_relevant_and_by_label_follow_y_is_rank():
 
 
 def test_the_guarantee_says_what_holds_for_the_whole_list():
-    assert "the whole list, if each band holds the same number" in calibrate(CAL, bands=(3,)).guarantee
-    assert "so for the whole list: at least 80%" in calibrate(CAL, bands=(3,), confidence=0.9).guarantee
-    assert "does not extend to the whole list" in calibrate(CAL, bands="auto", confidence=0.9).guarantee
+    assert "the whole list too, if each band has the same number" in calibrate(CAL, bands=(3,)).guarantee
+    assert ("whole list, the probability is at least 80%") in calibrate(
+        CAL, bands=(3,), confidence=0.9
+    ).guarantee
+    assert "does not apply to the whole list" in calibrate(CAL, bands="auto", confidence=0.9).guarantee
 
 
 def test_slices_are_in_ranks_and_the_head_is_shown():
@@ -153,7 +155,7 @@ def test_slices_are_in_ranks_and_the_head_is_shown():
     ax = banded.plot(NEW.y, ax=Figure().subplots(), log=True, title="Head")
     assert (ax.get_xscale(), ax.get_yscale(), ax.get_title()) == ("log", "log", "Head")
     assert "ranks 4-10" in ax.texts[0].get_text()
-    assert "Bands end at ranks 3, 10, 30" in repr(banded)
+    assert "bands at ranks 3, 10, 30" in repr(banded)
     assert [line.split()[3] for line in repr(banded).splitlines()[-6:-1]] == list("12345")
 
 

@@ -201,12 +201,12 @@ def test_the_table_the_words_and_the_plot():
         0.9,
     )
     assert found.guarantee == (
-        f"Rerank the first {found.depth} of each new query's items: with 90% confidence, the mean RR@10 "
-        "(grades from 2 being relevant) is then at most 0.02 below that of reranking its whole list, of "
-        "31 items on average. This holds if:\n"
-        "- new and calibration queries are drawn independently from one source\n"
-        "- neither model trained on either\n"
-        "- ties in either score are broken by falling docno"
+        f"Rerank the first {found.depth} items of each new query. With 90% confidence, mean RR@10 is then at "
+        "most 0.02 lower than if you rerank the whole list (31 items on average). Grades of 2 or more count "
+        "as relevant. This holds if:\n"
+        "- new queries and calibration queries are drawn independently from the same distribution\n"
+        "- neither model was trained on any of these queries\n"
+        "- both models' tied scores are ordered by descending docno"
     )
     lines = {line.get_label(): line.get_xydata() for line in found.plot(ax=Figure().subplots()).lines}
     table = found.to_frame().set_index("depth", drop=False)[["depth", "RR@10"]]
@@ -227,7 +227,7 @@ def test_too_few_queries_get_an_estimate_and_the_number_that_would_certify_it():
         False,
         True,
     )
-    assert f"An estimate, with no guarantee, is a depth of {found.estimated_depth}." in found.guarantee
+    assert f"The estimated depth, with no guarantee, is {found.estimated_depth}." in found.guarantee
     labels = [line.get_label() for line in found.plot(ax=Figure().subplots()).lines]
     assert f"estimate, not certified: {found.estimated_depth}" in labels
     copies = math.ceil(found.queries_needed / 50)
@@ -236,7 +236,7 @@ def test_too_few_queries_get_an_estimate_and_the_number_that_would_certify_it():
         for count in (2 * copies, max(copies // 4, 3))
     )
     in_reach = frame.depth[frame.loss > 0.018].max() + 1
-    assert f"About {found.queries_needed:,} such queries would certify one of {in_reach}." in found.guarantee
+    assert f"{found.queries_needed:,} similar queries to certify a depth of {in_reach}." in found.guarantee
     assert enough.depth <= in_reach < fewer.depth
 
 
@@ -287,7 +287,7 @@ def test_the_reranker_may_be_a_model_or_a_column():
 def test_advice(change, options, code):
     with warns(code):
         found = certify(FRAME.assign(**change), **options)
-    assert ("fails to score rank last" in found.guarantee) == (code == "unscored_items")
+    assert ("fails to score are ranked last" in found.guarantee) == (code == "unscored_items")
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.io.saved.archive import read_archive, write_archive
-from tests.messages import warns
+from tests.messages import shows, warns
 from tests.queries.data import calibrate, generate, predict
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -36,7 +36,7 @@ def test_evaluation_worked_by_hand():
     assert found.oracle_ratio == (1 / 4 + 1) / (7 / 16 + 1)
     assert found.slices == ((0, 0.5, 2, 1, 0.25), (0.5, 1, 3, 0, 0.625))
     assert found["fcp"] == 0.25
-    assert "50.0% of 2 queries are within alpha" in repr(found)
+    assert "In 50.0% of the 2 queries, the share missed is at most alpha" in repr(found)
     with pytest.raises(tcpr.InputError, match="y has 2 rows but the result has 5"):
         result.evaluate([1, 2])
 
@@ -48,15 +48,22 @@ def test_frame_and_summaries():
     assert repr(result).startswith("QueryIntervals: 5 items in 2 new queries, 10 calibration queries")
     assert "<td>b</td>" in result._repr_html_()
     assert result.guarantee == (
-        "On average over the calibration queries, a new query and tie-breaks, at least 90% of the new "
-        "query's items have their true rank within the query inside their interval. This holds if:\n"
+        "On average over queries and tie-breaks, the interval contains the true rank for at least 90% of a "
+        "new query's items. This holds if:\n"
         "- new queries are drawn in the same way as the calibration queries\n"
-        "- neither were used to train or choose the model, or to choose the options\n"
-        "- items with tied labels count as ranked in the model's order"
+        "- none of these queries were used to train or choose the model, or to choose the options\n"
+        "- where labels are equal, the model's order counts as the true order"
     )
     sentence = calibrate(CAL, alpha=0.2, confidence=0.85, bands=[0.5]).guarantee
     assert sentence.startswith("With probability at least 85% over")
-    assert "at least 80% of the new query's items in each band" in sentence
+    assert "at least 80% of a new query's items in a band. This applies to each band separately" in sentence
+
+
+def test_a_calibrator_indents_its_conditions_and_shows_them_in_a_notebook():
+    calibrator = calibrate(CAL)
+    assert shows(calibrator, calibrator.guarantee)
+    assert all(line.startswith("  ") for line in repr(calibrator).splitlines()[1:])
+    assert repr(calibrator).count("\n  - ") == calibrator._repr_html_().count("<li>") == 3
 
 
 def test_results_are_immutable_and_leave_the_input_alone():

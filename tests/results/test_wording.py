@@ -10,9 +10,9 @@ def test_a_level_is_not_rounded_up_to_certainty():
     assert [percent(level) for level in (1 - 0.9, 0.99999999999, 1)] == ["10%", "99.999999999%", "100%"]
 
 
-def test_a_list_is_only_for_several_conditions():
+def test_even_one_condition_is_listed():
     assert promise("It holds") == "It holds."
-    assert promise("It holds", "", "a is fixed") == "It holds, provided a is fixed."
+    assert promise("It holds", "", "a is fixed") == "It holds. This holds if:\n- a is fixed"
 
 
 def test_a_promise_in_a_terminal():

@@ -137,10 +137,10 @@ def test_heavy_ties_in_a_sorted_file_keep_the_promise(student_ties):
     assert failures(teacher, student, 40, range(150), confidence=0.8) <= binom.ppf(0.999, 150, 0.2)
 
 
-def test_the_guarantee_names_its_tie_rule_when_the_teacher_ties():
+def test_the_guarantee_names_its_tie_rule_even_if_no_tie_was_seen():
     scores = np.arange(200.0)
-    assert "student's order decides" in find(scores // 50, scores, 20).guarantee
-    assert "student's order decides" not in find(scores, scores, 20).guarantee
+    assert "student's order counts" in find(scores // 50, scores, 20).guarantee
+    assert "student's order counts" in find(scores, scores, 20).guarantee
 
 
 def test_position_in_the_file_never_breaks_a_tie():

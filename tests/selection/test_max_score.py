@@ -39,11 +39,11 @@ def test_the_guarantee_is_certain_and_says_how_many_rows_are():
     assert find().guarantee.splitlines() == [
         "These rows are exactly the teacher's true top 100. This holds if:",
         "- no row can score above 4",
-        "- the student's order decides between rows that the teacher ties",
+        "- where the teacher's scores are equal, the student's order counts as the true order",
     ]
     short = find(np.where(ROWS < 93, 4, 0), -ROWS)
     assert short.guarantee.startswith(
-        "These rows hold at least 93 of the teacher's true top 100, for certain"
+        "These rows are certain to include at least 93 of the teacher's true top 100."
     )
     assert (short.sampled, short.calls < 200) == (0, True)
     assert pickle.loads(pickle.dumps(short)).to_dict() == short.to_dict()
@@ -131,12 +131,12 @@ def test_a_shared_best_score_is_noticed_before_the_sample_is_paid_for(capsys):
 
     best = find(teacher, max_score=None, progress=True)
     assert [(note.code, note.fields["score"]) for note in best.notes] == [("suggest_max_score", 4)]
-    assert ["pass max_score=4:" in text for text in said[:2]] == [False, True]
+    assert ["pass max_score=4." in text for text in said[:2]] == [False, True]
     assert codes(find().notes) == codes(find(STUDENT + NOISE, max_score=None).notes) == []
 
 
 def test_a_tie_with_a_row_that_is_left_out_is_named_in_the_guarantee():
-    assert "student's order decides" in find(k=1, max_score=None).guarantee
+    assert "student's order counts" in find(k=1, max_score=None).guarantee
 
 
 @pytest.mark.parametrize("k", [100, 500])

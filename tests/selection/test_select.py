@@ -11,7 +11,7 @@ import pytest
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.io.saved.archive import write_archive
-from tests.messages import codes, warns
+from tests.messages import codes, shows, warns
 from tests.teacher.teachers import SIZE, STUDENTS, TRUTH, Teacher, X, calibrator
 
 ROUGH = TRUTH + 0.6 * X[:, 2]
@@ -42,8 +42,9 @@ def test_each_row_is_paid_for_once_and_those_that_pass_come_back():
     assert (found.rows.tolist(), found.certified) == (passing(teacher.seen), True)
     assert found.guarantee == (
         "With 95% confidence, these are at least 90% of all the rows that the teacher scores 1 or more, so "
-        f"the number left out is at most {found.rows.size // 9}, provided the student was not trained or "
-        "tuned on this seed's random rows, nor the options or the seed chosen after seeing them."
+        f"the number missed is at most {found.rows.size // 9}. This holds if:\n"
+        "- the student was not trained or tuned on the random sample that this seed draws\n"
+        "- the options and the seed were chosen before looking at that sample"
     )
 
 
@@ -80,7 +81,7 @@ def test_reruns_with_larger_budgets_go_on_to_the_same_answer_at_the_same_cost(tm
         found = select(teacher, budget=budget, cache=tmp_path)
         assert (found.certified, found.calls, len(teacher.seen)) == (False, budget, budget)
         assert found.rows.tolist() == passing(teacher.seen)
-        assert "no promise" in found.guarantee
+        assert "no guarantee" in found.guarantee
     assert outcome(select(teacher, cache=tmp_path)) == outcome(whole)
     again = select(teacher, cache=tmp_path, budget=1)
     assert (outcome(again), again.paid, len(teacher.seen)) == (outcome(whole), 0, whole.calls)
@@ -127,7 +128,7 @@ def test_no_match_is_a_certified_answer_too(tmp_path):
     assert found.guarantee.startswith(
         "With 95% confidence, there are no rows that the teacher scores 99 or more"
     )
-    assert (len(found.to_frame()), found.guarantee in repr(found)) == (0, True)
+    assert (len(found.to_frame()), shows(found, found.guarantee)) == (0, True)
     found.save(tmp_path / "none")
     assert tcpr.load(tmp_path / "none").to_dict() == found.to_dict()
 

@@ -17,7 +17,7 @@ import torch
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.core.top_k.recall import least_calls
-from tests.messages import codes, refuses, warns
+from tests.messages import codes, refuses, shows, warns
 from tests.teacher.teachers import SIZE, STUDENTS, TRUTH, Teacher, X, calibrator, raising
 
 ROOT = Path(__file__).parents[2]
@@ -47,9 +47,11 @@ def test_each_row_is_paid_for_once_and_the_best_of_them_come_back():
     assert max(map(len, teacher.batches)) == 50
     assert best.certified
     assert best.guarantee == (
-        "With 95% confidence, these rows hold at least 90 of the teacher's true top 100 (a recall of 90%), "
-        "provided the student was not trained or tuned on this seed's random rows, nor the options or the "
-        "seed chosen after seeing them."
+        "With 95% confidence, these rows include at least 90 of the teacher's true top 100 (a recall of "
+        "90%). This holds if:\n"
+        "- the student was not trained or tuned on the random sample that this seed draws\n"
+        "- the options and the seed were chosen before looking at that sample\n"
+        "- where the teacher's scores are equal, the student's order counts as the true order"
     )
 
 
@@ -113,7 +115,7 @@ def test_reruns_with_larger_budgets_go_on_to_the_same_answer_at_the_same_cost(tm
         best = find(teacher, budget=budget, cache=tmp_path)
         assert (best.certified, best.calls, len(teacher.seen)) == (False, budget, budget)
         assert best.rows.tolist() == sorted(teacher.seen, key=lambda row: -TRUTH[row])[:K]
-        assert "no promise" in best.guarantee
+        assert "no guarantee" in best.guarantee
         assert "not certified" in repr(best)
     assert outcome(find(teacher, budget=10**30, cache=tmp_path)) == outcome(whole)
     assert len(teacher.seen) == whole.calls
@@ -281,8 +283,8 @@ def test_the_result_reads_as_a_frame_as_text_and_as_json(whole):
     frame = best.to_frame()
     assert frame.index.tolist() == [f"item {row}" for row in whole.rows]
     assert frame.to_dict("list") == {"row": whole.rows.tolist(), "score": whole.scores.tolist()}
-    assert best.guarantee in repr(best)
-    assert "by &lt;big&gt;, certified" in best._repr_html_()
+    assert shows(best, best.guarantee)
+    assert "rows, certified (teacher: &lt;big&gt;)" in best._repr_html_()
     assert json.loads(json.dumps(best.to_dict()))["rows"] == whole.rows.tolist()
 
 

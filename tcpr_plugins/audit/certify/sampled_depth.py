@@ -28,7 +28,10 @@ def sampled_depth(
     *_, recall = check_goal(goal["k"], goal["relevant"], goal["recall"], options.confidence)
     fewest, drawn = fewest_queries(recall, options.confidence) or MOST_QUERIES, queries.counts(sampled)[1]
     if drawn < fewest:
-        text = f"Too few sampled queries to certify a depth: these levels need at least {fewest:,}."
+        text = (
+            "Too few sampled queries to certify a depth. This recall and confidence need at least "
+            f"{fewest:,}."
+        )
         warn(with_query_budget(Message(text, "no_depth", needed=fewest), queries, sampled, fewest))
 
     scores, labels = student_scores(), teacher_scores()

@@ -110,9 +110,9 @@ def interval_chart(student: StudentAudit, terms: AuditTerms) -> Chart | None:
     places, offsets = _sampled_rows(intervals)
     dots = zip(np.round(100 * places, 2), down(np.clip(offsets, -reach, reach)), strict=True)
     return Chart(
-        x_label="Place in the student's list"
+        x_label="Position in the student's list"
         if terms.queries is None
-        else "Place in its query, by the student",
+        else "Position in the student's list for the query",
         y_label="Teacher's rank minus the student's",
         x_ticks=[Tick(0, "top"), *(Tick(at, f"{at}%") for at in (25, 50, 75)), Tick(100, "last")],
         y_ticks=[Tick(down(offset), _error_label(offset, terms)) for offset in _ticks(-reach, reach, terms)],

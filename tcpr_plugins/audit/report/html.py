@@ -11,7 +11,7 @@ from typing import Any
 from tcpr_plugins.audit.findings import Findings
 from tcpr_plugins.audit.report import text
 from tcpr_plugins.audit.report.charts import cost_chart, interval_chart
-from tcpr_plugins.audit.report.head_panel import head_panel
+from tcpr_plugins.audit.report.top_panel import top_panel
 from tcpr_plugins.base.version import __version__
 from tcpr_plugins.io.atomic import atomic_path
 from tcpr_plugins.results.slices import cuts_in_words
@@ -27,7 +27,7 @@ def write_report(audit: Findings, path: str | os.PathLike[str]) -> Path:
         audit,
         cost_chart=cost_chart(audit),
         interval_charts=[interval_chart(student, audit.terms) for student in audit.students],
-        head=head_panel(audit),
+        panel=top_panel(audit),
         top=audit.terms.top_k and text.top(audit.terms),
         teacher_time=text.duration(audit.teacher_seconds_per_row),
         settings=_settings(audit),
@@ -71,7 +71,7 @@ def _settings(audit: Findings) -> dict[str, str]:
     terms, options = audit.terms, audit.terms.options
     level = "alpha" if options.confidence is None else "confidence"
     sharer = "rank error and each depth" if terms.top_k else "student"
-    each = f", which is {100 * terms.student_options[level]:.6g}% for each {sharer}"
+    each = f" overall, or {100 * terms.student_options[level]:.6g}% for each {sharer}"
     settings = {
         "teacher": audit.teacher,
         "pool": f"{terms.size:,} rows",
@@ -82,22 +82,22 @@ def _settings(audit: Findings) -> dict[str, str]:
         if options.confidence is None
         else percent(options.confidence),
         "seed": str(options.seed),
-        "score": options.score,
+        "score (error measure)": options.score,
         "ties": options.ties,
     }
     if len(audit) > 1 or terms.top_k:
         settings[level] += each
     if terms.top_k:
-        head = f"{terms.top_k:,}", percent(terms.recall), f"{terms.max_depth:,}"
-        settings |= zip(("top_k", "recall", "max_depth"), head, strict=True)
+        top = f"{terms.top_k:,}", percent(terms.recall), f"{terms.max_depth:,}"
+        settings |= zip(("top_k", "recall", "max_depth"), top, strict=True)
     if terms.queries is None:
-        delta = "chosen from the levels" if options.delta is None else f"{options.delta:g}"
+        delta = "chosen automatically" if options.delta is None else f"{options.delta:g}"
         settings |= {"method": options.method, "envelope": options.envelope, "delta": delta}
     else:
         for name, count in zip(("pool", "sample"), terms.queries, strict=True):
             settings[name] += f" in {count:,} queries"
     if options.bands:
-        settings["bands"] = "auto" if options.bands == "auto" else f"end at {cuts_in_words(options.bands)}"
+        settings["bands"] = "auto" if options.bands == "auto" else f"split at {cuts_in_words(options.bands)}"
     if options.y_is_rank:
         settings["y_is_rank"] = "yes"
     return settings

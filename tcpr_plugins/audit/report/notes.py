@@ -33,9 +33,9 @@ def no_depth(terms: AuditTerms) -> Message | None:
     if terms.top_k is None or terms.depth_rule is not None:
         return None
     text = (
-        f"Too few sampled rows to certify a depth for {top(terms)}, so no student can pass: a sample of "
+        f"Too few sampled rows to certify a depth for {top(terms)}, so no student can pass. A sample of "
         f"{terms.sampled:,} could overlook all the rows that a student misses. A larger {option('top_k')} or "
-        "a lower recall needs fewer."
+        "a lower recall needs a smaller sample."
     )
     return _with_budget(Message(text, "too_few_for_depth"), budgets.budget_for_recall(terms), terms.size)
 
@@ -47,19 +47,24 @@ def far_down(audit: Findings, student: StudentAudit) -> Message:
     if hidden := len(student.far_down) - len(shown):
         rows += f"; and {hidden:,} more"
     count, best = len(student.far_down), len(audit.best_rows)
-    unseen = f"A rank error that holds for {percent(1 - terms.options.alpha)} of the rows does not show this."
+    unseen = (
+        f"The certified error covers only {percent(1 - terms.options.alpha)} of the rows, so it can hide "
+        "this."
+    )
     if terms.queries is not None:
+        call = worded("call rerank_depth", "run `tcpr depth`")
         text = (
             f"the teacher's best row far down its list in {count:,} of the {best:,} sampled queries: {rows}. "
-            f"{unseen} If the head of a list matters, {worded('call rerank_depth', 'run `tcpr depth`')}."
+            f"{unseen} To check the top results, {call}."
         )
     else:
-        cure = "" if terms.top_k else f" {unseen} If the head of the list matters, set {option('top_k')}."
+        fix = "" if terms.top_k else f" {unseen} Set {option('top_k')} to check the top results."
         text = (
             f"{count:,} of the teacher's {best:,} best sampled rows far down its list of {terms.size:,}: "
-            f"{rows}. Each stands for about {terms.size / terms.sampled:,.0f} rows of the pool.{cure}"
+            f"{rows}. Each sampled row represents about {terms.size / terms.sampled:,.0f} rows of the "
+            f"pool.{fix}"
         )
-    return Message(f"{listed([student.name])} puts {text}", "far_down", student=student.name, count=count)
+    return Message(f"{listed([student.name])} ranks {text}", "far_down", student=student.name, count=count)
 
 
 def row_names(rows: IntArray, positions: IntArray | None, index: Any) -> tuple[str, ...]:
@@ -81,19 +86,21 @@ def with_query_budget(message: Message, queries: QueryIds, sampled: IntArray, ne
 
 
 def _with_budget(message: Message, budget: int, size: int) -> Message:
-    enough = f"A budget of at least {budget:,}" if budget < size else f"No budget short of all {size:,} rows"
-    return Message(message.reworded(f"{message} {enough} would do."), budget=budget)
+    enough = f"You need a budget of at least {budget:,}"
+    if budget >= size:
+        enough = f"You would have to score all {size:,} rows"
+    return Message(message.reworded(f"{message} {enough}."), budget=budget)
 
 
 def _for_an_audit(terms: AuditTerms, message: Message) -> Message:
-    """Restate the advice of a calibration where its cure would not work in an audit."""
+    """Restate the advice of a calibration where its fix would not work in an audit."""
     if message.code == "unjudged_label":
         found = "is {label} in {count:,} of {total:,} rows".format_map(message.fields)
         return message.reworded(
-            f"The teacher's score {found}, and otherwise never negative. It counts as the "
-            f"{'best rank' if terms.options.y_is_rank else 'worst grade'}. If it means that the teacher "
-            "failed, score those rows again: leaving them out would bias the sample. If it is a real score, "
-            "nothing is wrong."
+            f"The teacher's score {found}, and no other score is negative. It counts as the "
+            f"{'best rank' if terms.options.y_is_rank else 'worst grade'}. If it means that the call failed, "
+            "score those rows again, because leaving them out would bias the sample. If it is a real score, "
+            "ignore this warning."
         )
     # A pool's advice keeps the number of test items fixed. Here they dwindle as the sample grows. If the
     # sample is large enough, only some bands are short, and the advice names a sample that would fill them.
@@ -103,7 +110,7 @@ def _for_an_audit(terms: AuditTerms, message: Message) -> Message:
     ):
         return message
     text = (
-        f"Too few calibration items: with a budget of {terms.sampled:,}, no error short of the whole list "
-        "can be certified at these levels."
+        f"Too few sampled rows: at this alpha and confidence, a budget of {terms.sampled:,} cannot certify "
+        "any rank error smaller than the whole list."
     )
     return _with_budget(Message(text, message.code, needed=n), n, terms.size)

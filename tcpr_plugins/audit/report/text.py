@@ -7,19 +7,13 @@ from tcpr_plugins.audit.settings import AuditTerms
 from tcpr_plugins.base.messages import option, worded
 from tcpr_plugins.core.levels import exact
 from tcpr_plugins.results import wording
-from tcpr_plugins.results.wording import GIVEN, chance, listed, percent, promise
-
-TEXT_WIDTH = 100
+from tcpr_plugins.results.wording import GIVEN, TEACHER_TIES, TEXT_WIDTH, chance, listed, percent, promise
 
 _CONDITIONS = (
     "no student was trained or chosen on the sampled rows",
-    "the budget, the seed and the options were fixed beforehand",
-    "for the rank error, rows that the student ties are put in a random order",
+    "the budget, the seed and the options were chosen before looking at the sample",
+    "for the rank error, rows with equal student scores are ranked in random order",
 )
-_TIE_RULES = {
-    "model": "the student's order decides between rows that the teacher ties",
-    "random": "rows that the teacher ties are put in a random order",
-}
 
 
 def outcome(audit: Findings) -> tuple[str, str]:
@@ -38,7 +32,7 @@ def outcome(audit: Findings) -> tuple[str, str]:
         opening + _error_sentence(student, terms),
         _depth_sentence(student, terms),
         _budget_sentence(audit, student),
-        "The teacher's scores are mostly tied, so this says little." if is_empty else "",
+        "The teacher's scores are mostly tied, so passing means little." if is_empty else "",
     ]
     return headline, " ".join(filter(None, sentences))
 
@@ -47,27 +41,26 @@ def guarantee(audit: Findings) -> str:
     """State what the certified errors and depths promise."""
     terms, options = audit.terms, audit.terms.options
     everyone = "both" if terms.students == 2 else f"all {terms.students:,}"
-    together = f", for {everyone} students at once," if terms.students > 1 else ","
-    rows, head = _unscored_rows(terms), ""
+    together = f", for {everyone} students at once:" if terms.students > 1 else ","
+    depth = ""
     if terms.depth_rule is not None:
-        head = f", and the student's list down to its certified depth holds at least {top(terms)}"
+        depth = f", and the student's list, cut at the certified depth, includes at least {top(terms)}"
     return _with_conditions(
         audit,
-        f"{chance(options)}{together} at least {percent(1 - options.alpha)} of {rows} are ranked by the "
-        f"student within its certified error of where the teacher would rank them{head}",
+        f"{chance(options)}{together} the student's rank differs from the teacher's by at most the "
+        f"certified error for {_most_rows(terms)}{depth}",
     )
 
 
 def student_guarantee(audit: Findings, student: StudentAudit) -> str:
     """State the same for one student, with its figures."""
-    terms, head = audit.terms, ""
+    terms, depth = audit.terms, ""
     if student.depth is not None:
-        head = f", and its first {student.depth:,} rows hold at least {top(terms)}"
+        depth = f", and the student's first {student.depth:,} rows include at least {top(terms)}"
     return _with_conditions(
         audit,
-        f"{chance(terms.options)}, {listed([student.name])} ranks at least "
-        f"{percent(1 - terms.options.alpha)} of {_unscored_rows(terms)} within "
-        f"{amount(student.max_rank_error, terms)} of where the teacher would{head}",
+        f"{chance(terms.options)}, {listed([student.name])} is within "
+        f"{amount(student.max_rank_error, terms)} of the teacher's rank for {_most_rows(terms)}{depth}",
     )
 
 
@@ -103,11 +96,11 @@ def table(audit: Findings) -> list[list[str]]:
         "Student": [str(each.name) for each in students],
         "Verdict": [each.verdict for each in students],
         "Certified error": [figure(each.max_rank_error, terms) for each in students],
-        "Estimate": [figure(each.estimated_rank_error, terms) for each in students],
+        "Estimated error": [figure(each.estimated_rank_error, terms) for each in students],
     }
     if terms.top_k:
         columns["Certified depth"] = [f"{each.depth:,}" if each.depth else "none" for each in students]
-        columns["Est. depth"] = [f"{each.estimated_depth or 0:,}" for each in students]
+        columns["Estimated depth"] = [f"{each.estimated_depth or 0:,}" for each in students]
     if any(each.budget_needed for each in students):
         columns["Budget needed"] = [
             f"{each.budget_needed:,}" if each.budget_needed else "-" for each in students
@@ -123,16 +116,21 @@ def sample_line(audit: Findings) -> str:
     terms, seconds = audit.terms, audit.teacher_seconds_per_row
     queries = f" ({terms.queries[1]:,} of {terms.queries[0]:,} queries)" if terms.queries else ""
     speed = "" if seconds is None else f", at {duration(seconds)} per row"
-    name = "" if audit.teacher == GIVEN else f", {audit.teacher},"
+    name = "" if audit.teacher == GIVEN else f" ({audit.teacher})"
     return f"The teacher{name} scored {terms.sampled:,} of {terms.size:,} rows{queries}{speed}."
 
 
 def as_text(audit: Findings) -> str:
     """Lay the audit out for a terminal."""
-    rows = table(audit)
+    header, *rows = table(audit)
+    # Headings take two lines, which keeps the widest table within the screen.
+    split = [name.split(" ", 1) if " " in name else ["", name] for name in header]
+    rows = [*map(list, zip(*split, strict=True)), *rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
-        "  ".join(cell.ljust(widths[at]) if at < 2 else cell.rjust(widths[at]) for at, cell in enumerate(row))
+        ("  ")
+        .join(cell.ljust(widths[at]) if at < 2 else cell.rjust(widths[at]) for at, cell in enumerate(row))
+        .rstrip()
         for row in rows
     ]
     above = wording.as_text(" ".join(outcome(audit)), TEXT_WIDTH)
@@ -146,14 +144,14 @@ def top(terms: AuditTerms) -> str:
 
 
 def _with_conditions(audit: Findings, claim: str) -> str:
-    ties = _TIE_RULES.get(audit.terms.options.ties, "the teacher ties no rows")
-    return promise(claim, *_CONDITIONS, ties, *audit.teacher_conditions)
+    return promise(claim, *_CONDITIONS, TEACHER_TIES[audit.terms.options.ties], *audit.teacher_conditions)
 
 
-def _unscored_rows(terms: AuditTerms) -> str:
+def _most_rows(terms: AuditTerms) -> str:
+    share = f"at least {percent(1 - terms.options.alpha)}"
     if terms.queries is None:
-        return f"the {terms.size - terms.sampled:,} rows that the teacher did not score"
-    return "the rows of a query picked at random from those that the teacher did not score"
+        return f"{share} of the {terms.size - terms.sampled:,} unsampled rows"
+    return f"{share} of the rows of an unsampled query picked at random"
 
 
 def _distance(student: StudentAudit, terms: AuditTerms) -> tuple[int, int]:
@@ -166,13 +164,13 @@ def _claim(audit: Findings, student: StudentAudit) -> str:
     """Say what a pass certifies, and no more."""
     terms = audit.terms
     if student.depth is not None:
-        proviso = ", if the teacher's many ties go its way" if audit.noise_passes else ""
-        return f": its first {student.depth:,} rows hold at least {top(terms)}{proviso}"
+        proviso = ", if the teacher's many ties are broken in its favour" if audit.noise_passes else ""
+        return f": its first {student.depth:,} rows include at least {top(terms)}{proviso}"
     if audit.noise_passes:
-        return ", but random scores could too"
+        return ", but random scores could pass too"
     if student.far_down:
-        return ", but puts some of the teacher's best rows far down its list"
-    rows = "the unscored rows" if terms.queries is None else "a typical query's rows"
+        return ", but ranks some of the teacher's best rows far down its list"
+    rows = "the unsampled rows" if terms.queries is None else "a typical query's rows"
     sense = "on average " if terms.options.confidence is None else ""
     return f": {sense}it ranks {percent(1 - terms.options.alpha)} of {rows} close to where the teacher would"
 
@@ -187,14 +185,14 @@ def _error_sentence(student: StudentAudit, terms: AuditTerms) -> str:
 
 def _depth_sentence(student: StudentAudit, terms: AuditTerms) -> str:
     if terms.top_k is None:
-        call = (
-            f"set {option('top_k')}"
-            if terms.queries is None
-            else worded("call rerank_depth", "run `tcpr depth`")
-        )
-        return f"That says nothing of the teacher's very best rows: to check those, {call}."
+        fix = f"Set {option('top_k')}"
+        if terms.queries is not None:
+            fix = worded("Call rerank_depth", "Run `tcpr depth`")
+        return f"This does not cover the teacher's very best rows. {fix} to check those."
     if student.depth is None:
-        return f"The sample is too small to certify how deep its list must go to hold {top(terms)}."
+        return f"The sample is too small to certify a depth for {top(terms)}."
+    if student.passed:  # The headline has said what it includes.
+        return f"Its certified depth is {student.depth:,}, within the limit of {terms.max_depth:,}."
     side = "over" if "depth" in student.shortfalls else "within"
     return (
         f"Its certified depth for {top(terms)} is {student.depth:,}, {side} the limit of {terms.max_depth:,}."
@@ -205,15 +203,15 @@ def _budget_sentence(audit: Findings, named: StudentAudit) -> str:
     close = [student for student in audit.students if student.verdict == "needs more budget"]
     if not close:
         claims = " or its ".join(claim for claim, helps in named.shortfalls.items() if not helps)
-        return claims and f"By the estimate, a larger budget would not help with its {claims}."
+        return claims and f"A larger budget would probably not help with its {claims}."
     needed = sorted({student.budget_needed for student in close if student.budget_needed})
-    size = ""
+    size = "with a larger budget"
     if needed and needed[0] >= audit.terms.size - 1:
-        size = ", but only with nearly every row scored"
+        size += ", but only if nearly every row is scored"
     elif needed:
-        size = f", of about {needed[0]:,}" + (f" to {needed[-1]:,}" if len(needed) > 1 else "")
+        size = f"with a budget of about {needed[0]:,}" + (f" to {needed[-1]:,}" if len(needed) > 1 else "")
     names = listed([each.name for each in close])
-    return f"By the estimate, {names} might pass with a larger budget{size}. Each audit takes its own risk."
+    return f"{names} might pass {size}. Each extra audit adds to the risk of a false pass."
 
 
 def _standing(audit: Findings) -> str:
@@ -221,13 +219,12 @@ def _standing(audit: Findings) -> str:
     passing = [student.name for student in audit.students if student.passed]
     if len(passing) == 1:
         return f"It is the only one of {len(audit):,} students that passes. " if len(audit) > 1 else ""
-    among = f"the {len(passing):,} that pass, out of {len(audit):,} students"
+    among = f"{len(passing):,} of {len(audit):,} students pass"
     costs = audit.costs
     unknown = [name for name in passing if name not in costs]
     if len(unknown) == len(passing):
-        return f"It is the first of {among}; their costs are not known. "
+        return f"{among}. Their costs are not known, so this is the first one listed. "
+    aside = f" (the cost of {listed(unknown)} is not known)" if unknown else ""
     if len(unknown) == len(passing) - 1:
-        return f"It is the only timed one of {among}; the cost of {listed(unknown)} is not known. "
-    basis = "the costs given" if audit.terms.costs else "scoring time"
-    aside = f"; the cost of {listed(unknown)} is not known" if unknown else ""
-    return f"By {basis} it is the cheapest of {among}{aside}. "
+        return f"{among}, and this is the only one that was timed{aside}. "
+    return f"{among}, and this is the {'cheapest' if audit.terms.costs else 'fastest'} of them{aside}. "

@@ -43,9 +43,10 @@ def graded_items(ranked: RankedQueries, grades: FloatArray, ends: IntArray) -> i
         return None
     if (end := _common_end(ranked, _rises(ranked, np.maximum(grades, 0)), is_graded)) is not None:
         text = (
-            f"The grades stop abruptly at about the first {end:,} items of each list, as if no more were "
-            "judged. Whatever the reranker brings up from below then counts as not relevant, which makes a "
-            "small depth look better than it is. Judge the reranker's best items from the whole lists too."
+            f"The grades stop abruptly after about the first {end:,} items of each list, as if the rest were "
+            "never judged. Any item that the reranker promotes from further down then counts as not "
+            "relevant, which makes a small depth look better than it is. Also judge the reranker's top "
+            "results from the whole lists."
         )
         warn(text, "grades_end", end=end)
     return end
@@ -153,13 +154,16 @@ def measured_range(
         return int(cut.min()), int(cut.max())
     if (count := np.unique(ranked.query_at[is_filler]).size) >= _FEW:
         cause = (
-            f"Beyond about the first {np.median(cut):,.0f} items, the expensive scores only follow the "
-            f"cheap model's order, yet in {count:,} queries some of those are among the best"
+            f"After about the first {np.median(cut):,.0f} items, the expensive model's scores just follow "
+            f"the cheap model's order. Yet in {count:,} queries, some of those later items rank among the "
+            "best"
         )
-        cure = "Give the items that were not reranked a score below all the others, or leave them out."
+        fix = "Give the items that were not reranked a score below all the others, or leave them out."
         if np.array_equal(truth[is_filler], ranked.scores[is_filler]):
-            raise InputError(f"{cause}: they are the cheap scores. {cure}", code="filler_on_top")
-        warn(f"{cause}. If they are fillers, the depth is wrong. {cure}", "filler_on_top", count=count)
+            raise InputError(
+                f"{cause}. Their scores are copies of the cheap model's. {fix}", code="filler_on_top"
+            )
+        warn(f"{cause}. If their scores are padding, the depth is wrong. {fix}", "filler_on_top", count=count)
     return None
 
 
@@ -184,17 +188,20 @@ def warn_if_not_thinning(ranked: RankedQueries, ends: IntArray, is_target: BoolA
     share, end = float(np.mean(late / targets[counted])), int(np.median(ends[counted]))
     if share >= _LATE_IF_CUT if is_cut else _LATE <= share < _REVERSED:
         cause = (
-            f"The truth covers only about the first {end:,} items of each list, and {share:.1%} of the "
-            f"{name} are in the last fifth of those, or later. More"
+            f"The labels or reranker scores cover only about the first {end:,} items of each list, and "
+            f"{share:.1%} of the {name} are in the last fifth of those items, or later. More"
             if is_cut
-            else f"{share:.1%} of the {name} are in the last fifth of lists of about {end:,} items. If "
-            "the lists were cut there, more"
+            else (
+                f"The lists have about {end:,} items, and {share:.1%} of the {name} are in their last fifth. "
+                "If the lists were cut at that length, more"
+            )
         )
         text = (
-            f"{cause} probably lie beyond. A depth can then only match reranking the first {end:,}, and may "
-            "keep far less of what a deeper reranking finds. Measure longer lists, until they thin out."
+            f"{cause} are probably further down. The depth is then only compared with reranking the first "
+            f"{end:,}, and may miss much of what reranking more items would find. Calibrate on longer lists, "
+            "so that few such items are near the end."
         )
-        whole = "" if is_cut else " If the lists hold every candidate, nothing is missed."
+        whole = "" if is_cut else " If the lists already hold every candidate, ignore this warning."
         warn(text + whole, "targets_at_end", share=share, end=end)
 
 
@@ -210,17 +217,19 @@ def check_log(ends: IntArray, kept: IntArray, depth: int, calibrated: float) -> 
     if count >= _FEW and is_blind and at_cut.mean() >= 0.5 and np.median(ends) <= 1.25 * depth:
         code = "served_log"
         text = (
-            f"These queries were measured only as far as the depth of {depth:,}, as in a serving log. No "
-            "loss beyond it can show, so they say nothing about whether the depth holds."
+            f"These queries were labelled or reranked only down to the depth of {depth:,}, as in a serving "
+            "log. Losses further down cannot be seen, so these queries cannot show whether the depth is "
+            "still enough."
         )
     elif is_short and (count >= _FEW or at_cut.all()):
         code = "short_log"
         text = (
-            f"These queries were measured on {mean:,.0f} items each, against {calibrated:,.0f} in "
-            "calibration. If their lists were cut, the losses beyond the cut do not show."
+            f"These queries have {mean:,.0f} labelled or reranked items each, compared with "
+            f"{calibrated:,.0f} in calibration. If their lists were cut short, losses after the cut cannot "
+            "be seen."
         )
     else:
         return ""
-    cure = "Rerank a random sample of the queries in full, and check those."
-    warn(f"{text} {cure}", code, measured=mean, calibrated=calibrated)
+    fix = "Rerank a random sample of the queries in full, and check those."
+    warn(f"{text} {fix}", code, measured=mean, calibrated=calibrated)
     return text

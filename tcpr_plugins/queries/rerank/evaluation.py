@@ -35,16 +35,19 @@ _STRAY = 0.02  # In fewer of the queries, items that the lists lack may be a mis
 class DepthEvaluation:
     """What a depth lost on some labelled queries. Each query counts once.
 
+    A query's targets are the items that the depth should keep: its true top k, or its relevant items.
+
     Attributes:
-        recall: The mean share of a query's targets that were kept. NaN for a metric, or with no target.
+        recall: The mean share of a query's targets that were kept. NaN for a metric, or if no query has a
+            target.
         kept: The mean number of rows kept in a query.
-        missing: The mean share of its targets that its list lacks. They count against `recall`.
+        missing: The mean share of a query's targets that are not in its list. They count against `recall`.
         query_recall: The recall of each query that has a target, by id.
         alarm: Whether the log shows that this depth loses more than is allowed.
-        alarm_at: The id of the query at which it first did, or None.
-        false_alarm: The most chance that a depth which loses no more ever raises it. None if the
-            depth is None, since nothing is tested then.
-        loss: The mean loss: 1 - `recall`, or the metric's fall from reranking everything.
+        alarm_at: The id of the query at which the alarm was raised, or None.
+        false_alarm: The highest probability of ever raising the alarm while the loss is within the limit.
+            None if the depth is None, since nothing is tested then.
+        loss: The mean loss: 1 - `recall`, or how much lower the metric is than when everything is reranked.
         max_loss: The mean loss that is allowed.
         metric: The metric's name, or None.
         value: The metric's mean at the depth, or None.
@@ -75,21 +78,22 @@ class DepthEvaluation:
 
     @property
     def guarantee(self) -> str:
-        """What was measured, and what the alarm or its silence means."""
+        """What was measured, and what it means that the alarm was or was not raised."""
         if self.query_value is not None:
             measured = (
-                f"{self.metric} is {self.value:.4f} at this depth, a loss of {self.loss:.4f} against "
-                f"reranking every scored item, as a mean over {len(self.query_value):,} queries; it"
+                f"Measured on {len(self.query_value):,} queries (not a guarantee): mean {self.metric} is "
+                f"{self.value:.4f} at this depth. The loss compared with reranking every scored item is "
+                f"{self.loss:.4f}."
             )
         elif self.query_recall:
             measured = (
-                f"the depth keeps {self.recall:.1%} of a query's targets, as a mean over the "
-                f"{len(self.query_recall):,} that have any, and"
+                f"Measured on {len(self.query_recall):,} queries that have target items (not a guarantee): "
+                f"this depth keeps {self.recall:.1%} of a query's targets on average."
             )
         else:
-            return "None of these queries has a target, so no recall was measured."
-        sentence = f"Measured, not promised: {measured} passes on {self.kept:,.1f} rows a query."
-        return " ".join(filter(None, [sentence, *self._caveats, self._verdict()]))
+            return "None of these queries has a target item, so no recall was measured."
+        kept = f"On average, {self.kept:,.1f} rows per query are passed on."
+        return " ".join(filter(None, [measured, kept, *self._caveats, self._verdict()]))
 
     def to_frame(self) -> pd.DataFrame:
         """Return a pandas frame with each query's `qid`, and its `recall` or its metric and `loss`."""
@@ -109,18 +113,19 @@ class DepthEvaluation:
     def _verdict(self) -> str:
         if self.false_alarm is None or self.max_loss is None:
             return ""
-        allowed = f"{self.max_loss:.10g} of {self.metric}" if self.metric else percent(self.max_loss)
+        allowed = f"{self.max_loss:.10g} in {self.metric}" if self.metric else percent(self.max_loss)
         if not self.alarm:
             return (
-                f"No alarm. That proves nothing: a mean loss above {allowed} can take many queries to show."
+                f"No alarm. This does not prove that the depth is still enough: a mean loss above {allowed} "
+                "can take many queries to show."
             )
-        luck = ", as is common without a confidence" if self._on_average else ""
+        luck = " (which is common if you calibrate without a confidence)" if self._on_average else ""
         return (
-            f"Alarm at query {self.alarm_at!r}: this depth loses more than the {allowed} allowed on this "
-            f"traffic. Either the traffic or a model has changed, or the calibration was unlucky{luck}. "
-            "If each query's expected loss, given the earlier ones, were within that, the chance of ever "
-            f"seeing an alarm would be at most {percent(self.false_alarm)}, however often this log is "
-            "checked from its start."
+            f"Alarm at query {self.alarm_at!r}: on this traffic, the depth loses more than the allowed "
+            f"{allowed}. Either the traffic or a model has changed, or the calibration was unlucky{luck}. "
+            f"The chance of a false alarm is at most {percent(self.false_alarm)}, however often you check "
+            "this log from its start. An alarm is false if each query's expected loss, given the earlier "
+            "queries, is within the limit."
         )
 
     def _columns(self) -> Columns:
@@ -157,7 +162,7 @@ def _of_metric(found: DepthFacts, lists: Lists) -> DepthEvaluation:
         for each in (measured.at(found.depth), measured.at(None) - measured.at(found.depth))
     )
     kept = np.minimum(measured.ranked.listed, found.depth or measured.ranked.listed)
-    caveats = [f"{ungraded_clause(measured.graded).capitalize()}."] if measured.graded else []
+    caveats = [f"{ungraded_clause(measured.graded)}."] if measured.graded else []
     return DepthEvaluation(
         math.nan,
         float(kept.mean()),
@@ -177,7 +182,7 @@ def _of_recall(found: DepthFacts, rows: LabelledQueries, false_alarm: float) -> 
     is_kept, ends = within_depth(ranked, found.depth), covered(ranked, rows.labels)
     recalls, lacking = (rows.means(each, targets.is_target) for each in (is_kept, ranked.scores == -np.inf))
     kept = np.add.reduceat(is_kept, ranked.starts, dtype=np.int64)
-    caveats = [f"{tied.capitalize()}."] if (tied := tied_clause(targets.tied_share, found.options)) else []
+    caveats = [f"{tied}."] if (tied := tied_clause(targets.tied_share, found.options)) else []
     # Items that the lists lack show that the truth reaches beyond them.
     unlisted = ranked.sizes - ranked.listed
     if (ends < ranked.listed).any():
@@ -214,8 +219,9 @@ def _at_an_exact_cut(
         for each in (recalls, surely)
     )
     text = (
-        f"The recall and the alarm are for ties kept whole. A cut at exactly {found.depth:,} may keep as "
-        f"little as {least:.1%}{', which would raise the alarm' * (cut > whole)}."
+        "The recall and the alarm assume that items tied at the cut are all kept. If you cut at exactly "
+        f"{found.depth:,}, recall may be as low as "
+        f"{least:.1%}{', which would raise the alarm' * (cut > whole)}."
     )
     is_wide = kept.size >= _FEW and kept.mean() > _WIDE_TIES * (found.depth or 0)
     if cut > whole or (is_wide and least < goal):

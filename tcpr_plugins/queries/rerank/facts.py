@@ -58,7 +58,7 @@ class DepthFacts(Stored):
 
     @property
     def estimated_depth(self) -> int | None:
-        """The least depth from which on the calibration queries meet the goal. It has no guarantee."""
+        """The smallest depth from which the calibration queries meet the goal. It has no guarantee."""
         return self._depth_reaching(self._wanted)
 
     @property

@@ -32,17 +32,19 @@ class Goal(NamedTuple):
         """Check the arguments by name, before any costly scoring."""
         if given["metric"] is None:
             if given["max_loss"] is not None:
-                raise InputError(f"{option('max_loss')} is for a metric. Pass {option('metric', 'nDCG@10')}.")
+                raise InputError(
+                    f"{option('max_loss')} needs a metric. Pass one, as in {option('metric', 'nDCG@10')}."
+                )
             options = Options(**keywords_for(Options, given))
             return cls(
                 *check_goal(given["k"], given["relevant"], given["recall"], options.confidence), options
             )
         metric = parse_metric(given["metric"], given["relevant"])
         for name, usual, reason in (
-            ("k", (None, metric.k), "its name holds the cutoff"),
+            ("k", (None, metric.k), "the cutoff is part of the metric's name"),
             ("recall", (USUAL_RECALL, None), f"{option('max_loss')} says how much may be lost"),
-            ("ties", ("model",), "equal grades need no order"),
-            ("y_is_rank", (False,), "it needs grades, higher being better"),
+            ("ties", ("model",), "the order of equal grades does not affect it"),
+            ("y_is_rank", (False,), "it needs grades, where higher is better"),
         ):
             if given[name] not in usual:
                 raise InputError(f"{option(name)} does not apply to a metric: {reason}. Leave it out.")
@@ -56,14 +58,14 @@ class Goal(NamedTuple):
         """Refuse a metric without the reranker's scores, and those scores without a metric."""
         if self.metric is not None and not given:
             raise InputError(
-                f"A depth for {self.metric} needs {name}, the expensive model's scores, as well as the "
-                "grades.",
+                f"A depth for {self.metric} needs the expensive model's scores as well as the grades. Pass "
+                f"{name}.",
                 code="no_reranker",
             )
         if self.metric is None and given:
             raise InputError(
-                f"{name} is for a depth that keeps a metric, such as {option('metric', 'nDCG@10')}. A depth "
-                "that keeps the reranker's own top k takes its scores as the labels.",
+                f"{name} is only used with a metric, such as {option('metric', 'nDCG@10')}. To keep the "
+                "reranker's own top k instead, pass its scores as the labels.",
                 code="no_metric",
             )
 
@@ -82,8 +84,8 @@ def parse_metric(name: object, relevant: object) -> Metric:
     found = _NAME.fullmatch(str(name).replace(" ", ""))
     if found is None or found[1].lower() not in _KINDS:
         raise InputError(
-            f"{option('metric')} must be {', '.join(f'{kind}@k' for kind in KINDS)}, with a cutoff as in "
-            f"'nDCG@10', not {str(name)!r}.",
+            f"{option('metric')} must be one of {', '.join(f'{kind}@k' for kind in KINDS)}, with a number "
+            f"for k as in 'nDCG@10', not {str(name)!r}.",
             code="unknown_metric",
         )
     kind, least = _KINDS[found[1].lower()], check_relevant(relevant)
@@ -93,6 +95,8 @@ def parse_metric(name: object, relevant: object) -> Metric:
     if kind != "nDCG":
         return Metric(kind, int(found[3]), 1.0 if least is None else least)
     if least is not None:
-        text = f"{option('relevant')} has no effect on nDCG, whose gains are the grades, as in trec_eval."
+        text = (
+            f"{option('relevant')} has no effect on nDCG, which uses the grades as gains, as trec_eval does."
+        )
         warn(text, "unused_relevant")
     return Metric(kind, int(found[3]), None)

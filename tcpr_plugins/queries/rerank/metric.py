@@ -118,15 +118,19 @@ def _scored_heads(ranked: RankedQueries, reranker: FloatArray) -> IntArray:
             code="not_reranked",
         )
     if gaps := int((heads - scored).sum()):
-        cause = f"The reranker has no score for {gaps:,} items that the cheap model puts above scored ones"
+        cause = (
+            f"The reranker has no score for {gaps:,} items, although it scored items further down the list"
+        )
         if gaps > _MOST_GAPS * heads.sum():
             raise InputError(
-                f"{cause}, so the metric at lesser depths is unknown. If its output was cut to its own "
-                "best, give all that it scored. If serving ranks such items last, give them a low score.",
+                f"{cause}. So the metric at smaller depths is unknown. If you kept only the reranker's top "
+                "results, pass all the scores that it gave. If such items rank last when you serve, give "
+                "them a low score.",
                 code="unscored_items",
                 count=gaps,
             )
-        warn(f"{cause}. They rank last, and must in serving too.", "unscored_items", count=gaps)
+        text = f"{cause}. They are ranked last here, so rank them last when you serve too."
+        warn(text, "unscored_items", count=gaps)
     return heads
 
 
@@ -150,7 +154,11 @@ def _check_grades(measured: Reranked, grades: FloatArray) -> None:
         # Within its query, a good item should stand nearer the top than the middle.
         places = (ranks[rows] - 0.5) / np.maximum(measured.ends, 1)[ranked.query_at[rows]]
         if runs_with(gains[rows], places) > 0:
-            text = f"The {name}'s scores run against the grades. If a lower score is better, negate them."
+            text = (
+                f"The {name}'s scores look reversed: items with higher grades get lower scores. If a lower "
+                "score is better, negate the scores."
+            )
             warn(text, "reversed_labels", name=name)
     if np.ptp(reranker[rows]) == 0:
-        warn("The reranker's scores are constant, so it ranks nothing. Check that column.", "constant_scores")
+        text = "The reranker's scores are constant, so it does not rank the items. Check that column."
+        warn(text, "constant_scores")

@@ -88,10 +88,10 @@ def depth_of_targets(targets: TargetRanks, goal: Goal, queries: int, list_size: 
     missing = float((targets.missing / targets.sizes).sum() / max(count, 1))
     if depth and confidence is None and missing and certified_depth(targets, recall, _SURE) is None:
         text = (
-            f"The lists lack {missing:.1%} of the targets at any depth, and {count:,} queries cannot show "
-            f"that whole lists hold over {percent(recall)}. If they do not, no depth is enough, and "
-            "finding one may be luck. Label more queries or lower the recall, until "
-            f"{option('confidence', _SURE)} finds a depth too."
+            f"The lists miss {missing:.1%} of the target items, which no depth can keep. {count:,} queries "
+            f"are too few to show that even the whole lists have a recall above {percent(recall)}, so this "
+            "depth may have been found by luck. Label more queries or lower the recall, until "
+            f"{option('confidence', _SURE)} also finds a depth."
         )
         warn(text, "lucky_depth", missing=missing, queries=count)
     return DepthFacts(

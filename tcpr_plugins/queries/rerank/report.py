@@ -29,30 +29,30 @@ class DepthReport(DepthFacts):
         return guarantee(self)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the calibration queries' mean at each `depth`, and whether that depth is `certified`.
+        """Return a pandas frame of the calibration queries' mean at each `depth`, and if it is `certified`.
 
-        The mean is in the column `recall`, or under the metric's name. A metric starts at its cutoff, and has
-        the `loss` against reranking everything too.
+        The mean is in the column `recall`, or in a column named after the metric. For a metric, the depths
+        start at its cutoff, and the column `loss` compares each with reranking everything.
         """
         import pandas as pd
 
         return pd.DataFrame(self._columns(self._depths()), copy=True)
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """Draw the calibration queries' mean recall or metric against depth, with the certified point."""
+        """Plot the calibration queries' mean recall or metric against depth, and mark the certified depth."""
         from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
         ax, depths = axes_or_new(ax), self._depths()
         ax.step(depths, self._at(depths), where="post", color=BLUE, label="calibration queries")
         if self.metric:
             ax.axhline(self._curve[-1], color=GREY, lw=0.8, label=baseline(self))
-            wanted, title = f"wanted: at most {self.max_loss:g} less", f"Mean {self.metric}"
+            wanted, title = f"goal: at most {self.max_loss:g} lower", f"Mean {self.metric}"
         else:
             ax.set_ylim(0, 1.02)
-            wanted, title = f"wanted: {percent(self._wanted)}", f"Mean recall of the {targets_of(self)}"
+            wanted, title = f"goal: {percent(self._wanted)}", f"Mean recall of the {targets_of(self)}"
         ax.axhline(self._wanted, color=GREY, lw=0.8, linestyle="--", label=wanted)
         if self.missing:
-            ax.axhline(1 - self.missing, color=RED, lw=0.8, linestyle=":", label="in the lists at all")
+            ax.axhline(1 - self.missing, color=RED, lw=0.8, linestyle=":", label="recall of the whole lists")
         if self.depth is not None:
             ax.plot(
                 self.depth, self._at(self.depth), "o", color=ORANGE, label=f"certified depth: {self.depth:,}"
@@ -89,14 +89,15 @@ class DepthReport(DepthFacts):
 
     def _summary(self) -> tuple[str, list[str], Columns]:
         title = (
-            f"RerankDepth: {self.depth or 'none'}, from {self.calibration_queries:,} calibration queries of "
-            f"{self.list_size:,.0f} items on average"
+            f"RerankDepth: {self.depth or 'none'}, from {self.calibration_queries:,} calibration queries "
+            f"with {self.list_size:,.0f} items on average"
         )
         first, last = self._depths()[[0, -1]]
         middle = self.depth or self.estimated_depth or last
         table = self._columns(np.unique(np.clip([middle // 2, middle, 2 * middle], first, last)))
+        digits = 4 if self.metric else 3
         rounded = {
-            name: each.round(4 if self.metric else 3) + 0
+            name: np.char.mod(f"%.{digits}f", each.round(digits) + 0)
             for name, each in table.items()
             if each.dtype.kind == "f"
         }

@@ -37,10 +37,10 @@ def test_the_page_holds_the_audit_and_needs_nothing_else(tmp_path):
     audit = calibrator().audit(MODELS, tolerance=0.2)
     page = page_of(audit, tmp_path)
     expected = [
-        "'near' passes: it ranks 90% of the unscored rows close",
+        "'near' passes: it ranks 90% of the unsampled rows close",
         *(line.removeprefix("- ") for line in audit.guarantee.splitlines()),
         str(audit["far"].max_rank_error),
-        "97.5% for each student",
+        "95% overall, or 97.5% for each student",
     ]
     for words in (*expected, "not good enough", tcpr.__version__, np.__version__):
         assert words in page.text

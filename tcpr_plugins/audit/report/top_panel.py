@@ -1,4 +1,4 @@
-"""The report's panel on the head: the teacher's best sampled rows, and where each student put them."""
+"""The report's panel of the teacher's best sampled rows, and where each student ranks them."""
 
 import math
 from typing import NamedTuple
@@ -30,7 +30,7 @@ class Strip(NamedTuple):
     depth: float | None
 
 
-class HeadPanel(NamedTuple):
+class TopPanel(NamedTuple):
     """The rows' names and the teacher's scores, a strip for each student, and their common axis."""
 
     rows: list[tuple[str, str]]
@@ -39,7 +39,7 @@ class HeadPanel(NamedTuple):
     max_depth: float | None
 
 
-def head_panel(audit: Findings) -> HeadPanel | None:
+def top_panel(audit: Findings) -> TopPanel | None:
     """Lay the panel out, unless the audit was put together without the sampled rows' ranks."""
     if not audit.best_rows:
         return None
@@ -67,7 +67,7 @@ def head_panel(audit: Findings) -> HeadPanel | None:
     decades = math.floor(math.log10(end))
     ticks = [10**power for power in range(0, decades + 1, 1 + decades // 7)]
     scores = [f"{score:.6g}" for score in audit.best_scores[:_MOST_ROWS]]
-    return HeadPanel(
+    return TopPanel(
         list(zip(audit.best_names, scores, strict=False)),
         [strip(student) for student in audit.students],
         [Tick(across(rank), rank_label(rank)) for rank in ticks],

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import tcpr_plugins as tcpr
-from tcpr_plugins.audit.report.head_panel import head_panel
+from tcpr_plugins.audit.report.top_panel import top_panel
 from tcpr_plugins.base.messages import for_command_line
 from tests.audit.report.test_html import page_of
 from tests.messages import codes, warns
@@ -31,7 +31,7 @@ def test_a_note_names_the_best_rows_that_a_passing_student_buries(to):
     (note,) = audit.notes
     assert all(f"row {row} at rank" in note for row in sampled[:5])
     assert audit.passed
-    assert audit.verdict.startswith("'small' passes, but puts some of the teacher's best rows far down")
+    assert audit.verdict.startswith("'small' passes, but ranks some of the teacher's best rows far down")
 
 
 def test_a_stray_row_is_named_only_if_it_is_among_the_very_best():
@@ -91,10 +91,10 @@ def test_with_queries_the_note_is_about_each_querys_best_row():
     assert set(audit["s"].best_ranks) == {50}
 
 
-def test_a_pass_without_top_k_claims_nothing_of_the_head():
+def test_a_pass_without_top_k_claims_nothing_of_the_top_rows():
     verdict = tcpr.DistillationCalibrator(TRUTH, None).audit({"copy": TRUTH}).verdict
-    assert verdict.startswith("'copy' passes: it ranks 90% of the unscored rows close to")
-    assert "says nothing of the teacher's very best rows" in verdict
+    assert verdict.startswith("'copy' passes: it ranks 90% of the unsampled rows close to")
+    assert "does not cover the teacher's very best rows" in verdict
     by_query = tcpr.DistillationCalibrator(TRUTH, None, group=[50] * 200).audit(
         {"copy": TRUTH}, confidence=None
     )
@@ -108,7 +108,7 @@ def test_the_command_line_gets_flags_and_a_students_name_stays_as_typed():
             repr(tcpr.DistillationCalibrator(TRUTH, None).audit({name: burying(BEST[:50])})).split()
         )
     assert text.count(name) == text.count("top_k") == 3
-    assert text.count("set --top-k") == 2
+    assert text.count("Set --top-k") == 2
 
 
 def test_the_panel_shows_where_each_student_put_the_best_sampled_rows(tmp_path):
@@ -120,7 +120,7 @@ def test_the_panel_shows_where_each_student_put_the_best_sampled_rows(tmp_path):
         BEST[ranks - 1].tolist(),
         ranks.tolist(),
     )
-    panel = head_panel(audit)
+    panel = top_panel(audit)
     copy, small = panel.strips
     assert [mark.at for mark in copy.marks] == pytest.approx(25 * np.log10(ranks), abs=0.01)
     assert copy.marks[-1].at < copy.depth < panel.max_depth == 75 < small.depth
