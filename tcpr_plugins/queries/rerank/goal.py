@@ -84,8 +84,8 @@ def parse_metric(name: object, relevant: object) -> Metric:
     found = _NAME.fullmatch(str(name).replace(" ", ""))
     if found is None or found[1].lower() not in _KINDS:
         raise InputError(
-            f"{option('metric')} must be one of {', '.join(f'{kind}@k' for kind in KINDS)}, with a number "
-            f"for k as in 'nDCG@10', not {str(name)!r}.",
+            f"{option('metric')} must be one of {', '.join(f'{kind}@k' for kind in KINDS)}, with a cutoff "
+            f"as in 'nDCG@10', not {str(name)!r}.",
             code="unknown_metric",
         )
     kind, least = _KINDS[found[1].lower()], check_relevant(relevant)
