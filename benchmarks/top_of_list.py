@@ -75,7 +75,15 @@ def row(names: Sequence[object], figures: Any, *formats: str) -> None:
 def depths(runs: dict[str, Queries], count: int) -> None:
     heading(
         f"Depth for a recall of {RECALL} of the expensive model's top {K}",
-        *("data", "queries", "confidence", "list", "depth", "held-out recall", "splits that reach it on all queries"),
+        *(
+            "data",
+            "queries",
+            "confidence",
+            "list",
+            "depth",
+            "held-out recall",
+            "splits that reach it on all queries",
+        ),
     )
     for name, queries in runs.items():
         for confidence in (None, 0.9):

@@ -1,7 +1,7 @@
-"""Does a small LambdaMART rank as one of 400 trees and 20 leaves does, and find its best rows?
+"""Can a small LambdaMART (a student) replace one with 400 trees and 20 leaves (the teacher)?
 
-The teacher scores 2,000 rows. Afterwards it is run on everything, which a real audit never does, to check
-each certificate. Runs on diamonds, and on anime too if TCPR_DATA names a folder that holds anime/.
+The teacher scores 2,000 rows. To check the guarantees, we then run it on every row, which a real audit never
+does. The data is diamonds, and also anime ratings if TCPR_DATA names a folder that holds anime/.
 
     python examples/distillation_audit.py [--quick] [--output output]
 """
@@ -32,7 +32,7 @@ COLOURS = {"rank": "#0072B2", "value": "#D55E00"}
 METRICS = {
     "fcp": "Share of intervals that miss",
     "relative_length": "Mean interval, as a share of the list",
-    "oracle_ratio": "Mean interval, over one made with hindsight",
+    "oracle_ratio": "Mean interval, relative to the oracle's",
 }
 
 
@@ -55,12 +55,12 @@ def tasks(quick: bool) -> Iterator[Task]:
 
 
 def train(task: Task, quick: bool) -> tuple[lgb.Booster, dict[str, tcpr.ValueAlgorithm]]:
-    """Return the teacher and the students. A smaller model is the first trees of a larger one's run."""
+    """Return the teacher and the students. Smaller models use the first trees of a larger one."""
     tree_counts, leaf_counts = ((50, 300), (5, 20)) if quick else ((50, 100, 200, 300), (5, 10, 15, 20))
     data = lgb.Dataset(task.rows, task.grades, group=task.group, params={"verbose": -1})
     settings = {
         "objective": "lambdarank",
-        # The whole list matters here, so gains are linear and pairs are drawn from all down it.
+        # The whole list matters here, so gains are linear and pairs come from every part of it.
         "label_gain": list(range(31)),
         "lambdarank_truncation_level": 100,
         "deterministic": True,
@@ -108,19 +108,11 @@ def true_top_ranks(scores: NDArray[np.float64], truth: NDArray[np.float64], k: i
     return np.searchsorted(np.sort(-scores), -scores[top], side="right")
 
 
-def promises(
-    audit: tcpr.Audit, rest: NDArray[np.float64], tops: dict[str, NDArray[np.int64]]
-) -> pd.DataFrame:
-    """Set what the audit promised beside what the teacher, run on everything, shows."""
-    rows = {}
-    for name, student in audit.items():
-        rows[name] = {
-            "certified error": student.max_rank_error,
-            "rows within it": np.mean(student.rank_errors(rest) <= student.max_rank_error),
-            "certified depth": student.depth,
-            "top found there": np.mean(tops[name] <= (student.depth or np.inf)),
-        }
-    return pd.DataFrame.from_dict(rows, orient="index")
+def guarantees_hold(student: tcpr.StudentAudit, rest: NDArray[np.float64], top: NDArray[np.int64]) -> bool:
+    """Check the certified rank error and depth against the teacher's scores for every row."""
+    within_error = np.mean(student.rank_errors(rest) <= student.max_rank_error)
+    within_depth = np.mean(top <= (student.depth or np.inf))
+    return bool(within_error >= 1 - ALPHA and within_depth >= RECALL)
 
 
 def plot_students(
@@ -129,30 +121,30 @@ def plot_students(
     """Draw a line for each student: its rank error, and where it puts the teacher's best rows."""
     terms, lines = audit.terms, np.arange(len(audit))
     figure = Figure(figsize=(13, 2.2 + 0.4 * len(audit)), layout="constrained")
-    errors, head = figure.subplots(1, 2, sharey=True, width_ratios=(2, 3))
+    errors, top = figure.subplots(1, 2, sharey=True, width_ratios=(2, 3))
     real = [np.quantile(student.rank_errors(rest), 1 - ALPHA) for student in audit.values()]
     errors.barh(
         lines, [student.max_rank_error for student in audit.values()], color=CERTIFIED, label="certified"
     )
     errors.plot(
-        real, lines, "o", color="black", markersize=4, label="real, from the teacher run on everything"
+        real, lines, "o", color="black", markersize=4, label="true, from running the teacher on every row"
     )
-    errors.axvline(terms.tolerance, color="grey", linestyle="--", label="the most that passes")
+    errors.axvline(terms.tolerance, color="grey", linestyle="--", label="limit for passing")
     errors.set_yticks(lines, [f"{name}: {student.verdict}" for name, student in audit.items()])
-    errors.set(title="The whole list", xlabel=f"Ranks by which {1 - ALPHA:.0%} of the rows are off, at most")
+    errors.set(title="The whole list", xlabel=f"Rank error that {1 - ALPHA:.0%} of the rows stay within")
     errors.invert_yaxis()
 
-    head.barh(lines, [(student.depth or 1) - 1 for student in audit.values()], left=1, color=CERTIFIED)
+    top.barh(lines, [(student.depth or 1) - 1 for student in audit.values()], left=1, color=CERTIFIED)
     for line, ranks in enumerate(tops.values()):
-        head.scatter(ranks, line + np.linspace(-0.3, 0.3, ranks.size), s=2, color="black", linewidths=0)
-    head.axvline(terms.max_depth, color="grey", linestyle="--")
-    head.set(
-        title=f"The teacher's top {terms.top_k:,}: a dot for each, the best uppermost",
+        top.scatter(ranks, line + np.linspace(-0.3, 0.3, ranks.size), s=2, color="black", linewidths=0)
+    top.axvline(terms.max_depth, color="grey", linestyle="--")
+    top.set(
+        title=f"The teacher's top {terms.top_k:,}: one dot each, best at the top",
         xlabel=f"Rank in the student's list. The bar is certified to hold {RECALL:.0%} of the dots.",
         xscale="log",
         xlim=(1, terms.size),
     )
-    for ax in (errors, head):
+    for ax in (errors, top):
         ax.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     figure.suptitle(title)
@@ -176,7 +168,7 @@ def plot_as_in_paper(checks: pd.DataFrame, title: str) -> Figure:
         ax.set(xlabel="Mean rank error of the student", ylabel=label, xlim=(0, None), ylim=(0, None))
         ax.spines[["top", "right"]].set_visible(False)
         ax.secondary_xaxis("top").set_xticks(places, short_names, rotation=90, fontsize=7)
-    axes[0].axhline(ALPHA, color="grey", linestyle="--", label="the most that may miss")
+    axes[0].axhline(ALPHA, color="grey", linestyle="--", label="allowed share of misses")
     axes[0].set_ylim(-0.003, 1.15 * max(ALPHA, checks["fcp"].max()))
     axes[2].axhline(1, color="grey", linestyle=":")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
@@ -185,8 +177,8 @@ def plot_as_in_paper(checks: pd.DataFrame, title: str) -> Figure:
 
 
 def run(task: Task, quick: bool, output: Path) -> bool:
-    """Audit one task, write its files, and tell whether every promise was kept."""
-    print(f"\n{task.name}: training a big model (the teacher) and small ones (the students).\n", flush=True)
+    """Audit one task, write its files, and return whether every guarantee held."""
+    print(f"\nCan a small model (a student) replace a big one (the teacher) on {task.name}?\n", flush=True)
     teacher, students = train(task, quick)
     name = f"LambdaMART of {TEACHER_TREES} trees and {TEACHER_LEAVES} leaves"
     calibrator = tcpr.DistillationCalibrator(teacher, task.pool, budget=BUDGET, teacher_name=name)
@@ -197,14 +189,11 @@ def run(task: Task, quick: bool, output: Path) -> bool:
     truth = tcpr.value_algorithm(teacher)(task.pool)
     rest = truth[calibrator.unsampled]
     tops = {name: true_top_ranks(student(task.pool), truth, k) for name, student in students.items()}
-    found = promises(audit, rest, tops)
-    is_kept = (found["rows within it"] >= 1 - ALPHA) & (found["top found there"] >= RECALL)
+    held = [guarantees_hold(student, rest, tops[name]) for name, student in audit.items()]
     print(
-        f"\nTo check, the teacher now scores every row. The audit promised {1 - ALPHA:.0%} of the rows\n"
-        f"within the certified error, and {RECALL:.0%} of the top {k:,} within the certified depth:\n"
+        f"\nTo check, we ran the teacher on every row. Both guarantees held for {sum(held)} of the "
+        f"{len(held)} students."
     )
-    print(found.to_string(float_format="{:.1%}".format))
-    print(f"\nBoth promises were kept for {is_kept.sum()} of the {len(found)} students.")
 
     # The paper's comparison takes four more audits, and no more calls to the teacher.
     variants = [
@@ -212,7 +201,8 @@ def run(task: Task, quick: bool, output: Path) -> bool:
         for method, score in product(("adaptive", "paper"), ("rank", "value"))
     ]
     checks = pd.DataFrame([record for variant in variants for record in check(variant, rest)])
-    print(f"In the paper's comparison of four methods, {checks['held'].sum()} of {len(checks)} were kept.")
+    if not checks["held"].all():
+        print(f"With the paper's four methods, only {checks['held'].sum()} of {len(checks)} guarantees held.")
 
     stem, title = (
         output / f"audit_{task.name}",
@@ -221,8 +211,8 @@ def run(task: Task, quick: bool, output: Path) -> bool:
     checks.to_csv(f"{stem}.csv", index=False)
     plot_students(audit, rest, tops, title).savefig(f"{stem}.png", dpi=130)
     plot_as_in_paper(checks, title).savefig(f"{stem}_paper.png", dpi=130)
-    print(f"Report: {audit.to_html(f'{stem}.html')}\nFigures: {stem}.png and {stem}_paper.png")
-    return bool(is_kept.all() and checks["held"].all())
+    print(f"Wrote {audit.to_html(f'{stem}.html')}, with plots and a table beside it.")
+    return bool(all(held) and checks["held"].all())
 
 
 def main() -> int:

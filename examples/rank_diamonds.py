@@ -1,24 +1,26 @@
-"""Train a LightGBM and an XGBoost ranker on diamonds, and ask where each new stone could rank by price."""
+"""Train a LightGBM and an XGBoost ranker on diamonds, and ask where each new one could rank by price."""
 
 import argparse
 from pathlib import Path
 from typing import Any
 
 import lightgbm
-import matplotlib.pyplot as plt
 import numpy as np
 import xgboost
 from diamonds import load_diamonds, relevance
+from matplotlib.figure import Figure
 
 import tcpr_plugins as tcpr
 
-QUERY_SIZE = 20  # Training compares stones within random groups of this many.
+QUERY_SIZE = 20  # Training compares diamonds within random groups of this many.
+DRAWN = 20
+BAR, INSIDE, OUTSIDE = "#8FC3E3", "#222222", "#D55E00"
 
 
 def train(X: Any, price: Any, trees: int) -> dict[str, Any]:
     """Fit both libraries' LambdaMART."""
     grades, groups = relevance(price), [QUERY_SIZE] * (len(price) // QUERY_SIZE)
-    linear_gain = list(range(grades.max() + 1))  # The whole order matters here, not only its head.
+    linear_gain = list(range(grades.max() + 1))  # The whole order matters here, not only the top.
     return {
         "LightGBM": lightgbm.LGBMRanker(n_estimators=trees, label_gain=linear_gain, verbose=-1).fit(
             X, grades, group=groups
@@ -30,13 +32,13 @@ def train(X: Any, price: Any, trees: int) -> dict[str, Any]:
 
 
 def in_words(result: tcpr.RankIntervals, price: Any) -> str:
-    """Give two diamonds' ranges, and check all of them against the prices."""
+    """Give two diamonds' intervals, and check every interval against the prices."""
     true_ranks = result.true_ranks(price)
     lines = []
     for wanted in (1, 5000):
         row = np.abs(result.predicted_rank - wanted).argmin()
         lines.append(
-            f"  A diamond that it ranks {result.predicted_rank[row]:,.0f} could rank "
+            f"  The diamond at predicted rank {result.predicted_rank[row]:,.0f} could rank "
             f"{result.lower[row]:,} to {result.upper[row]:,}. Its true rank is {true_ranks[row]:,}."
         )
     held = ((result.lower <= true_ranks) & (true_ranks <= result.upper)).mean()
@@ -45,6 +47,40 @@ def in_words(result: tcpr.RankIntervals, price: Any) -> str:
         f"  {held:.1%} of the intervals hold the true rank. They span {width:,.0f} ranks on average."
     )
     return "\n".join(lines)
+
+
+def plot(result: tcpr.RankIntervals, price: Any, name: str) -> Figure:
+    """Draw the intervals of a few diamonds, evenly spaced down the predicted order."""
+    rows = np.argsort(result.predicted_rank)[np.linspace(0, price.size - 1, DRAWN).astype(int)]
+    lower, upper, truth = result.lower[rows], result.upper[rows], result.true_ranks(price)[rows]
+    lines, is_inside = np.arange(DRAWN), (lower <= truth) & (truth <= upper)
+    held = 1 - result.evaluate(price).fcp
+
+    figure = Figure(figsize=(7.2, 4.4), layout="constrained")
+    ax = figure.subplots()
+    ax.barh(lines, upper - lower, left=lower, height=0.7, color=BAR, label="interval")
+    ax.scatter(truth[is_inside], lines[is_inside], s=16, color=INSIDE, label="true rank")
+    if not is_inside.all():
+        missed = truth[~is_inside], lines[~is_inside]
+        ax.scatter(*missed, s=30, marker="x", color=OUTSIDE, label="true rank, missed")
+    ax.set_yticks(lines, [f"{rank:,.0f}" for rank in result.predicted_rank[rows]], fontsize="small")
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.set(
+        title=f"Where {DRAWN} of {price.size:,} new diamonds could rank by price",
+        xlabel="True rank (1 is the most expensive)",
+        ylabel=f"Rank predicted by {name}",
+        xlim=(-100, result.pool_size.max() + 100),
+        ylim=(DRAWN - 0.3, -0.7),
+    )
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.text(
+        0.03,
+        0.04,
+        f"Of all {price.size:,} intervals,\n{held:.1%} hold the true rank.",
+        transform=ax.transAxes,
+    )
+    ax.legend(loc="upper right", frameon=False)
+    return figure
 
 
 def main() -> None:
@@ -58,23 +94,21 @@ def main() -> None:
     models = train(X.iloc[fit], price[fit], trees=20 if args.quick else 200)
 
     print(
-        f"Two rankers learnt from {fit.size:,} diamonds. The prices of {cal.size:,} more show how far off",
+        f"Two rankers were trained on {fit.size:,} diamonds. The prices of {cal.size:,} more show how wrong",
         f"they can be. Each of {test.size:,} new diamonds then gets an interval: the ranks that it could",
-        f"really have by price, 1 being the dearest of these {cal.size + test.size:,}.",
-        "The promise: on average, at least 90% of the intervals hold the true rank.",
+        f"really have by price. Rank 1 is the most expensive of these {cal.size + test.size:,}.",
+        "The guarantee: on average, at least 90% of the intervals hold the true rank.",
         sep="\n",
     )
-    figure, axes = plt.subplots(1, 2, figsize=(13, 5.4), layout="constrained")
-    for (name, model), ax in zip(models.items(), axes, strict=True):
-        # Bands make the promise hold at the head of the list too, and not only over all of it.
+    results = {}
+    for name, model in models.items():
+        # With bands, the guarantee also holds for the top of the list on its own.
         result = tcpr.rank_intervals(model, X.iloc[cal], price[cal], X.iloc[test], alpha=0.1, bands="auto")
         print(f"\n{name}\n{in_words(result, price[test])}")
-        result.plot(
-            price[test], ax=ax, log=True, title=f"{name}: {test.size:,} new diamonds, ranked by price"
-        )
+        results[name] = result
 
     args.output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(args.output / "diamonds.png", dpi=100)
+    plot(results["LightGBM"], price[test], "LightGBM").savefig(args.output / "diamonds.png", dpi=110)
     print(f"\nWrote {args.output / 'diamonds.png'}")
 
 

@@ -1,4 +1,4 @@
-"""Find the 500 diamonds that a large model values most, asking it about few of the others."""
+"""Find the 500 diamonds that a large model scores highest, without running it on every diamond."""
 
 import lightgbm
 import numpy as np
@@ -17,24 +17,22 @@ def main() -> None:
     student.fit(known, teacher.predict(known))
 
     print(
-        f"Which {K} of {len(pool):,} diamonds does a large model (the teacher) value most?\n"
+        f"\nWhich {K} of {len(pool):,} diamonds does a large model (the teacher) score highest?\n"
         "A model a fifth of its size (the student) says where to look. Each diamond that the teacher\n"
-        "values is one call.\n",
+        "scores counts as one call.\n",
         flush=True,
     )
     best = tcpr.top_k(teacher, student, pool, K, recall=0.9, confidence=0.95)
     saved = len(pool) - best.calls
     print(
-        f"It took {best.calls:,} calls in place of {len(pool):,}: {saved:,} saved ({saved / len(pool):.0%})."
+        f"It took {best.calls:,} calls instead of {len(pool):,}: {saved:,} saved ({saved / len(pool):.0%})."
     )
-    print(
-        f"The promise, with 95% confidence: the {K} found include at least 90% of the teacher's true top {K}."
-    )
+    print(f"With 95% confidence, the {K} found include at least 90% of the teacher's true top {K}.")
 
     # Only a demonstration can afford this check.
     every_score = teacher.predict(pool)
     found = int((every_score[best.rows] >= np.sort(every_score)[-K]).sum())
-    print(f"Checked by asking the teacher about every diamond: they include {found} of them,")
+    print(f"To check, we ran the teacher on every diamond. The search found {found} of its top {K},")
     print(f"a share (the recall) of {found / K:.1%}.")
 
 

@@ -28,10 +28,10 @@ class Searches(lightning.LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         return self.searches(0)
 
-    def val_dataloader(self) -> DataLoader:  # These queries calibrate,
+    def val_dataloader(self) -> DataLoader:  # These queries are used for calibration.
         return self.searches(1)
 
-    def test_dataloader(self) -> DataLoader:  # and these get the intervals.
+    def test_dataloader(self) -> DataLoader:  # These get the intervals.
         return self.searches(2)
 
 

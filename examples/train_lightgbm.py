@@ -15,7 +15,7 @@ def main() -> None:
     callback = RankIntervalCallback(*split.cal, *split.test, period=2, **LEVELS)
     ranker = lightgbm.LGBMRanker(
         n_estimators=60 if arguments.quick else 100,
-        label_gain=list(range(31)),  # The default gains, 2**grade, care only about the dearest.
+        label_gain=list(range(31)),  # The default gains, 2**grade, care only about the highest prices.
         lambdarank_truncation_level=GROUP,
         n_jobs=1,
         verbosity=-1,

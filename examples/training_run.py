@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import tcpr_plugins as tcpr
 
-# With a confidence, the FCP of this very run is under alpha, and not just the mean over many runs.
+# With a confidence, the share of intervals that miss (FCP) is bounded for this run, not only on average.
 LEVELS: dict[str, Any] = {"alpha": 0.1, "confidence": 0.95}
 
 
@@ -20,7 +20,7 @@ class Rows(NamedTuple):
 
 
 class Split(NamedTuple):
-    """`cal` serves the callback. `fresh` is kept back to calibrate the model that is finally chosen."""
+    """The callback calibrates on `cal`. `fresh` is held out to calibrate the final model."""
 
     train: Rows
     cal: Rows
@@ -43,7 +43,7 @@ def split_diamonds(quick: bool) -> Split:
 
 
 def conclude(name: str, model: Any, callback: tcpr.Monitor, split: Split, output: Path) -> None:
-    """Calibrate the final model on rows that played no part in choosing it, and draw the run."""
+    """Calibrate the final model on rows that were not used to choose it, and plot the training run."""
     first, last = (callback.history[at]["tcpr_relative_length"] for at in (0, -1))
     worst = max(entry["tcpr_fcp"] for entry in callback.history)
     print(f"Relative length went from {first:.3f} to {last:.3f}; the largest FCP was {worst:.3f}.")

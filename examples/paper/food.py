@@ -15,7 +15,7 @@ METRICS = ["fcp", "relative_length", "oracle_ratio"]
 def score_split(
     embedding: Floats, reference: int, rng: np.random.Generator, quick: bool
 ) -> dict[str, LabelledPool]:
-    """Split the dishes anew, train each ranker, and score the pool."""
+    """Draw a new split of the dishes, train each ranker, and score the pool."""
     split = FoodSplit.draw(len(embedding), rng)
     training, pool = (taste_rows(embedding, dishes, reference) for dishes in (split.training, split.pool))
     seed = int(rng.integers(2**31))
@@ -75,7 +75,7 @@ def main() -> None:
         for row in pool.compare(COMPARED, args.quick)
     )
     first = scored[0]["RankNet"]
-    print(f"Reference dish {reference}, n = {first.n:,}, m = {first.m:,}, {len(scored)} split(s)")
+    print(f"Reference dish {reference}, n = {first.n:,}, m = {first.m:,}, splits = {len(scored)}")
     show("Mean FCP / relative length / oracle ratio", beside_the_paper(splits))
     show("Ranks added to the oracle's threshold, rank score", gaps(splits, first.n + first.m))
     save(splits, args.output / "paper-food.csv")

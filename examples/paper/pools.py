@@ -60,7 +60,7 @@ def taste_rows(embedding: Floats, dishes: NDArray[np.int64], reference: int) -> 
 
 
 def load_embedding(path: Path) -> Floats:
-    """Read the matrix `X`, a row for each dish, from a .mat or .mat.gz file or a folder with one such."""
+    """Read the matrix `X`, a row for each dish, from a .mat or .mat.gz file or a folder that has one."""
     if path.is_dir():
         files = sorted([*path.glob("*.mat"), *path.glob("*.mat.gz")])
         if len(files) != 1:

@@ -1,4 +1,4 @@
-"""The paper's four rankers, each handed to the plugin registry as it comes from its own library."""
+"""The paper's four rankers. Each is its library's own model, with no wrapper."""
 
 import logging
 import math
@@ -45,7 +45,7 @@ def lambdamart(training: Rows, seed: int, quick: bool = False) -> tcpr.ValueAlgo
     params = {
         "objective": "lambdarank",
         "num_leaves": 5,
-        # The defaults, exponential gains and pairs from the top 30, would learn only the head of the list.
+        # The defaults, exponential gains and pairs from the top 30, would learn only the top of the list.
         "label_gain": list(range(size)),
         "lambdarank_truncation_level": size,
         "seed": seed,
@@ -101,7 +101,7 @@ def random_pairs(
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    """Hold back the notes on devices and workers that every one of many small fits would repeat."""
+    """Silence the notes on devices and workers that every one of many small fits would repeat."""
     logging.disable(logging.INFO)
     try:
         with warnings.catch_warnings():

@@ -55,7 +55,7 @@ def main() -> None:
     args = options.parse_args()
     streams = np.random.default_rng(args.seed).spawn(1 if args.quick else 20)
     searches = pd.DataFrame(row for rng in streams for row in search(args.embedding, rng, args.quick))
-    show(f"RankNet's candidates for rank 1, over {len(streams)} reference dish(es)", summarise(searches))
+    show(f"RankNet's candidates for rank 1, with references = {len(streams)}", summarise(searches))
     save(searches, args.output / "paper-top-candidates.csv")
 
 

@@ -17,7 +17,7 @@ def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAl
         return None
     if "predict" in tcpr.overridden_methods(model, "catboost"):
         raise tcpr.InputError(
-            "it has a predict of its own, which its trees ignore. Pass model.predict.", about="model"
+            "it overrides predict, which this plugin would skip. Pass model.predict.", about="model"
         )
     if not model.is_fitted():
         raise tcpr.InputError("this CatBoost model is not fitted. Call fit first.", about="model")
@@ -61,7 +61,7 @@ def tcpr_load_model(path: Path) -> Any | None:
 
 
 def _fingerprint(model: Any, trees: int) -> list[Any]:
-    """The saved model decides the scores, and its metadata, such as the time of training, do not."""
+    """Identify the model by its saved bytes, without metadata such as the time of training."""
     bare = model.copy()
     for key in list(bare.get_metadata()):
         del bare.get_metadata()[key]
@@ -75,7 +75,7 @@ def _score(model: Any, names: tuple[str, ...] | None, width: int, trees: int, X:
 
     features = tcpr.as_features(tcpr.align_columns(X, names, width))
     try:
-        # The base class's method, because each subclass has its own idea of a prediction.
+        # The base class's method, because each subclass returns a different kind of prediction.
         return catboost.CatBoost.predict(model, features, prediction_type="RawFormulaVal", ntree_end=trees)
     except catboost.CatBoostError as error:
         raise tcpr.InputError(f"X: CatBoost cannot score these rows ({error}).") from error
