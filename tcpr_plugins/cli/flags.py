@@ -222,8 +222,13 @@ class Labelling:
         list[str] | None, reading_flag('A label that means "not judged", such as -1. Repeatable.', "LABEL")
     ] = None
 
-    def scale(self, y_is_rank: bool = False) -> LabelScale:
-        """Return what was given, as the readers take it."""
+    def scale(self, y_is_rank: bool = False, *, saved: bool = False) -> LabelScale:
+        """Return what was given, as the readers take it. `saved` is the --y-is-rank of a loaded file."""
+        if self.label_order is not None and saved and not y_is_rank:
+            raise InputError(
+                "--label-order runs from worst to best, but the file given to --load was calibrated on ranks "
+                "(--y-is-rank), where 1 is the best. Give the labels as ranks, or calibrate again."
+            )
         if self.label_order is not None and y_is_rank:
             raise InputError("--label-order runs from worst to best, and --y-is-rank reverses it. Give one.")
         order = () if self.label_order is None else self.label_order.split(",")

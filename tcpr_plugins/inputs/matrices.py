@@ -1,6 +1,7 @@
 """Score matrices, with a row for each query or user and a column for each item."""
 
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -8,9 +9,10 @@ from numpy.typing import NDArray
 
 from tcpr_plugins.base.aliases import GroupSizes, Ids, Labels, Scores
 from tcpr_plugins.base.arrays import BoolArray, IntArray
-from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.base.hugging_face import plain_values
 from tcpr_plugins.base.imported import is_instance
+from tcpr_plugins.base.messages import counted
 from tcpr_plugins.inputs.rows import warn_if_misaligned
 
 _LEVELS = ["matrix_row", "matrix_column"]
@@ -129,6 +131,8 @@ class Matrix:
                 f"y is NaN in {count:,} cell(s) that have a score. If that means no click, fill them with 0.",
                 code="bad_cell",
             )
+        if self.cells is not None:
+            _warn_of_unscored_labels(labels, flat)
         return matrix, flat
 
     def _flat(self, array: NDArray[Any]) -> NDArray[Any]:
@@ -140,7 +144,27 @@ def labels_at(index: Any, y: Labels) -> Labels:
     if getattr(index, "names", None) != _LEVELS or not is_matrix(y):
         return y
     cells: tuple[IntArray, ...] = tuple(index.codes)
-    return _array(_beside("y", y, index.levshape, list(index.levels), sparse=True))[cells]
+    labels = _array(_beside("y", y, index.levshape, list(index.levels), sparse=True))
+    _warn_of_unscored_labels(labels, picked := labels[cells])
+    return picked
+
+
+def _warn_of_unscored_labels(labels: NDArray[Any], picked: NDArray[Any]) -> None:
+    """Warn if a label other than 0, such as a click, is not among those `picked` from the scored cells."""
+    if count := _count_labels(labels) - _count_labels(picked):
+        warn(
+            f"Left out {counted(count, 'nonzero label')} of y in cells whose score is minus infinity. "
+            "Intervals cover only the items that have a score, so such a label never counts as a miss. If "
+            "these items should be ranked, give them a finite score. If not, set their labels to 0.",
+            "unscored_labels",
+            count=count,
+        )
+
+
+def _count_labels(labels: NDArray[Any]) -> int:
+    if labels.dtype.kind == "O":
+        return sum(isinstance(label, Real) and -np.inf < float(label) != 0 for label in labels.flat)
+    return int(np.count_nonzero((labels != 0) & (labels > -np.inf))) if labels.dtype.kind in "biuf" else 0
 
 
 def _beside(name: str, other: Any, shape: tuple[int, ...], axes: list[Any] | None, *, sparse: bool) -> Any:

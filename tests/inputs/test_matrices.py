@@ -117,6 +117,20 @@ def test_intervals_are_among_the_scored_cells(form, tmp_path):
         assert result.evaluate(ratings).fcp == result.evaluate(RATINGS[SCORED]).fcp
 
 
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix, lambda y: y.astype(object)])
+def test_intervals_say_how_many_clicks_have_no_score(form):
+    expected, clicks = tcpr.QueryCalibrator.from_scores(SCORES, RATINGS, relevant=1), RATINGS.astype(float)
+    rows, columns = np.nonzero(~SCORED)
+    clicks[rows[:5], columns[:5]] = [1, 2, 3, np.nan, -np.inf]
+    with warns("unscored_labels", count=3):
+        found = tcpr.QueryCalibrator.from_scores(SCORES, form(clicks), relevant=1)
+    assert found.thresholds == expected.thresholds
+    result = found.predict_from_scores(SCORES)
+    with warns("unscored_labels", count=3) as heard:
+        assert result.evaluate(form(clicks)).fcp == result.evaluate(RATINGS).fcp
+    assert len(heard) == 1
+
+
 def test_a_user_who_has_seen_everything_keeps_the_others_their_numbers():
     calibrator = tcpr.QueryCalibrator.from_scores(SCORES, RATINGS, relevant=1)
     found = calibrator.predict_from_scores([[-np.inf, -np.inf], [1, -np.inf], [2, 3]])

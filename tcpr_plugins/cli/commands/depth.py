@@ -142,8 +142,8 @@ def depth(
     found = None if load is None else _loaded(load, asked)
     goal = Goal.parse(vars(asked)) if found is None else found._goal
     goal.check_reranker(given=reranked is not None, name="--reranked")
-    y_is_rank = goal.options.y_is_rank
-    reader = QueryReader(sources, scoring, reading, labelling.scale(y_is_rank), goal.options.seed, y_is_rank)
+    scale = labelling.scale(asked.y_is_rank, saved=found is not None and found.options.y_is_rank)
+    reader = QueryReader(sources, scoring, reading, scale, goal.options.seed, asked.y_is_rank, found)
     files = [QueryFile(file, True, calibration_groups, unlisted=True, reranked=reranked)]
     _check_names(output, plot)
     check_outputs(Output(output), [load, *reader.checked_inputs(files)], {"--save": save, "--plot": plot})

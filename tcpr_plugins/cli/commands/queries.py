@@ -113,8 +113,8 @@ def queries(
     else:
         check_outputs(replace(output, output=None), inputs, others | {"-o": run_path})
     found = None if job.load is None else _loaded(job.load, job.top_k)
-    if found is not None:
-        reader = replace(reader, y_is_rank=found.options.y_is_rank)
+    if found is not None and job.evaluate:
+        reader = replace(reader, scale=labelling.scale(saved=found.options.y_is_rank), saved=found)
     read = reader.read(files)
     if sources.empty_queries == "miss" and not isinstance(found, RerankDepth):
         cause = "--empty-queries had no effect: a query with no results has no intervals. It is for a depth."

@@ -22,7 +22,7 @@ from tcpr_plugins.cli.inputs.models import (
     model_input,
 )
 from tcpr_plugins.cli.inputs.pool import Pool, codes, read_options, read_pool
-from tcpr_plugins.cli.inputs.runs import RunFlags, labelled_run
+from tcpr_plugins.cli.inputs.runs import RunFlags, Saved, labelled_run
 from tcpr_plugins.cli.messages import say
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.io.ranking.join import joined
@@ -133,6 +133,7 @@ class QueryReader:
     scale: LabelScale
     seed: int
     y_is_rank: bool
+    saved: Saved | None = None
     facts: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -207,7 +208,9 @@ class QueryReader:
         for file, run in zip(files, runs, strict=True):
             rows, labelled = joined({"run": run}, settings)[0], None
             if file.labelled:
-                both, differences = labelled_run({"run": run, **listings}, settings, self.y_is_rank)
+                both, differences = labelled_run(
+                    {"run": run, **listings}, settings, self.y_is_rank, self.saved
+                )
                 self.facts.setdefault("differences", differences._asdict())
                 arrays = {name: both[name].to_numpy() for name in both.column_names if name != "qid"}
                 labelled = Labelled(

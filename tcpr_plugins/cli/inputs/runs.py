@@ -6,15 +6,19 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.cli.flags import flag
 from tcpr_plugins.io.ranking.join import Differences, joined
-from tcpr_plugins.io.ranking.listing import Listing
+from tcpr_plugins.io.ranking.listing import Listing, steps
 from tcpr_plugins.io.ranking.settings import RunSettings
+from tcpr_plugins.queries.calibrator import QueryCalibrator
+from tcpr_plugins.queries.depth import RerankDepth
 
+Saved = QueryCalibrator | RerankDepth
 _run_flag = partial(flag, panel="Runs and qrels")
 
 
@@ -59,19 +63,50 @@ class RunFlags:
 
 
 def labelled_run(
-    listings: Mapping[str, Listing], settings: RunSettings, y_is_rank: bool
+    listings: Mapping[str, Listing], settings: RunSettings, y_is_rank: bool, saved: Saved | None
 ) -> tuple[pa.Table, Differences]:
-    """Join a run to its truth. With `y_is_rank`, a lower label is better."""
+    """Join a run to its truth. A lower label is better with `y_is_rank`, or if `saved` was made with it."""
     truth = listings["against"]
-    if y_is_rank and truth.layout != "ranks":
+    if not (y_is_rank or (saved is not None and saved.options.y_is_rank)):
+        return joined(listings, settings)
+    if truth.layout == "ranks":
+        lowest_first = False  # The reader already puts rank 1 first.
+    elif saved is not None and not y_is_rank:
+        lowest_first = _holds_ranks(truth, settings, saved.relevant)
+    else:
+        cure = " If its scores are distances, pass --lower-is-better against." * (truth.layout == "scores")
         warn(
-            f"--y-is-rank is for a table's labels, but {truth.origin.name} holds {truth.layout}, so the "
-            "lowest count as the best. Leave it out. For distances, pass --lower-is-better against.",
+            f"{truth.origin.name} holds {truth.layout}, and --y-is-rank makes the lowest of them the best. "
+            f"That flag is meant for a table's labels, so leave it out.{cure}",
             "y_is_rank_for_run",
         )
-    if not y_is_rank or truth.layout == "qrels":
+        lowest_first = True
+    if truth.layout == "qrels":
         return joined(listings, settings)
-    if truth.layout == "scores":
+    if lowest_first:
         settings = replace(settings, lower_is_better=[*settings.lower_is_better, "against"])
     rows, differences = joined(listings, settings)
     return rows.drop_columns("label").append_column("label", pc.negate(rows["label"])), differences
+
+
+def _holds_ranks(truth: Listing, settings: RunSettings, relevant: float | None) -> bool:
+    """Tell whether lower is better in today's truth. A saved --y-is-rank described another file."""
+    name = truth.origin.name
+    if truth.layout == "scores":
+        changes = np.empty(0) if truth.ranks is None else steps(truth.query, truth.values, truth.ranks)
+        if "against" in settings.lower_is_better or ((changes > 0).any() and (changes >= 0).all()):
+            return True
+    cause = f"The file given to --load was calibrated on ranks (--y-is-rank), but {name} holds {truth.layout}"
+    if truth.layout == "qrels" or relevant is not None:
+        raise InputError(
+            f"{cause}, so the labels cannot be compared. If its numbers are ranks, pass "
+            f"{truth.origin.telling('ranks')}. Otherwise calibrate again on labels like these.",
+            code="saved_on_ranks",
+        )
+    if not (changes < 0).any() and truth.origin.layout is None:
+        warn(
+            f"{cause}. A higher score was read as better. If a lower one is better, pass --lower-is-better "
+            "against. To silence this warning, pass --layout against=scores.",
+            "saved_on_ranks",
+        )
+    return False

@@ -48,6 +48,24 @@ def test_an_audits_cache_serves(tcpr_run, boosters):
     assert found["paid"] == found["calls"] - 100
 
 
+@pytest.mark.parametrize("job", ["top-k -k 100", "select --at-least 2", "audit --budget 300 --tolerance 0.5"])
+def test_a_cache_is_adopted_only_if_the_scores_are_the_teachers(tcpr_run, boosters, job):
+    line = f"{job} pool.csv --student small.txt --cache big.cache --json --teacher"
+    assert tcpr_run(f"{line} big.txt").status == 0
+    # The same scores under another fingerprint, as after an upgrade of the library.
+    moved = "big.txt --model-option output=prediction"
+    assert "--verify 50 and --adopt-cache" in tcpr_run(f"{line} {moved}").refusal
+    assert "--verify 50" in tcpr_run(f"{line} {moved} --adopt-cache").refusal
+    assert tcpr_run(f"{line} big.txt --iterations 2 --verify 50 --adopt-cache").refusal
+    assert tcpr_run(f"{line} big.txt").status == 0
+    adopted = tcpr_run(f"{line} {moved} --verify 50 --adopt-cache")
+    assert (adopted.status, adopted.warned) == (0, [])
+    later = tcpr_run(f"{line} {moved}")
+    assert (later.status, later.warned) == (0, [])
+    if not job.startswith("audit"):
+        assert (adopted.json["paid"], later.json["paid"]) == (50, 0)
+
+
 def test_columns_serve_as_either_model(tcpr_run, pool, boosters):
     table = tcpr_run("top-k pool.csv --teacher score --student a -k 5 --recall 1").table
     assert table["id"].tolist() == pool.nlargest(5, "score")["id"].tolist()

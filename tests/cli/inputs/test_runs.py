@@ -123,6 +123,50 @@ def test_y_is_rank_never_makes_what_the_truth_lacks_the_best(tcpr_run, runs, for
     assert evaluated.json["evaluation"]["recall"] >= 0.9
 
 
+CHECKS = [
+    "depth cheap --against big --json --load",
+    "queries --test cheap --against big --evaluate --json --load",
+]
+
+
+@pytest.fixture
+def ranked(tcpr_run, runs):
+    """The command that saves a depth from a table whose labels are ranks."""
+    cheap, big = runs
+    cheap.drop(columns="rank").merge(big[["qid", "docno", "rank"]]).to_csv("ranks.csv", index=False)
+    return "depth ranks.csv --qid qid --score score --truth rank --y-is-rank --save ranks.tcpr"
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_a_depth_saved_on_ranks_reads_a_run_the_right_way_round(tcpr_run, runs, ranked, check):
+    assert tcpr_run(f"{ranked} --k 3").status == tcpr_run(f"{DEPTH} --save scores.tcpr").status == 0
+    expected, big = tcpr_run(f"{check} scores.tcpr").json["evaluation"]["recall"], runs[1]
+    distances = big.assign(score=-big.score)
+    for rows, form, flags, warned in [
+        (big, "trec", "", []),
+        (big, "marco", "", []),
+        (big, "json", "", ["saved_on_ranks"]),
+        (big, "json", "--layout against=scores", []),
+        (distances, "json", "--lower-is-better against", []),
+        (distances, "trec", "", []),
+    ]:
+        write("big", rows, form)
+        run = tcpr_run(f"{check} ranks.tcpr {flags}")
+        assert (run.status, run.json["evaluation"]["recall"], run.warned) == (0, expected, warned), form
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_a_depth_saved_on_ranks_refuses_labels_that_it_would_misread(tcpr_run, runs, ranked, check):
+    tcpr_run(f"{ranked} --relevant 3")
+    assert "--layout against=ranks" in tcpr_run(f"{check} ranks.tcpr").refusal
+    assert tcpr_run(f"{check} ranks.tcpr --layout against=ranks").json["evaluation"]["recall"] >= 0.9
+    tcpr_run(f"{ranked} --k 3")
+    write("big", runs[1][["qid", "docno"]].assign(label=(runs[1].score > 1).astype(int)), "csv")
+    assert "holds qrels" in tcpr_run(f"{check} ranks.tcpr").refusal
+    table = check.replace("cheap --against big", "ranks.csv --qid qid --score score --truth rank")
+    assert "calibrated on ranks" in tcpr_run(f"{table} ranks.tcpr --label-order Bad,Good").refusal
+
+
 def test_a_rerankers_scores_are_a_run_or_a_column(tcpr_run, runs):
     cheap, big = runs
     graded = big.assign(label=(big.score > 1).astype(int))
