@@ -33,19 +33,22 @@ class Options:
         alpha: The share of new items whose interval may miss: the false coverage proportion (FCP).
             For 90% coverage it is 0.1; above 0.5 it gets a warning.
         confidence: None promises E[FCP] <= alpha; a number promises P(FCP <= alpha) >= confidence.
-        method: "adaptive" narrows the intervals by the model's own ranks; "paper" is the published method.
+        method: "adaptive" uses the model's own ranks to narrow the intervals; "paper" is the published
+            method.
         score: The error measure (conformity score): "rank" (the paper's "RA"), "value" ("VA"), or a plugin's.
-        envelope: "exact", "quantile", "linear", "theoretical", or a plugin's.
-        delta: The envelope's failure probability: below `alpha`, or with `confidence` below 1 - confidence.
-            None chooses it from the levels and sizes.
-        ties: Tied labels are ordered as the "model" orders them, at "random", or "raise" an error.
-        y_is_rank: The labels are ranks, 1 the best.
+        envelope: How to bound the calibration items' ranks in the whole pool: "exact", "quantile", "linear",
+            "theoretical", or a plugin's.
+        delta: The probability that the envelope's bounds fail. It must be below `alpha`, or below 1 -
+            confidence if `confidence` is set. None chooses it from the levels and sizes.
+        ties: How to order tied labels: "model" follows the model's order, "random" shuffles them, and "raise"
+            raises an error.
+        y_is_rank: The labels are ranks, where 1 is the best.
         bands: Where to cut the predicted list, so that each band gets its own guarantee and width. Integers
-            are ranks, as in (10, 100), and floats are shares, as in (0.02, 0.1). "auto" cuts a pool at ranks
-            that triple, from the shortest head that its sample can certify, and new queries at 3, 10, 30,
-            100 and so on.
-        seed: For tie-breaking and simulation. The same input and seed give the same output.
-        simulations: The number of paths behind a simulated envelope.
+            are ranks, as in (10, 100), and floats are shares, as in (0.02, 0.1). For a pool, "auto" starts
+            with the smallest top band that the sample can certify, and each later cut is three times the one
+            before. For new queries, it cuts at 3, 10, 30, 100 and so on.
+        seed: The random seed for tie-breaking and simulation. The same input and seed give the same output.
+        simulations: The number of simulations for the "quantile" and "linear" envelopes.
 
     >>> tcpr.Options(score="VA", bands=[0.1]) == tcpr.Options(score="value", bands=(0.1,))
     True
@@ -86,7 +89,7 @@ class Options:
 
     @classmethod
     def parse(cls, **options: Any) -> Self:
-        """Do what the constructor does."""
+        """Build the options, as the constructor does."""
         return cls(**options)
 
     def _check_delta(self) -> None:
@@ -94,13 +97,13 @@ class Options:
             return
         if self.confidence is None and self.delta >= self.alpha:
             raise InputError(
-                f"delta ({self.delta:g}) is paid out of alpha ({self.alpha:g}), so it must be smaller. "
-                "Lower it, or leave it as None."
+                f"delta ({self.delta:g}) must be smaller than alpha ({self.alpha:g}), because it is a part "
+                "of alpha. Lower it, or leave it out."
             )
         if self.confidence is not None and exact(self.confidence) + exact(self.delta) >= 1:
             raise InputError(
-                f"confidence + delta must be below 1, not {self.confidence:g} + {self.delta:g}. "
-                "Lower delta, or leave it as None."
+                f"confidence + delta must be below 1, not {self.confidence:g} + {self.delta:g}. Lower "
+                "delta, or leave it out."
             )
 
 

@@ -39,11 +39,12 @@ def audit(
     """Certify how far each student's ranks are from the teacher's, as `DistillationCalibrator.audit` does.
 
     Args:
-        students: Models by name. The confidence holds for all of them together.
+        students: The cheap models, by name. The confidence holds for all of them together.
         X_cal: The rows that `sample` drew.
-        y_cal: The teacher's scores for them.
+        y_cal: The scores that the expensive model (the teacher) gave those rows.
         X_test: The rest of the pool.
-        tolerance: The largest certified error that passes: a float is a share of the pool, an int is ranks.
+        tolerance: The largest certified rank error that passes. A float is a share of the pool, and an int is
+            a number of ranks.
         seed: For tie-breaking and simulation.
 
     Returns:

@@ -24,8 +24,8 @@ def refuse_queries(name: str, value: Any) -> bool:
     """Give query ids a more telling error than a misspelt option's."""
     if name in ("qid_cal", "qid_test"):
         raise tcpr.InputError(
-            f"{name}: a Dask pool is ranked as a whole. A query fits in memory, so use calibrate_queries, "
-            "or the in-memory rank_intervals, on partitions that hold whole queries."
+            f"{name}: tcpr_dask ranks the pool as one list, and does not support queries. Use "
+            "calibrate_queries or the in-memory rank_intervals on partitions that hold whole queries."
         )
     return False
 
@@ -51,28 +51,29 @@ def rank_intervals(
     seed: int = 0,
     simulations: int = 100_000,
 ) -> Any:
-    """Say where each row of `X_test` could really rank among all n + m items, without gathering it.
+    """Say where each row of `X_test` could really rank among all n + m items, without loading it into memory.
 
-    The call scores and counts the pool, so errors and warnings come at once. The intervals are lazy.
+    The call scores and counts the pool, so errors and warnings appear immediately. The intervals are lazy.
     With no `Client`, Dask's threaded scheduler does the work.
 
     Args:
         model: Anything that `tcpr_plugins.value_algorithm` accepts and that scores each row on its own.
             On a cluster it must pickle. Limit its threads to a worker's share of the cores.
         X_cal: The calibration rows: a random sample of the pool that the model did not train on.
-        y_cal: Their labels. These two must fit in memory, and are computed if they are lazy. They are
-            refused if Dask could then put them in different orders.
+        y_cal: Their labels. `X_cal` and `y_cal` must fit in memory, and are computed if they are lazy. It is
+            an error if Dask could compute them in different row orders.
         X_test: A Dask array, frame or series. Partitions may be empty, uneven or of unknown size.
         keep: Columns of a frame, such as an id, to copy into the result.
-        persist: Score each row once and leave the scores with the workers. False keeps nothing, and scores
-            the pool again in every pass: use it with no `Client`, where nothing spills to disk, if 8 bytes a
-            row do not fit.
+        persist: Score each row once and leave the scores with the workers. False stores nothing, and scores
+            the pool again in every pass. Use False if you have no `Client` (so nothing spills to disk) and 8
+            bytes for each row do not fit in memory.
 
     Returns:
-        A Dask frame with the columns `score`, `predicted_rank`, `lower` and `upper`, in the order of
-        `X_test` and under its index; an array's rows are numbered from 0. Its attributes `guarantee` and
-        `relative_length` are those of the in-memory result; frames derived from it lack them, and a computed
-        one has `attrs["guarantee"]`. `predicted_rank` is the middle of the ranks that the counts leave open.
+        A Dask frame with the columns `score`, `predicted_rank`, `lower` and `upper`, with the order and index
+        of `X_test`. An array's rows are numbered from 0. The frame has the attributes `guarantee` and
+        `relative_length`, as an in-memory result does. Frames derived from it lack them, but a computed frame
+        has `attrs["guarantee"]`. Each item is placed within a small range of ranks, and `predicted_rank` is
+        the middle of that range.
 
     >>> X = np.random.default_rng(0).normal(size=(1000, 2))
     >>> y = X[:, 0] + 0.1 * X[:, 1]
@@ -96,8 +97,9 @@ def row_algorithm(model: tcpr.Model) -> tcpr.ValueAlgorithm:
     """Adapt a model, refusing one that cannot score a partition alone."""
     if dask.is_dask_collection(model) or isinstance(model, tuple | np.ndarray | pd.Series):
         raise tcpr.InputError(
-            "on Dask it scores each partition, so it cannot be a column or have a view of its own. "
-            "Put what it needs in the pool, and pass a function such as lambda rows: rows['score'].",
+            "on Dask the model is called on each partition, so it cannot be a column of scores or a (model, "
+            "rows) pair. Add the columns that it needs to the pool, and pass a function such as lambda "
+            "rows: rows['score'].",
             about="model",
         )
     algorithm = tcpr.value_algorithm(model)
@@ -135,7 +137,7 @@ class Run:
             if name not in columns:
                 raise tcpr.InputError(f"keep: X_test has no column {name!r}. Its columns are {columns}.")
             if name in _RESULT_COLUMNS:
-                raise tcpr.InputError(f"keep: the result has a column {name!r} of its own. Rename yours.")
+                raise tcpr.InputError(f"keep: the result already has a column {name!r}. Rename yours.")
 
     def calibrate(self, X_cal: tcpr.Rows, y_cal: tcpr.Labels, options: dict[str, Any]) -> tcpr.IntervalRule:
         """Score the calibration rows, then score and count the pool."""

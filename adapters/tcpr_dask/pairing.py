@@ -48,9 +48,9 @@ def warn_if_anonymous(pool: Partitions, keep: Sequence[str]) -> None:
     is_renumbered = any(word in key_split(task) for task in tasks for word in ("merge", "join"))
     if pool.is_array or (is_renumbered and not any(pool.meta.index.names)):
         tcpr.warn(
-            "X_test comes from a shuffle, such as a merge, so its rows may be in another order and under "
-            "other numbers each time that it is computed, and the intervals cannot be matched to them. Pass "
-            "a frame with an id column, and name that column in keep.",
+            "X_test comes from a shuffle, such as a merge, so its row order and index can change each time "
+            "it is computed, and the intervals cannot be matched to its rows. Pass a frame with an id "
+            "column, and name that column in keep.",
             "shuffled_pool",
         )
 
@@ -71,11 +71,11 @@ def _computed(X_cal: tcpr.Rows, y_cal: tcpr.Labels) -> tuple[Any, Any]:
         return rows, labels
     if _barriers(row_tasks) != _barriers(label_tasks):
         cause = (
-            "a shuffle, such as a merge, runs for one of them apart from the other, and has no fixed order"
+            "they do not come from the same shuffle (such as a merge), and a shuffle has no fixed row order"
         )
     # The rows are read again and not the labels, which may be a teacher's and cost money.
     elif row_tasks and row_tasks.isdisjoint(label_tasks) and not same_rows(rows, X_cal.compute()):
-        cause = "they are computed apart, and X_cal comes in another order each time"
+        cause = "they are computed separately, and the row order of X_cal changes each time"
     else:
         return rows, labels
     raise tcpr.InputError(

@@ -16,6 +16,6 @@ def summarised(heard: Mapping[str, Sequence[tcpr.Message]]) -> list[tcpr.Message
             kinds.setdefault(kind, {}).setdefault(place, message)
     notes = []
     for (place, first), *others in (kind.items() for kind in list(kinds.values())[:_MOST_NOTES]):
-        more = f" Likewise in {len(others):,} more partition(s)." if others else ""
+        more = f" Other partitions with the same warning: {len(others):,}." if others else ""
         notes.append(tcpr.Message(first.reworded(f"{place}: {first}{more}"), places=1 + len(others)))
     return notes

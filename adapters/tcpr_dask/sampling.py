@@ -25,7 +25,7 @@ class PoolSample:
     Attributes:
         rows: The sampled rows, in memory.
         rest: The other rows, lazy.
-        positions: Where `rows` stand in the pool, from 0.
+        positions: The positions of `rows` in the pool, counting from 0.
 
     >>> import dask.array as da, tcpr_dask
     >>> drawn = tcpr_dask.sample(da.arange(1000), budget=100)
@@ -41,12 +41,12 @@ class PoolSample:
 def sample(X: tcpr.Rows, budget: int = 2000, seed: int = 0) -> PoolSample:
     """Draw exactly `budget` rows of a Dask array or frame uniformly, to be labelled or scored by a teacher.
 
-    They are the rows that `tcpr_plugins.sample_positions` names, however the pool is partitioned.
+    They are the rows that `tcpr_plugins.sample_positions` returns, however the pool is partitioned.
 
     Args:
         X: The pool.
         budget: The number of rows to draw.
-        seed: Fixes the draw.
+        seed: The random seed.
 
     Returns:
         The sampled rows in memory, and the rest lazily.

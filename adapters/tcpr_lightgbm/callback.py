@@ -27,9 +27,9 @@ class RankIntervalCallback(tcpr.Monitor):
         X_test: The test rows.
         period: The number of rounds between reports.
         join_early_stopping: Add the relative length to LightGBM's evaluation results, which its early
-            stopping watches. It is then computed every round, since patience is counted in rounds.
-            Of two callbacks that join, the one made second is named "tcpr_relative_length_2" there.
-        init_score: A function from rows to their initial scores, if the model is trained on top of some.
+            stopping watches. The length is then computed every round, since patience is counted in rounds.
+            If two callbacks do this, the one created second reports "tcpr_relative_length_2".
+        init_score: A function from rows to their initial scores, if the model is trained with `init_score`.
         verbose: Print a line for each report.
 
     >>> X = np.random.default_rng(0).normal(size=(1000, 2))
@@ -86,15 +86,17 @@ class RankIntervalCallback(tcpr.Monitor):
         ]
 
     def set_rows(self, *rows: Any, **options: Any) -> NoReturn:
-        """Refuse: this callback scores the rows that it was made with."""
-        raise tcpr.InputError("set_rows: this callback keeps its rows. Make another one for other rows.")
+        """Raise an error: this callback always scores the rows that it was created with."""
+        raise tcpr.InputError(
+            "set_rows: this callback's rows cannot be changed. Create a new callback for other rows."
+        )
 
     def __call__(self, env: lightgbm.callback.CallbackEnv) -> None:
         booster = env.model
         if not isinstance(booster, lightgbm.Booster):
             raise tcpr.InputError(
-                "callbacks: lightgbm.cv trains a model for each fold, and the intervals describe one. "
-                "Use this callback with lightgbm.train or a wrapper's fit."
+                "callbacks: lightgbm.cv trains a model for each fold, but the intervals need a single "
+                "model. Use this callback with lightgbm.train or a wrapper's fit."
             )
         if env.iteration == env.begin_iteration:
             self._start(booster)

@@ -166,7 +166,8 @@ def _reals(fields: _Fields, name: str, count: int, pattern: re.Pattern[str] = _R
     _require(name in fields, f"{name} is missing")
     words = fields[name].split()
     _require(
-        len(words) == count and bool(pattern.fullmatch(fields[name])), f"{name} is not {count} number(s)"
+        len(words) == count and bool(pattern.fullmatch(fields[name])),
+        f"{name} is not a list of numbers of length {count}",
     )
     return words
 

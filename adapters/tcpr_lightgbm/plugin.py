@@ -25,10 +25,10 @@ def tcpr_value_algorithm(model: Any, options: Mapping[str, Any]) -> tcpr.ValueAl
     if not _is_model(model):
         return None
     if own := min(_own_methods(model), default=None):
-        bypass = "" if tcpr.is_instance(model, "lightgbm", "Booster") else ", or model.booster_ to do without"
+        bypass = "" if tcpr.is_instance(model, "lightgbm", "Booster") else ", or model.booster_ to ignore it"
         raise tcpr.InputError(
-            f"{type(model).__name__} has a {own} of its own, which its trees know nothing of. "
-            f"Pass model.{own} to use it{bypass}.",
+            f"{type(model).__name__} overrides {own}, and its trees alone would score differently. Pass "
+            f"model.{own} to use the override{bypass}.",
             about="model",
         )
     return _adapt(model, options)
@@ -59,7 +59,7 @@ def _adapt_method(method: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorith
     if tcpr.is_instance(owner, "lightgbm", "LGBMClassifier"):
         if name == "predict":
             raise tcpr.InputError(
-                "a classifier's predict gives labels. Pass the classifier itself.", about="model"
+                "a classifier's predict gives labels, not scores. Pass the classifier itself.", about="model"
             )
         if own or (owner.__sklearn_is_fitted__() and owner.booster_.num_model_per_iteration() > 1):
             return None

@@ -146,8 +146,8 @@ def _check_options(chosen: Mapping[str, Any]) -> None:
         return
     if not callable(chosen["init_score"]):
         raise tcpr.InputError(
-            "init_score must be a function from rows to their initial scores, since it serves calibration "
-            "and test rows alike. For a column, pass operator.itemgetter(name)."
+            "init_score must be a function from rows to their initial scores, since it is applied to both "
+            "the calibration rows and the test rows. For a column, pass operator.itemgetter(name)."
         )
     if chosen["output"] != "margin":
         raise tcpr.InputError("init_score is added to the margin. Leave output as 'margin'.")
@@ -164,7 +164,10 @@ def _rounds(booster: Any, iterations: Any) -> int:
             f"iterations must be 'best', 'all' or a count from 1 to the model's {total}, not {iterations!r}."
         )
     if iterations < total and _saved_parameter(booster, "boosting") == "dart":
-        text = f"Dart rescales earlier trees, so the first {iterations} are not the model of that round."
+        text = (
+            f"Dart rescales earlier trees, so the first {iterations} rounds of this model differ from the "
+            f"model as it was at that round. To get that model, train for {iterations} rounds."
+        )
         tcpr.warn(text, "dart_cut_short", rounds=int(iterations))
     return int(iterations)
 
@@ -230,8 +233,8 @@ def _with_categories(booster: Any, frame: Any) -> Any:
         labelled = sorted({*labelled, *blank})
     if len(labelled) != len(categories):
         raise tcpr.InputError(
-            f"X has {len(labelled)} categorical or text column(s) {list(frame.columns[labelled])}, but the "
-            f"model records the categories of {len(categories)}. Give each column its type from training."
+            f"The categorical or text columns of X are {list(frame.columns[labelled])}, but the model was "
+            f"trained with {len(categories)} of them. Give each column the type that it had in training."
         )
     frame = frame.copy(deep=False)
     for position, labels in zip(labelled, categories, strict=True):
@@ -239,8 +242,9 @@ def _with_categories(booster: Any, frame: Any) -> Any:
         recoded = column.cat.set_categories(labels)
         if len(unseen := column[recoded.isna() & column.notna()]):
             tcpr.warn(
-                f"X: column {column.name!r} has {len(unseen):,} label(s) that the model never saw, such as "
-                f"{unseen.iloc[0]!r}. LightGBM scores them as missing values.",
+                f"X: column {column.name!r} has categories that the model never saw, such as "
+                f"{unseen.iloc[0]!r}, in {len(unseen):,} of {len(column):,} rows. LightGBM scores them as "
+                "missing values.",
                 "unseen_labels",
                 column=column.name,
                 count=len(unseen),

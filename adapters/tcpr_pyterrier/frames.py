@@ -15,7 +15,7 @@ KEY = ["qid", "docno"]
 def checked_run(results: pd.DataFrame) -> pd.DataFrame:
     """Return the ids as text and the scores as finite floats, row for row."""
     if missing := [name for name in (*KEY, "score") if name not in results]:
-        raise tcpr.InputError(f"The results lack the column(s) {missing}. Put a retriever before Rerank.")
+        raise tcpr.InputError(f"The results lack these columns: {missing}. Put a retriever before Rerank.")
     scores = tcpr.ValueAlgorithm(itemgetter("score"), "the stage before Rerank")(results)
     return _keys(results).to_frame(index=False).assign(score=scores)
 
@@ -27,7 +27,7 @@ def with_grades(run: pd.DataFrame, qrels: Any) -> pd.DataFrame:
     with tcpr.collected_warnings():
         judged = tcpr.read_trec(run, qrels, drop_self=False, layout={"run": "scores", "against": "qrels"})
     if count := run["qid"].nunique() - judged["qid"].nunique():
-        tcpr.warn(f"{count:,} topic(s) have no judgements, and are left out.", "unjudged_topics", count=count)
+        tcpr.warn(f"Topics with no judgements were left out: {count:,}.", "unjudged_topics", count=count)
     return judged
 
 
@@ -38,14 +38,19 @@ def reranker_scores(reranker: tcpr.Model, rows: pd.DataFrame) -> Any:
             reranker = tcpr.ValueAlgorithm(partial(_through_stage, reranker), type(reranker).__name__)
         score = tcpr.value_algorithm(reranker)
         if score.pool_level:
-            raise tcpr.InputError("it is pool-level, so its scores would change with the depth.")
+            raise tcpr.InputError(
+                "it is pool-level, so its scores would change with the depth. Use a reranker that scores "
+                "each document independently."
+            )
         return score(rows.reset_index(drop=True).copy())
 
 
 def _through_stage(stage: Any, rows: pd.DataFrame) -> Any:
     asked, output = _keys(rows), stage.transform(rows)
     if missing := [name for name in (*KEY, "score") if name not in output]:
-        raise tcpr.InputError(f"its output lacks the column(s) {missing}.")
+        raise tcpr.InputError(
+            f"its output lacks these columns: {missing}. It must return qid, docno and score."
+        )
     places = _keys(output).get_indexer(asked)
     if lost := int((places < 0).sum()):
         text = f"it left out {lost:,} of {len(asked):,} rows. Put any cutoff after Rerank, not inside it."

@@ -14,7 +14,7 @@ _GOAL = ("k", "recall", "metric", "max_loss", "relevant", "confidence", "seed")
 
 @tcpr.publish("tcpr_pyterrier")
 class Rerank(pt.Estimator):  # type: ignore[misc]
-    """Rerank each query's first results, down to a certified depth, and keep the others below in their order.
+    """Rerank each query's first results, down to a certified depth. The rest follow in their original order.
 
     Args:
         reranker: A PyTerrier transformer, or a model that scores the rows of a result frame, such as a
@@ -23,9 +23,9 @@ class Rerank(pt.Estimator):  # type: ignore[misc]
         recall: The share of that top to keep, as a mean over queries.
         metric: In place of `k` and `recall`, keep a metric such as "nDCG@10". `fit` then needs qrels.
         max_loss: How much of the metric may be lost. 0.02 by default.
-        relevant: For any metric but nDCG, the least grade that is relevant.
+        relevant: For any metric but nDCG, the lowest grade that counts as relevant.
         confidence: As in `tcpr_plugins.rerank_depth`.
-        seed: Likewise.
+        seed: As in `tcpr_plugins.rerank_depth`.
 
     Attributes:
         found: The `RerankDepth` that `fit` found. If it has no depth, whole lists are reranked.
@@ -53,7 +53,9 @@ class Rerank(pt.Estimator):  # type: ignore[misc]
         self.metric, self.max_loss, self.relevant = metric, max_loss, relevant
         self.found: tcpr.RerankDepth | None = None
         if metric is None and relevant is not None:
-            raise tcpr.InputError("relevant is for a metric, such as 'RR@10'. Pass one, or leave it out.")
+            raise tcpr.InputError(
+                "relevant is for a metric, such as 'RR@10'. Pass metric too, or leave relevant out."
+            )
         with tcpr.collected_warnings():  # To refuse a bad option before the reranker is paid.
             self._certify(pd.DataFrame({"qid": 0, "docno": [0], "score": 0, "label": 2**30, "reranker": 0}))
 
@@ -62,7 +64,8 @@ class Rerank(pt.Estimator):  # type: ignore[misc]
 
         Args:
             results: The earlier stages' results.
-            qrels: The judgements, for a metric. Validation topics, which may follow, are not used.
+            qrels: The judgements, needed only for a metric. Any further arguments, such as validation topics,
+                are ignored.
 
         Returns:
             This stage.
@@ -75,7 +78,7 @@ class Rerank(pt.Estimator):  # type: ignore[misc]
         return self
 
     def transform(self, inp: pd.DataFrame) -> pd.DataFrame:
-        """Return all the rows in their new order. Those below the depth get falling scores under the rest."""
+        """Return all the rows in their new order. Rows below the depth get lower, decreasing scores."""
         pt.validate.columns(inp, includes=[*KEY, "score"])
         if inp.empty:  # Which is also how PyTerrier asks for a stage's columns.
             return inp.assign(rank=0)

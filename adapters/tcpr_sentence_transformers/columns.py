@@ -40,7 +40,14 @@ def pair_columns(names: list[str]) -> PairColumns:
         if texts == ["text", "text_pair"] or (first != "document" and second != "query"):
             return PairColumns(texts, by_position=(first, second) != ("query", "document"))
     rest = [name for name in names if name not in texts]
-    cure = NAME_THEM if len(texts) > 1 or not rest else f"By their names, {rest} hold no text. Add the texts."
+    cure = (
+        NAME_THEM
+        if len(texts) > 1 or not rest
+        else (
+            f"Judging by their names, {rest} are not text columns. Add columns with the query and document "
+            "texts."
+        )
+    )
     raise tcpr.InputError(
         f"X has the columns {names}, and a CrossEncoder reads two: the query's text and the document's. "
         f"These names do not say which they are. {cure}",

@@ -54,7 +54,9 @@ def _named_rows(X: Any, names: list[str]) -> Iterable[Any]:
         return _frame_rows(tcpr.align_columns(X, names))
     columns = {str(name): column for name, column in X.items()}
     if missing := [name for name in names if name not in columns]:
-        raise tcpr.InputError(f"X lacks the column(s) {missing}; it has {list(columns)}.")
+        raise tcpr.InputError(
+            f"X lacks these columns: {missing}. It has {list(columns)}. Add them, or change feature_names."
+        )
     queries, documents = (_listed(columns[name]) for name in names)
     if len(queries) != len(documents):
         raise tcpr.InputError(f"X has {len(queries):,} queries but {len(documents):,} documents. {_FORMS}")
@@ -78,7 +80,7 @@ def _advise(pairs: list[tuple[Any, Any]], *, by_position: bool) -> None:
             return
     if by_position and median(map(len, queries)) > 2 * median(map(len, documents)):
         tcpr.warn(
-            "X: its first column is taken for the query, but is much longer than the second, so they may be "
+            "X: its first column is read as the query, but is much longer than the second, so they may be "
             f"swapped. {NAME_THEM}",
             "swapped_pair",
         )
@@ -95,7 +97,7 @@ def _frame_rows(frame: Any) -> Iterable[Any]:
 def _as_pair(position: int, row: Any) -> tuple[Any, Any]:
     parts = list(row) if _is_ordered(row) else [row]
     if len(parts) != 2:
-        raise tcpr.InputError(f"X: row {position} holds {len(parts)} value(s), not a pair. {_FORMS}")
+        raise tcpr.InputError(f"X: row {position} has length {len(parts)}, so it is not a pair. {_FORMS}")
     for role, part in zip(("query", "document"), parts, strict=True):
         if isinstance(part, numbers.Number | None) or tcpr.is_instance(part, "pandas.api.typing", "NAType"):
             raise tcpr.InputError(

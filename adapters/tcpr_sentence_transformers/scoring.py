@@ -70,8 +70,8 @@ class Scorer:
         scores = tcpr.ValueAlgorithm(lambda _: output, type(self.encoder).__name__)(pairs)
         if seen and not _are_rescaled(scores, np.array(seen)):
             raise tcpr.InputError(
-                f"{type(self.encoder).__name__} has a predict of its own that reworks the scores, and "
-                "may rank otherwise on logits. Pass model.predict to take its numbers as they are.",
+                f"{type(self.encoder).__name__} overrides predict and changes the scores, so its logits may "
+                "give a different ranking. Pass model.predict to use its output as it is.",
                 about="model",
             )
         return scores

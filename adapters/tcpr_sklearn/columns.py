@@ -49,5 +49,5 @@ def call_aligned(call: Callable[[Any], Any], model: Any, X: Any, *, reads_others
         try:
             return call_with(known)
         except Exception as error:
-            raise tcpr.InputError(f"{lack} Tried without them, it failed: {error}") from error
+            raise tcpr.InputError(f"{lack} Scoring without those columns failed: {error}") from error
     return call(aligned)

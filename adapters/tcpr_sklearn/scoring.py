@@ -45,8 +45,9 @@ class Scorer:
     def _check_labels(self, X: Any) -> None:
         if not np.isin(self._call("predict", X), self.estimator.classes_).all():
             raise tcpr.InputError(
-                f"{type(self.estimator).__name__} has a predict of its own that gives no labels, so "
-                f"it may be the score that you mean. Pass model.predict, or model.{self.method}.",
+                f"{type(self.estimator).__name__} overrides predict to return something other than class "
+                "labels, so it is unclear which method gives the scores. Pass model.predict or "
+                f"model.{self.method}.",
                 about="model",
             )
 
@@ -85,7 +86,7 @@ def method_algorithm(model: Any, method: str, options: Mapping[str, Any]) -> tcp
     _check_fitted(model)
     if method == "predict" and _classes(model) is not None and not _predicts_its_own_way(model):
         raise tcpr.InputError(
-            "a classifier's predict gives labels. Pass the classifier itself.", about="model"
+            "a classifier's predict gives labels, not scores. Pass the classifier itself.", about="model"
         )
     bound = getattr(model, method)
     algorithm = _algorithm(bound, Scorer(model, method), options)

@@ -26,10 +26,11 @@ class RankIntervalCallback(tcpr.Monitor, xgboost.callback.TrainingCallback):
         X_test: The test rows.
         period: The number of rounds between reports.
         join_early_stopping: Add the relative length to XGBoost's evaluation log, where early stopping
-            watches the last entry. It is then computed every round, since patience is counted in rounds.
-            Of two callbacks that join, the one listed second is named "tcpr_relative_length_2" there.
-        missing: The value that marks a gap, as in training. Left as NaN, it is the wrapper's, if any.
-        base_margin: A function from rows to their base margins, if the model is trained on top of some.
+            watches the last entry. The length is then computed every round, since patience is counted in
+            rounds. If two callbacks do this, the one listed second reports "tcpr_relative_length_2".
+        missing: The value that means "missing", as in training. By default it is taken from the scikit-learn
+            wrapper, if there is one, and is otherwise NaN.
+        base_margin: A function from rows to their base margins, if the model is trained with `base_margin`.
         verbose: Print a line for each report.
 
     >>> X = np.random.default_rng(0).normal(size=(1000, 2))
@@ -73,14 +74,15 @@ class RankIntervalCallback(tcpr.Monitor, xgboost.callback.TrainingCallback):
         simulations: int = 100_000,
     ) -> None:
         if not isinstance(missing, int | float | np.number):
-            raise tcpr.InputError(f"missing must be the number that marks a gap, not {missing!r}.")
+            raise tcpr.InputError(f"missing must be the number that marks a missing value, not {missing!r}.")
         period = tcpr.check_integer("period", period)
         self._rows = {"X_cal": X_cal, "X_test": tcpr.same_column_order(X_cal, X_test)}
         if base_margin is not None and (
             not callable(base_margin) or any(isinstance(X, xgboost.DMatrix) for X in self._rows.values())
         ):
             raise tcpr.InputError(
-                "base_margin must be a function from rows to their base margins. A DMatrix carries its own."
+                "base_margin must be a function from rows to their base margins. For a DMatrix, set the "
+                "base margins on the DMatrix instead."
             )
         super().__init__(X_cal, y_cal, X_test, **tcpr.keywords_for(tcpr.Monitor, locals()))
         self._period, self._join, self._missing = period, join_early_stopping, missing
@@ -92,13 +94,15 @@ class RankIntervalCallback(tcpr.Monitor, xgboost.callback.TrainingCallback):
         self._matrices: list[xgboost.DMatrix] = []
 
     def set_rows(self, *rows: Any, **options: Any) -> NoReturn:
-        """Refuse: this callback scores the rows that it was made with."""
-        raise tcpr.InputError("set_rows: this callback keeps its rows. Make another one for other rows.")
+        """Raise an error: this callback always scores the rows that it was created with."""
+        raise tcpr.InputError(
+            "set_rows: this callback's rows cannot be changed. Create a new callback for other rows."
+        )
 
     def before_training(self, model: Any) -> Any:
         if not isinstance(model, xgboost.Booster):
             raise tcpr.InputError(
-                "callbacks: xgboost.cv trains a model for each fold, and the intervals describe one. "
+                "callbacks: xgboost.cv trains a model for each fold, but the intervals need a single model. "
                 "Use this callback with xgboost.train or a wrapper."
             )
         self.reset()

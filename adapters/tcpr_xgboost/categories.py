@@ -57,15 +57,16 @@ def encode_frame(booster: Any, frame: Any) -> NDArray[np.float64]:
             _warn_of_raw_codes()
         elif dtype.kind in "biuf" and trained_types[position] == "c":
             tcpr.warn(
-                f"The model takes column {name!r} as categorical but records no labels for it, so its "
-                "numbers are read as the codes of training. The scores are wrong if they are labels.",
+                f"The model treats column {name!r} as categorical but did not store its categories, so the "
+                "column's numbers are read as the category codes used in training. If they are the original "
+                "values and not codes, the scores are wrong.",
                 "numbers_as_codes",
                 column=name,
             )
         elif dtype.kind not in "biuf":
             raise tcpr.InputError(
-                f"X: column {name!r} is {dtype}, but the model records no labels for it. "
-                "Give it the type that it had in training."
+                f"X: column {name!r} is {dtype}, but the model stores no categories for it. Give it the "
+                "type that it had in training."
             )
     return np.asarray(frame.to_numpy(dtype=np.float64))
 
@@ -76,8 +77,9 @@ def check_dmatrix_labels(booster: Any, matrix: Any) -> None:
     for position, labels in recorded.items():
         if position not in given or not set(given[position]) <= set(labels):
             raise tcpr.InputError(
-                f"X is a DMatrix whose column {position} has bare codes or labels that the model never saw. "
-                "Build it from a frame with the categories of training, or pass the frame itself."
+                f"X is a DMatrix whose column {position} has raw category codes, or categories that the "
+                "model never saw. Build it from a frame with the training categories, or pass the frame "
+                "itself."
             )
         if beyond_ascii(labels):
             _check_pieces(position, labels, given[position])
@@ -92,12 +94,13 @@ def _check_pieces(position: int, labels: Labels, given: Labels) -> None:
         _warn_if_order_is_unknown(position, labels, used=len(labels))
     elif are_garbled(labels) or are_garbled(given):
         raise tcpr.InputError(
-            f"X: XGBoost stored the non-ASCII labels of column {position} garbled. {_SAME_CATEGORIES}"
+            f"X: XGBoost garbled the non-ASCII categories of column {position} when it stored them. "
+            f"{_SAME_CATEGORIES}"
         )
     else:
         tcpr.warn(
-            f"XGBoost garbles non-ASCII labels from pandas, so it may mismatch those of column {position}. "
-            "Pass the frame in place of the DMatrix.",
+            "XGBoost garbles non-ASCII categories from pandas, so it may mismatch those of column "
+            f"{position}. Pass the frame in place of the DMatrix.",
             "garbled_labels",
             column=position,
         )
@@ -105,8 +108,8 @@ def _check_pieces(position: int, labels: Labels, given: Labels) -> None:
 
 def _warn_of_raw_codes() -> None:
     tcpr.warn(
-        "The model does not record the labels of its categories, as XGBoost does from 3.1 on, so its scores "
-        "are right only if X has the training frame's categories, in the same order.",
+        "The model does not store its categories (XGBoost stores them from version 3.1), so its scores are "
+        "right only if X has the training frame's categories, in the same order.",
         "unrecorded_labels",
     )
 
@@ -114,8 +117,8 @@ def _warn_of_raw_codes() -> None:
 def _recoded(column: Any, labels: Labels) -> NDArray[np.float64]:
     if column.dtype.kind in "biuf" and column.notna().any():
         raise tcpr.InputError(
-            f"X: column {column.name!r} was categorical in training but now holds plain numbers, which could "
-            "be labels or codes. Pass the labels, with astype('category')."
+            f"X: column {column.name!r} was categorical in training but now holds plain numbers, which "
+            "could be category values or codes. Pass the values, with astype('category')."
         )
     column = column.astype("category")
     own = [label.encode() if isinstance(label, str) else label for label in column.cat.categories]
@@ -127,8 +130,8 @@ def _recoded(column: Any, labels: Labels) -> NDArray[np.float64]:
     garbled = are_garbled(labels, own)
     if not garbled and (label := two_faced(labels, own)) is not None:
         raise tcpr.InputError(
-            f"X: XGBoost may have stored the non-ASCII labels of column {column.name!r} garbled, so "
-            f"{label!r} could be either of two. {_SAME_CATEGORIES}"
+            f"X: XGBoost may have garbled the non-ASCII categories of column {column.name!r}, so {label!r} "
+            f"matches two of them. {_SAME_CATEGORIES}"
         )
     code_of = {label: code for code, label in enumerate(recovered(labels) if garbled else labels)}
     # The last entry serves pandas' code for a gap, -1.
@@ -138,13 +141,20 @@ def _recoded(column: Any, labels: Labels) -> NDArray[np.float64]:
     example = unseen.iloc[0]
     if garbled:
         raise tcpr.InputError(
-            f"X: XGBoost stored the non-ASCII labels of column {column.name!r} garbled, so "
-            f"{example!r} cannot be matched. {_SAME_CATEGORIES}"
+            f"X: XGBoost garbled the non-ASCII categories of column {column.name!r}, so {example!r} cannot "
+            f"be matched. {_SAME_CATEGORIES}"
         )
-    hint = f" If it did, XGBoost stored them garbled. {_SAME_CATEGORIES}" if beyond_ascii(labels) else ""
+    hint = (
+        (
+            " If they were in the training data, XGBoost garbled them because they are not ASCII. "
+            f"{_SAME_CATEGORIES}"
+        )
+        if beyond_ascii(labels)
+        else ""
+    )
     raise tcpr.InputError(
-        f"X: column {column.name!r} has {len(unseen):,} label(s) that the model never saw, such as "
-        f"{example!r}. Mend them, or set them to missing.{hint}"
+        f"X: column {column.name!r} has categories that the model never saw, such as {example!r}, in "
+        f"{len(unseen):,} of {len(column):,} rows. Fix them, or set them to missing.{hint}"
     )
 
 
@@ -157,9 +167,9 @@ def _warn_if_order_is_unknown(column: Any, labels: Labels, used: int, *, inferre
     known = len(recovered(labels))
     if used > known and (inferred or len(labels) - known > 1):
         tcpr.warn(
-            f"XGBoost garbles non-ASCII labels from pandas, so {len(labels) - known:,} of those in column "
-            f"{column!r} cannot be verified. The scores are right only if X has the training frame's "
-            "categories, in the same order. Labels in ASCII, or training on a polars frame, avoid this.",
+            f"XGBoost garbles non-ASCII categories from pandas, so {len(labels) - known:,} of those in "
+            f"column {column!r} cannot be verified. The scores are right only if X has the training frame's "
+            "categories, in the same order. To avoid this, use ASCII categories or train on a polars frame.",
             "garbled_labels",
             column=column,
         )

@@ -27,8 +27,8 @@ def check_dmatrix(booster: Any, matrix: Any, missing: float) -> None:
     """Refuse a caller's DMatrix that XGBoost would score wrongly. Unlike a frame, it cannot be mended."""
     if matrix.num_col() != booster.num_features():
         raise tcpr.InputError(
-            f"X is a DMatrix of {matrix.num_col():,} column(s) but the model takes "
-            f"{booster.num_features():,} features. Build it from the columns that the model was trained on."
+            f"X is a DMatrix of width {matrix.num_col():,}, but the model takes {booster.num_features():,} "
+            "features. Build it from the columns that the model was trained on."
         )
     if booster.feature_names and matrix.feature_names and matrix.feature_names != booster.feature_names:
         raise tcpr.InputError(
@@ -38,8 +38,8 @@ def check_dmatrix(booster: Any, matrix: Any, missing: float) -> None:
     check_dmatrix_labels(booster, matrix)
     if tcpr.is_instance(matrix, "xgboost", "QuantileDMatrix"):
         tcpr.warn(
-            "X is a QuantileDMatrix, which keeps bins in place of values: its scores are right only if it "
-            "was built with ref= the training matrix. A DMatrix or the rows themselves are safer.",
+            "X is a QuantileDMatrix, which stores bins instead of values. Its scores are right only if it "
+            "was built with the training matrix as ref. A DMatrix or the rows themselves are safer.",
             "binned_rows",
         )
     elif not np.isnan(missing) and (matrix.get_data().data == np.float32(missing)).any():

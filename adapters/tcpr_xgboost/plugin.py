@@ -60,7 +60,7 @@ def _adapt_method(method: Any, options: Mapping[str, Any]) -> tcpr.ValueAlgorith
             return None
     elif tcpr.is_instance(owner, "sklearn.base", "ClassifierMixin"):
         raise tcpr.InputError(
-            "a classifier's predict gives labels. Pass the classifier itself.", about="model"
+            "a classifier's predict gives labels, not scores. Pass the classifier itself.", about="model"
         )
     iterations = "all" if _is_booster(owner) else "best"
     return _adapt(owner, {"output": "prediction", "iterations": iterations, **options})

@@ -224,7 +224,9 @@ def _check_options(chosen: Mapping[str, Any]) -> None:
     if chosen["absent"] not in ("zero", "missing"):
         raise tcpr.InputError(f"absent must be 'zero' or 'missing', not {chosen['absent']!r}.")
     if not isinstance(chosen["missing"], numbers.Real | None):
-        raise tcpr.InputError(f"missing must be the number that marks a gap, not {chosen['missing']!r}.")
+        raise tcpr.InputError(
+            f"missing must be the number that marks a missing value, not {chosen['missing']!r}."
+        )
     if chosen["base_margin"] is not None and not callable(chosen["base_margin"]):
         raise tcpr.InputError(
             "base_margin must be a function from rows to their base margins: one array cannot serve both "
@@ -249,6 +251,9 @@ def _rounds(booster: Any, iterations: Any) -> int:
             "iterations: a gblinear model keeps only its last weights. Leave the option out."
         )
     if rounds < total and is_dart(booster):
-        text = f"Dart rescales earlier trees, so the first {rounds} are not the model of that round."
+        text = (
+            f"Dart rescales earlier trees, so the first {rounds} rounds of this model differ from the model "
+            f"as it was at that round. To get that model, train for {rounds} rounds."
+        )
         tcpr.warn(text, "dart_cut_short", rounds=rounds)
     return rounds

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.errors import InputError, unknown_name
 from tcpr_plugins.base.hugging_face import plain_values
+from tcpr_plugins.base.messages import counted
 
 
 def check_level(name: str, value: object) -> float:
@@ -38,7 +39,7 @@ def _percentage_hint(name: str, percent: float) -> str:
 
 
 def check_integer(name: str, value: object, minimum: int = 1) -> int:
-    """Return the argument `name` as a plain int of at least `minimum`, or raise `InputError`.
+    """Return `value` as a plain int of at least `minimum`, or raise `InputError`.
 
     Args:
         name: The argument's name, for the error.
@@ -111,8 +112,8 @@ def _computed(name: str, lazy: Any) -> Any:
     if getattr(lazy, "known_divisions", False) and (column := lazy.compute()).index.is_unique:
         return column
     raise InputError(
-        f"{name} is lazy and comes from a shuffle, such as a merge, so its rows come in another order each "
-        "time that it is computed. Compute the whole frame once, as in frame = frame.compute(), and pass its "
+        f"{name} is lazy and comes from a Dask shuffle, such as a merge, so its row order can change each "
+        "time it is computed. Compute the whole frame once, as in frame = frame.compute(), and pass its "
         "columns."
     )
 
@@ -126,8 +127,8 @@ def as_scores(name: str, values: Any) -> FloatArray:
     if not np.isfinite(scores).all():
         bad = np.flatnonzero(~np.isfinite(scores))
         raise InputError(
-            f"{name} has {bad.size:,} missing, NaN or infinite value(s), the first at position {bad[0]} "
-            f"({scores[bad[0]]}). Every item needs a finite number: mend or drop those rows."
+            f"{name} has {counted(bad.size, 'missing, NaN or infinite value')}, the first at position "
+            f"{bad[0]} ({scores[bad[0]]}). Every item needs a finite number. Fix or drop those rows."
         )
     if array.dtype.kind in "iuO" and max(scores.max(), -scores.min()) >= 2**53 and _merged(array, scores):
         raise InputError(

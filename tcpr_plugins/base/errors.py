@@ -20,7 +20,8 @@ class InputError(ValueError):
     """Bad input. The message names the argument, the cause and the fix.
 
     Attributes:
-        code: The kind of error, as in `Message`. Errors that no program needs to tell apart have none.
+        code: The kind of error, as in `Message`. It is empty for errors that programs do not need to tell
+            apart.
         fields: The values that the message reports, by name.
         about: The argument that the message starts with. `blaming` replaces "model" by the model's role.
     """
@@ -32,7 +33,7 @@ class InputError(ValueError):
 
 
 class CalibrationWarning(UserWarning):
-    """The call went through, but its result deserves a second look.
+    """The call succeeded, but something about its input or result needs checking.
 
     Attributes:
         code: The kind of warning, as in `Message`.
@@ -46,11 +47,11 @@ class CalibrationWarning(UserWarning):
 
 
 def warn(message: str, code: str = "", **fields: Any) -> None:
-    """Raise a `CalibrationWarning` that points at the nearest line outside the `tcpr_*` packages.
+    """Issue a `CalibrationWarning` that points at the nearest line outside the `tcpr_*` packages.
 
     Args:
         message: The cause and the fix. A `Message` keeps its own code and fields.
-        code: The kind of warning, by which programs tell it from others.
+        code: A fixed name for this kind of warning, which programs can test for.
         **fields: The values that the message reports.
 
     >>> with tcpr.collected_warnings() as advice:
@@ -70,10 +71,10 @@ def warn(message: str, code: str = "", **fields: Any) -> None:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[Message]]:
-    """Hold back this thread's `CalibrationWarning`s, and yield the list that their messages go to.
+    """Collect this thread's `CalibrationWarning`s in a list instead of showing them.
 
     Yields:
-        The messages so far.
+        The list, which grows as warnings are issued.
 
     >>> with tcpr.collected_warnings() as advice:
     ...     result = tcpr.from_scores([1, 2], [1, 2], [3])
@@ -87,10 +88,11 @@ def collected_warnings() -> Iterator[list[Message]]:
 
 @contextmanager
 def warning_once(said: set[str]) -> Iterator[None]:
-    """Hold back the block's `CalibrationWarning`s and, if it succeeds, give those that are no repeats.
+    """Collect the block's `CalibrationWarning`s and, if the block succeeds, issue only the new ones.
 
     Args:
-        said: What has been given so far, or codes never to give. A repeat differs in its counts at most.
+        said: The warnings issued so far; this set is updated. Add a code to it to silence that code. Warnings
+            that differ only in their numbers count as repeats.
 
     >>> with tcpr.warning_once({"untrained"}):
     ...     tcpr.warn("The model is untrained.", "untrained")
@@ -131,10 +133,10 @@ def _show(
 
 @contextmanager
 def blaming(role: str) -> Iterator[None]:
-    """Name, in any error of the block, the argument or model that it came from.
+    """Add the name of the responsible argument or model to any error raised in the block.
 
     Args:
-        role: The words to put first.
+        role: The name, which goes at the start of the message.
 
     >>> with tcpr.blaming("X_test"):
     ...     raise tcpr.InputError("it is empty.")

@@ -94,8 +94,8 @@ def refuse_shuffling_trainer(model: Any) -> None:
     strategy = getattr(trainer.args, "train_sampling_strategy", None)
     if strategy == "group_by_length" or getattr(trainer.args, "group_by_length", False):
         raise InputError(
-            "this Trainer has group_by_length on, so its predict returns the scores in another order than "
-            "the rows. Predict with a Trainer that has it off.",
+            "this Trainer has group_by_length on, so its predict returns the scores in a different order "
+            "from the rows. Predict with a Trainer that has it off.",
             about="model",
             code="shuffling_trainer",
         )

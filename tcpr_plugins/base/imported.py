@@ -4,7 +4,7 @@ import sys
 
 
 def is_instance(value: object, module: str, name: str) -> bool:
-    """Test for the class `module.name` without importing `module`: unimported, it has no instances.
+    """Test whether `value` is an instance of `module.name`, without importing `module`.
 
     Args:
         value: Any object.

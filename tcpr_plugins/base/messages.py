@@ -9,7 +9,7 @@ _on_command_line = ContextVar("on_command_line", default=False)
 
 
 class Message(str):
-    """The text of a warning or a note. Its words may change between releases; its code and fields stay.
+    """The text of a warning or a note. Its wording may change between releases, but not its code or fields.
 
     Attributes:
         code: The kind of message, such as "too_few_items". Empty if a plugin gave none.

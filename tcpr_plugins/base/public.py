@@ -32,7 +32,7 @@ class _Home(str):
 
 
 def publish(package: str) -> Callable[[_Value], _Value]:
-    """Have pickles, tracebacks and `help` name a class or function by the package that exports it.
+    """Make pickles, tracebacks and `help` show a class or function under the package that exports it.
 
     Args:
         package: That package's name.

@@ -20,9 +20,9 @@ def shows_options(
 
     Args:
         *described_in: Functions or classes whose docstrings describe the parameters that this one's `Args`
-            leaves out. Their entries are added to it.
+            leaves out. Their entries are copied into this docstring.
         tolerates: Given a keyword that the signature lacks and its value, says whether to ignore it. It may
-            raise a more telling error.
+            raise a more specific error instead.
 
     Returns:
         The decorator.
@@ -61,7 +61,7 @@ def keywords_for(call: Callable[..., Any], given: Mapping[str, Any]) -> dict[str
         given: Values by name: usually the caller's `locals()`.
 
     Returns:
-        Those that `call` takes and has a default for.
+        The entries of `given` for which `call` has a parameter with a default.
 
     >>> tcpr.keywords_for(tcpr.Options, {"X": None, "alpha": 0.2})
     {'alpha': 0.2}

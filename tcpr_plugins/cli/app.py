@@ -42,7 +42,10 @@ def tcpr(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit."),
     ] = False,
 ) -> None:
-    """Where could this item really rank? Rank intervals with a finite-sample guarantee."""
+    """Find where items could really rank, how deep to rerank, and an expensive model's best rows.
+
+    Each answer comes with a finite-sample guarantee. Run `tcpr COMMAND --help` for a command's options.
+    """
 
 
 for subcommand in (intervals, sample, queries, depth, plan, audit, top_k, select, plugins):

@@ -32,19 +32,27 @@ PoolFile = Annotated[
     Path,
     typer.Argument(
         metavar="POOL",
-        help="One row for each item: CSV, TSV, JSON Lines, Parquet, xlsx, or a folder of parts; - is stdin.",
+        help="A table with one row for each item: CSV, TSV, JSON Lines, Parquet, xlsx, or a folder of part "
+        "files. Use - for stdin.",
     ),
 ]
-Id = Annotated[str | None, flag("The items' names, copied as typed. Default: a column called id.", "COL")]
-Qid = Annotated[str | None, flag("The column of query ids, if the pool holds several queries.", "COL")]
-Seed = Annotated[int, guarantee_flag("For sampling, tie-breaking and simulation.", "N")]
-YIsRank = Annotated[bool, guarantee_flag("The labels are ranks, 1 the best.", None, "--y-is-rank")]
-Relevant = Annotated[
-    float | None, guarantee_flag("Make the promise about the items labelled this or better.", "LABEL")
+Id = Annotated[
+    str | None,
+    flag("The column of item ids, which is copied to the output. Default: a column called id.", "COL"),
 ]
-Json = Annotated[bool, output_flag("Print a JSON summary on stdout, in place of the table.", None, "--json")]
+Qid = Annotated[str | None, flag("The column of query ids, if the table holds several queries.", "COL")]
+Seed = Annotated[int, guarantee_flag("The random seed for sampling, tie-breaking and simulation.", "N")]
+YIsRank = Annotated[bool, guarantee_flag("The labels are ranks, where 1 is the best.", None, "--y-is-rank")]
+Relevant = Annotated[
+    float | None, guarantee_flag("Apply the guarantee to the items with this label or a better one.", "LABEL")
+]
+Json = Annotated[bool, output_flag("Print a JSON summary on stdout instead of the table.", None, "--json")]
 Tolerance = Annotated[
-    str, flag("The largest rank error that passes: a share of the pool, or a number of ranks.", "0.02|50")
+    str,
+    flag(
+        "The largest rank error that passes: a share of the pool (0.02 or 2%), or a number of ranks (50).",
+        "ERROR",
+    ),
 ]
 
 
@@ -70,7 +78,7 @@ class Columns:
 
     id: Id = None
     keep: Annotated[
-        list[str] | None, flag("Another column to copy, where items are written out. Repeatable.", "COL")
+        list[str] | None, flag("Another column to copy to the output's rows. Repeatable.", "COL")
     ] = None
 
 
@@ -78,20 +86,26 @@ class Columns:
 class TeacherFlags:
     """The expensive model, and how its scores are paid for and kept."""
 
-    teacher: Annotated[str, flag("The expensive model: a saved one, or a column of its scores.", "FILE|COL")]
-    cache: Annotated[Path | None, model_flag("Keep the teacher's scores here for later runs.", "FILE")] = None
-    verify: Annotated[int, model_flag("Ask about N rows again, and stop if their scores differ.", "N")] = 0
+    teacher: Annotated[str, flag("The expensive model: a model file, or a column of its scores.", "FILE|COL")]
+    cache: Annotated[
+        Path | None,
+        model_flag("Cache the teacher's scores in this file, so that later runs reuse them.", "FILE"),
+    ] = None
+    verify: Annotated[
+        int, model_flag("Have the teacher score N rows again, and stop if the scores differ.", "N")
+    ] = 0
     adopt_cache: Annotated[
         bool,
         model_flag(
-            "If --verify passes, accept a cache whose teacher has a new fingerprint or no name.",
+            "Reuse a cache although the teacher's fingerprint has changed (after a library upgrade, say), "
+            "or give an unnamed cache the --teacher-name. Needs --verify to pass.",
             None,
             "--adopt-cache",
         ),
     ] = False
     batch_size: Annotated[int, model_flag("The most rows in one call to the teacher.", "N")] = 256
     teacher_name: Annotated[
-        str | None, model_flag("Names the teacher in the result and the cache.", "NAME")
+        str | None, model_flag("A name for the teacher, stored in the result and the cache.", "NAME")
     ] = None
 
     def files(self, *students: str) -> list[Path | None]:
@@ -115,21 +129,28 @@ class Levels:
     confidence: Annotated[
         float | None,
         guarantee_flag(
-            "Keep to alpha with this probability. Default: on average; 0.95 in an audit.", "LEVEL"
+            "The probability that no more than --alpha of the intervals miss. Default: 0.95 in an audit. "
+            "Elsewhere the default guarantee holds on average.",
+            "LEVEL",
         ),
     ] = None
     conformity: Annotated[
         str | None, guarantee_flag("The error measure: rank (default), value, or a plugin's.", "NAME")
     ] = None
-    ties: Annotated[str | None, guarantee_flag("Tied labels: model (default), random or raise.", "RULE")] = (
-        None
-    )
+    ties: Annotated[
+        str | None,
+        guarantee_flag(
+            "How to order tied labels: model (as the model does; the default), random, or raise (an error).",
+            "RULE",
+        ),
+    ] = None
     y_is_rank: YIsRank = False
     bands: Annotated[
         str | None,
         guarantee_flag(
-            "Cut the predicted list at these ranks or shares, with a guarantee for each band.",
-            "10,100|0.02,0.1|auto",
+            "Split the predicted list into bands, each with its own guarantee. Give ranks (10,100), shares "
+            "(0.02,0.1) or auto.",
+            "CUTS",
         ),
     ] = None
     seed: Seed = 0
@@ -176,14 +197,31 @@ def parse_tolerance(text: str) -> int | float:
 class PoolLevels(Levels):
     """Those, and the options of a calibration within one pool."""
 
-    method: Annotated[str | None, guarantee_flag("adaptive (default) or paper.", "NAME")] = None
+    method: Annotated[
+        str | None,
+        guarantee_flag(
+            "adaptive (default) narrows the intervals using the model's ranks; paper is the published "
+            "method.",
+            "NAME",
+        ),
+    ] = None
     envelope: Annotated[
-        str | None, guarantee_flag("exact (default), quantile, linear, theoretical, or a plugin's.", "NAME")
+        str | None,
+        guarantee_flag(
+            "How to bound the labelled items' ranks in the pool: exact (default), quantile, linear, "
+            "theoretical, or a plugin's envelope.",
+            "NAME",
+        ),
     ] = None
     delta: Annotated[
-        float | None, guarantee_flag("The envelope's failure probability. Default: chosen for you.", "LEVEL")
+        float | None,
+        guarantee_flag(
+            "The probability that the envelope's bounds fail. Default: chosen automatically.", "LEVEL"
+        ),
     ] = None
-    simulations: Annotated[int | None, guarantee_flag("The paths behind a simulated envelope.", "N")] = None
+    simulations: Annotated[
+        int | None, guarantee_flag("The number of simulations for the quantile and linear envelopes.", "N")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -195,19 +233,27 @@ class Reading:
     )
     decimal: Annotated[Decimal | None, reading_flag("The decimal mark.")] = None
     encoding: Annotated[
-        str | None, reading_flag("The encoding of unmarked text that is not UTF-8.", "NAME")
+        str | None,
+        reading_flag("The text encoding, if it is not UTF-8 and there is no byte-order mark.", "NAME"),
     ] = None
-    sheet: Annotated[str | None, reading_flag("The sheet of a workbook.", "NAME")] = None
-    header_line: Annotated[int | None, reading_flag("The line that has the column names, from 1.", "N")] = (
-        None
-    )
+    sheet: Annotated[str | None, reading_flag("The sheet to read from an Excel workbook.", "NAME")] = None
+    header_line: Annotated[
+        int | None, reading_flag("The line number of the header, counting from 1.", "N")
+    ] = None
     quotes: Annotated[
         Quotes | None,
-        reading_flag("How a quote within a quoted field is written; none if no field is quoted."),
+        reading_flag(
+            "How quotes are escaped inside quoted fields: double or backslash. Use none if no field is "
+            "quoted."
+        ),
     ] = None
     max_size: Annotated[
         str | None,
-        reading_flag("What a file may expand to. Default: 1GB, or 50 times its size if more.", "SIZE"),
+        reading_flag(
+            "The limit on a file's uncompressed size. Default: 1GB or 50 times the file's size, whichever "
+            "is larger.",
+            "SIZE",
+        ),
     ] = None
 
 
@@ -216,7 +262,8 @@ class Labelling:
     """How to read labels that are not plain numbers."""
 
     label_order: Annotated[
-        str | None, reading_flag("Labels that are words, from worst to best.", "Bad,Fair,Good")
+        str | None,
+        reading_flag("If the labels are words, list them from worst to best, as in Bad,Fair,Good.", "LABELS"),
     ] = None
     blank_label: Annotated[
         list[str] | None, reading_flag('A label that means "not judged", such as -1. Repeatable.', "LABEL")
@@ -230,7 +277,10 @@ class Labelling:
                 "(--y-is-rank), where 1 is the best. Give the labels as ranks, or calibrate again."
             )
         if self.label_order is not None and y_is_rank:
-            raise InputError("--label-order runs from worst to best, and --y-is-rank reverses it. Give one.")
+            raise InputError(
+                "--label-order runs from worst to best, and --y-is-rank would reverse it. Use only one of "
+                "the two."
+            )
         order = () if self.label_order is None else self.label_order.split(",")
         return LabelScale(tuple(label.strip() for label in order), tuple(self.blank_label or ()))
 
@@ -246,7 +296,7 @@ class Scoring:
         str | None, model_flag("The boosting rounds to use: best (default), all, or a count.", "N")
     ] = None
     missing: Annotated[
-        float | None, model_flag("The value that stood for a gap when an XGBoost model was trained.", "VALUE")
+        float | None, model_flag('XGBoost: the value that meant "missing" in training.', "VALUE")
     ] = None
     model_option: Annotated[
         list[str] | None, model_flag("Any other option of the model's adapter. Repeatable.", "NAME=VALUE")
@@ -284,7 +334,13 @@ class Output:
     ] = None
     json: Json = False
     bare_formulas: Annotated[
-        bool, output_flag("In CSV, put no apostrophe before text such as =1+1.", None, "--bare-formulas")
+        bool,
+        output_flag(
+            "In CSV, write text such as =1+1 as it is. By default it gets an apostrophe in front, so that "
+            "spreadsheets do not run it.",
+            None,
+            "--bare-formulas",
+        ),
     ] = False
 
 

@@ -78,7 +78,7 @@ def _explain(error: Exception) -> tuple[int, str]:
         return FAILED, f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}."
     if isinstance(error, MemoryError):
         return FAILED, "out of memory."
-    return FAILED, f"unexpected {type(error).__name__}: {error}. Set TCPR_TRACEBACK=1 to see where it arose."
+    return FAILED, f"unexpected {type(error).__name__}: {error}. Set TCPR_TRACEBACK=1 to see the traceback."
 
 
 def _discard_output() -> None:

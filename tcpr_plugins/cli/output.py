@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tcpr_plugins.base.errors import InputError, collected_warnings
+from tcpr_plugins.base.messages import counted
 from tcpr_plugins.cli.flags import Output
 from tcpr_plugins.cli.messages import print_summary, say
 from tcpr_plugins.io.compression import PARQUET, ZIP
@@ -58,8 +59,8 @@ def check_outputs(
             )
         if parts := next((other for other in seen if _is_among_parts(path, other)), None):
             raise InputError(
-                f"{flag}: {given} is in the input {parts}, and would be read as a part of it. Write it "
-                "outside that folder."
+                f"{flag}: {given} is inside the input folder {parts}, so it would be read as input next "
+                "time. Write it outside that folder."
             )
         seen[path] = f"given to {flag}"
         if given == STANDARD_STREAM or (path.exists() and not path.is_file()):
@@ -70,7 +71,9 @@ def check_outputs(
         if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
             raise InputError(f"{flag}: there is no permission to write {given}. Choose another place.")
         if is_cache(path):
-            raise InputError(f"{flag}: {path} is a teacher's cache, and would be lost. Choose another name.")
+            raise InputError(
+                f"{flag}: {path} is a teacher's cache, and would be overwritten. Choose another name."
+            )
         if not sample:
             _refuse_any_sample(flag, path)
     if table_path is not None:
@@ -91,7 +94,7 @@ def deliver(command: str, table: pa.Table, summary: Mapping[str, Any], output: O
 def write_file(table: pa.Table, path: Path, output: Output) -> None:
     """Write a table to a file, and say so."""
     write_table(table, path, escape_formulas=not output.bare_formulas)
-    say(f"Wrote {len(table):,} row(s) to {path}.")
+    say(f"Wrote {counted(len(table), 'row')} to {path}.")
 
 
 def is_standard_output(path: Path | None) -> bool:
@@ -125,8 +128,8 @@ def _refuse_any_sample(flag: str, path: Path) -> None:
     keys = [] if old is None else [name_key(name) for name in old.names]
     if old and "row" in keys and "teacher" in keys and (count := _filled(old, keys.index("teacher"))):
         raise InputError(
-            f"{flag}: {path} is a sample with {count:,} teacher's score(s), which would be lost. "
-            "Choose another name."
+            f"{flag}: {path} is a sample with {counted(count, 'teacher score')}, which would be "
+            "overwritten. Choose another name."
         )
 
 
@@ -145,9 +148,9 @@ def refuse_filled_sample(path: Path, pool: Table, teacher: str) -> None:
     for column in _added_columns(old, pool, teacher):
         if count := _filled(old, column):
             raise InputError(
-                f"-o: {path} has {count:,} value(s) in {old.names[column]!r}, which would be lost. Choose "
-                f"another name, and add --labels {path} to carry the teacher's scores over to it; "
-                "or delete it."
+                f"-o: {path} has {counted(count, 'value')} in {old.names[column]!r}, which would be lost. "
+                f"Choose another name, and add --labels {path} to copy the teacher's scores to the new "
+                "sample. Or delete the old file."
             )
 
 

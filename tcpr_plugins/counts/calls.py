@@ -41,18 +41,19 @@ class _Table(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class IntervalRule:
-    """Maps the scores of a counted pool to intervals. It is plain data, small enough to send anywhere.
+    """Maps the scores of a counted pool to intervals. It is plain data, small enough to send to workers.
 
     Attributes:
         options: The options of the call, with the cuts that bands="auto" chose.
         n: The number of calibration items.
         m: The number of test items.
-        relative_length: The mean number of ranks in a test item's interval, over n + m.
-        max_rank_error: Certified at the same levels, as in an audit: at least 1 - alpha of the test items
-            are this close to their predicted rank, with tied scores in random order.
+        relative_length: The mean number of ranks in a test item's interval, divided by n + m.
+        max_rank_error: The rank error that an audit would certify at the same levels. For at least 1 - alpha
+            of the test items, the true rank is this close to the predicted rank. Tied scores are put in
+            random order.
         estimated_rank_error: An estimate, with no guarantee, of what unlimited labels would certify.
         calibration_blocks: The first and last predicted rank of each calibration item's block of tied scores.
-            None in a rule whose pickle lacks them.
+            None if the rule comes from an older pickle.
 
     >>> scores = np.arange(200.0)
     >>> rule = tcpr.from_counts(scores[::2], scores[::2], lambda at: tcpr.ScoreCounts.of(scores[1::2], at))
@@ -79,7 +80,8 @@ class IntervalRule:
     def __call__(self, scores: Scores) -> dict[str, NDArray[Any]]:
         """Return the columns `score`, `predicted_rank`, `lower` and `upper` for any of the test scores.
 
-        `predicted_rank` is the middle of the ranks that the counts leave open to the item.
+        The counts place each item within a small range of ranks, and `predicted_rank` is the middle of that
+        range.
         """
         values, cells = as_part(scores), self._cells
         cell = np.minimum(cells.cell_of(values), cells.counts.size - 1)
@@ -114,8 +116,8 @@ class IntervalRule:
 def _refuse_queries(name: str, value: Any) -> bool:
     if name in ("qid_cal", "qid_test"):
         raise InputError(
-            "qid_cal and qid_test: a counted pool is ranked as a whole. A query fits in memory, so use "
-            "calibrate_queries, or the in-memory rank_intervals, on parts that hold whole queries."
+            "qid_cal and qid_test: from_counts ranks the pool as one list, and does not support queries. "
+            "Use calibrate_queries or the in-memory rank_intervals on parts that hold whole queries."
         )
     return False
 
@@ -138,10 +140,10 @@ def from_counts(
     seed: int = 0,
     simulations: int = 100_000,
 ) -> IntervalRule:
-    """Do what `from_scores` does, knowing the test scores only by counts between cut points.
+    """Like `from_scores`, but from counts of the test scores between cut points, not the scores themselves.
 
     With a built-in error measure, each interval contains the one from `from_scores`, and on average they are
-    at most 1% longer. A plugin's measure is applied to the pool's scores rounded to fine cells.
+    at most 1% longer. A plugin's error measure is applied to scores that are rounded to narrow bins.
 
     Args:
         cal_scores: The model's scores for the calibration items.
@@ -198,8 +200,8 @@ def _bracketed(
             return pool, outer
         if pool.cells.counts.size >= MAX_CELLS:
             warn(
-                f"The intervals may be up to {excess:.1%} longer than the in-memory call's, because the pool "
-                f"is not counted in more than about {MAX_CELLS:,} cells. The guarantee holds.",
+                f"The intervals may be up to {excess:.1%} longer than the in-memory call's, because the "
+                f"scores are counted in at most about {MAX_CELLS:,} bins. The guarantee still holds.",
                 "coarse_counts",
                 excess=excess,
             )

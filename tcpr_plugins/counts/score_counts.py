@@ -21,10 +21,10 @@ class ScoreCounts:
     cells that hold a score are listed.
 
     Attributes:
-        cells: Their numbers, increasing.
-        counts: How many scores each holds.
-        lowest: The lowest score in each.
-        highest: The highest.
+        cells: The numbers of those cells, in increasing order.
+        counts: How many scores each cell holds.
+        lowest: The lowest score in each cell.
+        highest: The highest score in each cell.
 
     >>> both = tcpr.ScoreCounts.of([0.5, 7.0], cuts=[1, 2]) + tcpr.ScoreCounts.of([2.0], cuts=[1, 2])
     >>> both.cells.tolist(), both.counts.tolist(), both.lowest.tolist(), both.highest.tolist()

@@ -8,6 +8,7 @@ from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.hugging_face import DatasetBatch, dataset_columns, dataset_frame, is_dataset
 from tcpr_plugins.base.imported import is_instance
+from tcpr_plugins.base.messages import counted
 
 
 def align_columns(
@@ -20,9 +21,9 @@ def align_columns(
     """Return `X` with exactly the model's columns, in the model's order.
 
     A frame (pandas, polars, Arrow) is matched by name when the model has names, and its other columns are
-    dropped. Everything else goes by position and only has its width checked; there, a frame may have one
-    column too many if that is called "qid". `X` is not changed, and keeps its type; but a Hugging Face
-    Dataset, which model libraries do not read, becomes a pandas frame.
+    dropped. Any other input is matched by position, and only its width is checked. In that case a frame may
+    have one extra column, called "qid". `X` is not changed. The result has the same type, except that a
+    Hugging Face Dataset becomes a pandas frame, since model libraries cannot read a Dataset.
 
     Args:
         X: The rows to score.
@@ -60,7 +61,8 @@ def align_columns(
 def same_column_order(X_cal: Rows, X_test: Rows) -> Any:
     """Return `X_test` in the column order of `X_cal`, if they are frames with the same columns.
 
-    A model without feature names goes by position, and would otherwise score the two sets differently.
+    A model without feature names reads columns by position, and would otherwise score the two sets
+    differently.
 
     Args:
         X_cal: The rows whose order of columns counts.
@@ -138,8 +140,8 @@ def _positions(columns: list[str], wanted: Sequence[str]) -> list[int]:
         found[name].append(position)
     if missing := [name for name in wanted if name not in found]:
         raise InputError(
-            f"X lacks the model's column(s) {_listed(missing)}; it has {_listed(columns)}. Add or rename "
-            "them, or pass an array whose columns are in the model's order."
+            f"X lacks these columns of the model: {_listed(missing)}. It has {_listed(columns)}. Add or "
+            "rename them, or pass an array whose columns are in the model's order."
         )
     if repeated := [name for name in wanted if len(found[name]) > 1]:
         raise InputError(
@@ -171,8 +173,8 @@ def _check_shape(X: Rows, width: int) -> None:
             raise _wrong_width(len(X[0]), width)
     elif len(shape) != 2:
         raise InputError(
-            f"X must be 2-D, with a row for each item and {width} column(s), but has shape {tuple(shape)}. "
-            f"Reshape it to (-1, {width})."
+            f"X must be 2-D, with a row for each item and {counted(width, 'column')}, but has shape "
+            f"{tuple(shape)}. Reshape it to (-1, {width})."
         )
     elif shape[1] != width:
         raise _wrong_width(shape[1], width)
@@ -180,8 +182,8 @@ def _check_shape(X: Rows, width: int) -> None:
 
 def _wrong_width(found: int, width: int) -> InputError:
     return InputError(
-        f"X has {found:,} column(s) but the model takes {width:,} features. "
-        "Pass the columns that it was trained on, in the same order."
+        f"X has {counted(found, 'column')} but the model takes {width:,} features. Pass the columns that it "
+        "was trained on, in the same order."
     )
 
 

@@ -76,8 +76,8 @@ def _plain_column(column: Any) -> Any:
     ):
         return column.astype(object).to_numpy(dtype=np.float64, na_value=np.nan)
     raise InputError(
-        f"X: column {column.name!r} ({column.dtype}) holds neither numbers alone nor labels alone. "
-        "Convert it as you did for training."
+        f"X: column {column.name!r} ({column.dtype}) must hold only numbers or only text. Convert it as you "
+        "did for training."
     )
 
 
@@ -125,4 +125,6 @@ def _float_type(dtype: np.dtype[Any]) -> type[np.floating[Any]]:
 
 
 def _not_2d(shape: tuple[int, ...]) -> InputError:
-    return InputError(f"X must be 2-D but has shape {shape}. Pass a row for each item, a column a feature.")
+    return InputError(
+        f"X must be 2-D but has shape {shape}. Pass a row for each item and a column for each feature."
+    )

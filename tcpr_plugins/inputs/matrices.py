@@ -51,13 +51,15 @@ class Matrix:
         values = _dense("scores", scores)
         if qid is not None or group is not None:
             raise InputError(
-                f"scores must be 1-D beside qid or group, but has shape {values.shape}. Pass one value for "
-                "each item. For a matrix with a row for each query, leave qid and group out.",
+                f"scores must be 1-D when qid or group is given, but has shape {values.shape}. Pass one "
+                "value for each item. For a matrix with a row for each query, leave qid and group out.",
                 code="matrix_with_queries",
             )
         axes = scores.axes if is_instance(scores, "pandas", "DataFrame") else None
         if axes and not all(axis.is_unique for axis in axes):
-            raise InputError("scores repeats a row's or a column's name. Give each query and item only one.")
+            raise InputError(
+                "scores has duplicate row or column names. Give each query one row, and each item one column."
+            )
         return cls(values, axes)
 
     @property
@@ -79,7 +81,8 @@ class Matrix:
             row, column = np.unravel_index(bad.argmax(), bad.shape)
             raise InputError(
                 f"scores is {self.values[row, column]} in row {row}, column {column}. Every item needs a "
-                "number. Minus infinity marks one that is not to be ranked, such as an item already seen.",
+                "number. Use minus infinity for an item that should not be ranked, such as an item already "
+                "seen.",
                 code="bad_cell",
             )
         return self._flat(self.values)
@@ -128,7 +131,8 @@ class Matrix:
         flat = matrix._flat(labels)
         if flat.dtype.kind == "f" and (count := int(np.isnan(flat).sum())):
             raise InputError(
-                f"y is NaN in {count:,} cell(s) that have a score. If that means no click, fill them with 0.",
+                f"y is NaN in {counted(count, 'cell')} with a score. If NaN means no click, replace it with "
+                "0.",
                 code="bad_cell",
             )
         if self.cells is not None:

@@ -14,7 +14,7 @@ from tcpr_plugins.base.imported import is_instance
 
 
 def count_rows(X: Rows) -> int | None:
-    """Return the number of rows, or None for input such as a batch loader that does not tell.
+    """Return the number of rows, or None if it is unknown, as for a batch loader.
 
     Args:
         X: The rows.
@@ -60,7 +60,7 @@ def row_index(X: Rows) -> Any | None:
 
 
 def warn_if_misaligned(rows_name: str, rows: Any, name: str, labels: Any) -> None:
-    """Warn if two pandas objects list the same items in different orders. Anything else passes.
+    """Warn if two pandas objects list the same items in different orders. Other types are not checked.
 
     Args:
         rows_name: The first argument's name, for the warning.
@@ -78,8 +78,8 @@ def warn_if_misaligned(rows_name: str, rows: Any, name: str, labels: Any) -> Non
     ours = rows if is_instance(rows, "pandas", "Index") else row_index(rows)
     if _is_reordering(ours, row_index(labels)):
         warn(
-            f"{name} has the index of {rows_name} in another order, but rows are paired by position. Pass "
-            f"{name}.loc[{rows_name}.index], or {name}.to_numpy() if the positions are right.",
+            f"{name} has the same index as {rows_name} but in a different order, and rows are paired by "
+            f"position. Pass {name}.loc[{rows_name}.index], or {name}.to_numpy() if the positions are right.",
             "misaligned_index",
             names=(rows_name, name),
         )
@@ -103,14 +103,15 @@ def in_row_order(X: Rows, name: str, output: Any) -> Any:
         return output
     if theirs.dtype.kind == "i" and np.array_equal(theirs, np.arange(len(theirs))):
         warn(
-            f"{name} has the index 0, 1, 2 and so on, which X has in another order. Scores are paired with "
-            "rows by position, which is wrong if the function sorts by index. Return an array in row order.",
+            f"{name} is indexed 0, 1, 2 and so on, while X has the same index values in a different order. "
+            "Scores are paired with rows by position, which is wrong if the function sorts by index. Return "
+            "an array in row order.",
             "ambiguous_index",
         )
         return output
     if not ours.is_unique:
         raise InputError(
-            f"{name} has the index of its input in another order, and that index has repeats, so scores "
+            f"{name} has its input's index in a different order, and that index has duplicates, so scores "
             "cannot be paired with rows. Return them in the order of the rows, or call reset_index on X."
         )
     return output.iloc[theirs.get_indexer(ours)]
@@ -217,8 +218,8 @@ def _join_frames(*parts: Any) -> Any:
             return nw.concat([first, second.select(first.columns)]).to_native()
     except Exception as error:  # Each frame library has errors of its own for types that do not match.
         raise InputError(
-            f"A pool-level algorithm needs X_cal and X_test joined, but this {type(parts[0]).__name__} and "
-            f"{type(parts[1]).__name__} cannot be ({error}). Pass two arrays, frames or lists of one "
+            f"A pool-level model scores X_cal and X_test together, but this {type(parts[0]).__name__} and "
+            f"{type(parts[1]).__name__} cannot be joined ({error}). Pass two arrays, frames or lists of one "
             "type, or use from_scores."
         ) from error
     raise _different_columns()

@@ -63,8 +63,8 @@ def opened(stored: bytes | Path, source: str) -> Iterator[tuple[IO[bytes], bool]
             raise
         except DAMAGE as error:
             raise InputError(
-                f"{source} is truncated or damaged, perhaps cut short in copying ({error}). "
-                "Copy or compress it again."
+                f"{source} is truncated or damaged, perhaps by an incomplete copy ({error}). Copy or "
+                "compress it again."
             ) from error
 
 

@@ -12,8 +12,8 @@ _HEAD_BYTES = 4096
 def read_model_file(path: Path, signature: bytes) -> bytes | None:
     """Return the file's content if its start matches the regular expression `signature`, or else None.
 
-    Compression is undone, and text with a byte-order mark comes back as plain UTF-8. Of a file that does not
-    match, only the start is read.
+    Compression is undone, and text with a byte-order mark comes back as plain UTF-8. If the file does not
+    match, only its start is read.
 
     Raises:
         InputError: The compression is damaged, or the file expands beyond the limit on size.

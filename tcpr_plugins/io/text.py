@@ -128,7 +128,10 @@ def _from_unmarked(content: bytes, name: str) -> bytes:
                 f"{name}, line {line}: the text is not UTF-8, and does not read as Windows-1252 either. "
                 "Name its encoding with --encoding (such as cp1251, gbk or cp932), or save it as UTF-8."
             ) from error
-        text = f"{name} is not UTF-8 (line {line}), so it was read as Windows-1252. --encoding names another."
+        text = (
+            f"{name} is not UTF-8 (line {line}), so it was read as Windows-1252. If that is wrong, pass "
+            "--encoding."
+        )
         warn(text, "guessed_encoding", line=line)
         return content.decode("cp1252").encode()
     return content

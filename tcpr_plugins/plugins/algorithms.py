@@ -28,18 +28,21 @@ class ValueAlgorithm:
         description: A few words that name the model in messages and reports.
         n_features: The width of the input, if the model fixes it.
         feature_names: The model's columns in order, if it has names for them.
-        pool_level: A row's score depends on the other rows, so the whole pool must go in one call.
-        returns_ranks: `function` returns ranks, 1 the best. They are negated to give scores.
+        pool_level: True if a row's score depends on the other rows, so that the whole pool must go in one
+            call.
+        returns_ranks: True if `function` returns ranks, where 1 is the best. They are negated to give scores.
         details: Plain facts from the adapter, such as the number of boosting rounds used.
-        unbatched: Takes the place of a `function` that works in batches, once `pool_level` is set.
-        fingerprint: Called only for a teacher's cache. It returns everything that decides the scores, the
-            adapter's options included, as plain data (strings, bytes, numbers, arrays, tensors, and lists
-            and dicts of them) that is the same after predicting; or None if that cannot be read whole.
-            It defaults to `details["fingerprint"]`, if there is one.
-        recipe: Makes this algorithm again, such as `partial(value_algorithm, model, **options)`. A pickle
-            holds it in place of the other functions, and so names none of the adapter's private classes.
+        unbatched: A version of `function` that scores all the rows at once. It is used if `pool_level` is
+            set.
+        fingerprint: A function that identifies the model for a teacher's cache. It returns everything that
+            affects the scores, including the adapter's options, as plain data: strings, bytes, numbers,
+            arrays, tensors, and lists and dicts of them. Predicting must not change that data. It returns
+            None if any part cannot be read. It defaults to `details["fingerprint"]`, if there is one.
+        recipe: A function that rebuilds this object, such as `partial(value_algorithm, model, **options)`. A
+            pickle stores it instead of the other functions, and so does not depend on the adapter's private
+            classes.
         former_fingerprint: What `fingerprint` returned in an earlier release of the adapter, if that has
-            changed. A cache that was written then still knows its teacher by it.
+            changed. It lets a cache from that release still recognise the model.
 
     A copy made by `dataclasses.replace` with another `function` inherits no fingerprint and no recipe.
 
@@ -108,9 +111,9 @@ def adapter_options(adapter: str, options: Mapping[str, Any], /, **defaults: Any
     """Return `defaults` updated by `options`, refusing an option that `adapter` does not have.
 
     Args:
-        adapter: Its name, for the error.
+        adapter: The adapter's name, for the error message.
         options: What the caller passed.
-        **defaults: Every option that it has.
+        **defaults: Every option of the adapter, with its default.
 
     Returns:
         A value for each option.

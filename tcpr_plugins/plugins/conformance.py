@@ -36,13 +36,14 @@ def check_adapter(
     tolerance: float = 1e-6,
     **options: Any,
 ) -> None:
-    """Check that the adapter which takes `model` keeps the rules that the other calls rely on.
+    """Check that the adapter for `model` follows the rules that the other calls rely on.
 
     The scores must be the expected ones on every call, in any batch and row order, after pickling, from
     several threads and from the file. Reordered or missing columns must give the same scores, or an error.
-    `X` and NumPy's global random state must be unchanged, and `n_features` true. Unknown options must be
-    refused, and other libraries' models and files declined. A fingerprint must be plain data, the same after
-    predicting and pickling, and different without any of `options` that changes the scores.
+    `X` and NumPy's global random state must be unchanged, and `n_features` must be correct. Unknown options
+    must raise an error. The hooks must return None for other libraries' models and files. A fingerprint must
+    be plain data, and must stay the same after predicting and pickling. It must change with each of `options`
+    that changes the scores.
 
     Args:
         model: A small fitted model.
@@ -212,7 +213,10 @@ def _has_plain_fingerprint(case: _Case) -> None:
     if isinstance(case.first_digest, Exception):
         raise case.first_digest
     if case.first_digest is None and case.algorithm.fingerprint is not None:
-        _require(case.algorithm.fingerprint() is None, "it holds a function, or something with no content")
+        _require(
+            case.algorithm.fingerprint() is None,
+            "it holds a function, or something else that is not plain data",
+        )
 
 
 def _keeps_fingerprint(case: _Case) -> None:
@@ -282,7 +286,7 @@ _RULES: dict[str, Callable[[_Case], None]] = {
     "score a row the same at any position": _ignores_row_order,
     "match reordered columns by name, or refuse them": _minds_column_order,
     "refuse input that lacks a column": _minds_width,
-    "describe its input truly": _describes_input,
+    "report n_features and feature_names correctly": _describes_input,
     "survive pickling": _pickles,
     "be safe to call from threads": _shares_threads,
     "give plain data or None as its fingerprint": _has_plain_fingerprint,

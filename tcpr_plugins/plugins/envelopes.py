@@ -30,8 +30,8 @@ def envelope(
         m: The number of test items.
         delta: The largest chance allowed that any bound fails.
         kind: "exact", "quantile", "linear", "theoretical", or a plugin's.
-        simulations: The number of paths behind "quantile" and "linear".
-        seed: Their seed.
+        simulations: The number of simulations for "quantile" and "linear".
+        seed: The random seed for those simulations.
 
     Returns:
         Read-only bounds by calibration rank, and their true coverage, which is at least 1 - delta.
@@ -53,7 +53,10 @@ def named_envelope(
     """Do what `envelope` does, for checked arguments. If `quick`, it may be a little wider."""
     check_sizes(n, m, kind)
     if delta < SMALLEST_DELTA:
-        raise InputError(f"delta is too small: an envelope gets {delta:g}, and needs {SMALLEST_DELTA:g}.")
+        raise InputError(
+            f"delta is too small: the envelope's failure probability would be {delta:g}, and the minimum is "
+            f"{SMALLEST_DELTA:g}. Raise delta, or ask for a less strict guarantee."
+        )
     if kind in SEEDLESS_ENVELOPES:
         simulations, seed = 1, 0
     providers = tuple(plugin_manager().hook.tcpr_envelope.get_hookimpls())

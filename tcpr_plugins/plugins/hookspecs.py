@@ -34,9 +34,9 @@ def tcpr_load_model(path: Path) -> Any | None:
 def tcpr_envelope(kind: str, n: int, m: int, delta: float, options: Mapping[str, Any]) -> Envelope | None:
     """Return the envelope named `kind`, or None if the name is not yours.
 
-    `options` holds `simulations`, `seed` and `quick`, which says that speed matters more than the last 1% of
-    the width. The answer must depend on the arguments alone. Only its `lower` and `upper` are read: the core
-    computes the coverage, and refuses less than 1 - delta.
+    `options` holds `simulations`, `seed` and `quick`, which means that speed matters more than the last 1% of
+    the width. The answer must depend on the arguments alone. Only its `lower` and `upper` are read: tcpr
+    computes the coverage itself, and raises an error if it is below 1 - delta.
     """
 
 

@@ -22,7 +22,8 @@ def value_algorithm(
     Args:
         model: Anything that an installed plugin accepts, or a plain callable.
         pool_level: The model ranks the pool as a whole, and is to be called once on all of its items.
-        returns_ranks: The model returns ranks, 1 the best. Implies `pool_level` unless that is given.
+        returns_ranks: The model returns ranks, where 1 is the best. Implies `pool_level` unless that is
+            given.
         **options: For the model's adapter.
 
     Returns:
@@ -48,7 +49,7 @@ def load_model(path: str | os.PathLike[str]) -> Any:
     """Read a saved model through the plugin that knows its format. The built-in ones never unpickle.
 
     Args:
-        path: The file. Its format is told from its content.
+        path: The file. Its format is detected from its content.
 
     Returns:
         The library's own model object.
@@ -61,7 +62,7 @@ def load_model(path: str | os.PathLike[str]) -> Any:
     file = Path(path).expanduser()
     if not file.exists():
         raise InputError(
-            f"there is no file {str(file)!r}. Pass a fitted model or a saved one's path.", about="model"
+            f"there is no file {str(file)!r}. Pass a fitted model or the path of a model file.", about="model"
         )
     try:
         model = plugin_manager().hook.tcpr_load_model(path=file)
@@ -75,8 +76,9 @@ def load_model(path: str | os.PathLike[str]) -> Any:
         )
     if model is None:
         raise InputError(
-            f"no plugin reads the format of {str(file)!r}. Save it with the library's own save_model; "
-            f"pickles are never opened, so pass those as loaded objects. {_present('tcpr_load_model')}",
+            f"no plugin reads the format of {str(file)!r}. Save it with the library's own save_model. "
+            "Pickles are never opened, so load a pickle yourself and pass the model. "
+            f"{_present('tcpr_load_model')}",
             about="model",
         )
     return model

@@ -5,14 +5,14 @@ from typing import Any
 
 
 def overridden_methods(model: Any, *libraries: str) -> set[str]:
-    """Return the names of the libraries' methods that the model's own class, or the model itself, replaces.
+    """Return the names of the library methods that are overridden in the model's class or on the model.
 
     Args:
         model: An instance of one of their classes, or of a subclass.
         *libraries: The names of top-level packages.
 
     Returns:
-        The names. A method that is only added is not among them.
+        The names. Methods that the library does not define are not included.
 
     >>> from sklearn.linear_model import Ridge
     >>> class Clipped(Ridge):

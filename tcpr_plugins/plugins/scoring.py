@@ -20,7 +20,7 @@ def score_rows(
     size = count_rows(X)
     if size is None:
         raise InputError(
-            f"X: a pool-level algorithm is called once for each query, on shuffled rows, but a "
+            "X: a pool-level model is called once for each query, on shuffled rows, but a "
             f"{type(X).__name__} cannot be split into queries or shuffled. Pass an array, a frame or a list."
         )
     scores, shuffle = np.empty(size), random_stream(seed, f"{purpose} order")

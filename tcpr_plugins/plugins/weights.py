@@ -8,14 +8,14 @@ from typing import Any
 def module_weights(module: Any) -> dict[str, Any] | None:
     """Return a torch module's parameters and buffers, as plain data for a fingerprint.
 
-    They are not all that decides its scores: its code and its settings are the adapter's to add.
+    The module's code and settings also affect its scores, so the adapter must add those itself.
 
     Args:
         module: A `torch.nn.Module`.
 
     Returns:
-        Its state by name, with the buffers that `state_dict` leaves out, sharing the module's memory. None if
-        some of it has no values to read, as in a lazy, sharded or offloaded module.
+        The module's state by name, including the buffers that `state_dict` leaves out. The tensors are not
+        copied. None if some values cannot be read, as in a lazy, sharded or offloaded module.
 
     >>> import torch
     >>> list(tcpr.module_weights(torch.nn.Linear(2, 1)))

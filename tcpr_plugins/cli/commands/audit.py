@@ -54,23 +54,45 @@ _DEFAULT_BUDGET = 2000
 class AuditFlags:
     """Who is audited, on what terms, and what is kept."""
 
-    student: Annotated[list[str], flag("A cheap model, likewise; NAME=... names it. Repeatable.", "FILE|COL")]
+    student: Annotated[
+        list[str],
+        flag(
+            "A cheap model: a model file, or a column of its scores. To name it, write NAME=FILE or "
+            "NAME=COL. Repeatable.",
+            "FILE|COL",
+        ),
+    ]
     tolerance: Tolerance = "0.02"
     top_k: Annotated[
-        int | None, flag("Also certify how many of a student's first rows hold the teacher's top K.", "K")
+        int | None,
+        flag(
+            "Also certify a depth: how many of a student's first rows to pass on to find the teacher's top "
+            "K.",
+            "K",
+        ),
     ] = None
-    recall: Annotated[float | None, flag("The share of that top to hold. Default: 0.9.", "SHARE")] = None
-    max_depth: Annotated[int | None, flag("The most such rows that pass. Default: twice K.", "N")] = None
+    recall: Annotated[
+        float | None, flag("With --top-k: the share of the top K to find. Default: 0.9.", "SHARE")
+    ] = None
+    max_depth: Annotated[
+        int | None, flag("With --top-k: a student fails if it needs a depth above N. Default: twice K.", "N")
+    ] = None
     budget: Annotated[
-        int | None, flag("The rows for the teacher to score. Default: 2000, or those filled in.", "N")
+        int | None,
+        flag(
+            "How many rows the teacher scores. Default: 2000, or the rows that are filled in if its column "
+            "is partly blank.",
+            "N",
+        ),
     ] = None
     labels: Annotated[
         Path | None, flag("The output of `tcpr sample`, with the teacher's column filled in.", "FILE")
     ] = None
     cost: Annotated[
-        list[str] | None, flag("A student's cost, in place of its scoring time. Repeatable.", "NAME=NUMBER")
+        list[str] | None,
+        flag("A student's cost, as in small=0.2. Default: its scoring time. Repeatable.", "NAME=COST"),
     ] = None
-    report: Annotated[Path | None, output_flag("Write the report, one HTML page.", "FILE")] = None
+    report: Annotated[Path | None, output_flag("Write the report as one HTML page.", "FILE")] = None
     intervals: Annotated[Path | None, output_flag("Write each student's intervals as a table.", "FILE")] = (
         None
     )
@@ -90,9 +112,9 @@ def audit(
     reading: Reading,
     labelling: Labelling,
 ) -> None:
-    """Certify how closely cheap models rank a pool as an expensive one does.
+    """Check whether cheap models (students) rank a pool like an expensive one (the teacher).
 
-    The table has a row for each student. The exit status is 1 if any of them is not certified.
+    The output has a row for each student. The exit status is 1 if any student is not certified.
     """
     options = levels.keywords()
     check_options(**options)
@@ -162,7 +184,9 @@ def _student_sources(given: Sequence[str], table: Table) -> dict[str, str]:
         named = None if whole else re.fullmatch(r"([^=]+)=(.+)", text)
         name, source = named.groups() if named else (text, text)
         if name in sources:
-            raise InputError(f"--student {name} is given twice. Tell two apart as NAME=FILE or NAME=COL.")
+            raise InputError(
+                f"--student {name} is given twice. Give each student its own name, as NAME=FILE or NAME=COL."
+            )
         sources[name] = source
     return sources
 
@@ -176,8 +200,8 @@ def _teacher_scores(
     scores = table.grades(roles["--teacher"], scale, blanks=True)
     if np.isnan(scores).all():
         raise InputError(
-            f"{table.source}: the column {name!r} is blank throughout. Fill in the rows that "
-            "`tcpr sample` draws, or pass the filled-in sample as --labels."
+            f"{table.source}: the column {name!r} is blank in every row. Fill in the rows that `tcpr "
+            "sample` draws, or pass the filled-in sample as --labels."
         )
     return scores
 
@@ -195,7 +219,7 @@ def _from_column(
     if (blank := drawn[np.isnan(scores[drawn])]).size:
         raise InputError(
             f"The teacher has no score for {blank.size:,} of the rows that --budget {budget} and --seed "
-            f"{shared['seed']} draw, such as {table.source}, {table.place(int(blank[0]))}. Score them, "
-            "pass the values that `tcpr sample` was given, or leave --budget out."
+            f"{shared['seed']} draw, such as {table.source}, {table.place(int(blank[0]))}. Score those "
+            "rows, or use the same --budget and --seed as for `tcpr sample`, or leave --budget out."
         )
     return DistillationCalibrator(scores, None, budget, **shared)

@@ -75,23 +75,39 @@ class GoalFlags:
         ),
     ] = None
     recall: Annotated[
-        float, guarantee_flag("The share of them to keep, as a mean over queries.", "SHARE")
+        float,
+        guarantee_flag(
+            "The share of the top K, or of the relevant items, to keep, as a mean over queries.", "SHARE"
+        ),
     ] = 0.9
     metric: Annotated[
         str | None,
-        guarantee_flag("In their place, keep nDCG@k, RR@k, P@k, R@k or Success@k. Needs --reranked.", "NAME"),
+        guarantee_flag(
+            "Preserve a metric instead of the top K: nDCG@k, RR@k, P@k, R@k or Success@k. Needs --reranked.",
+            "NAME",
+        ),
     ] = None
     max_loss: Annotated[
-        float | None, guarantee_flag("How much of the metric's mean may be lost. Default: 0.02.", "LOSS")
+        float | None,
+        guarantee_flag(
+            "How far the metric's mean may fall below that of reranking whole lists. Default: 0.02.", "LOSS"
+        ),
     ] = None
     confidence: Annotated[
         float | None,
         guarantee_flag(
-            "Reach that mean with this probability. Default: on average; 0.9 for a metric.", "LEVEL"
+            "The probability that the guarantee holds. Default: 0.9 with --metric. For recall, the default "
+            "guarantee holds on average over calibration sets.",
+            "LEVEL",
         ),
     ] = None
     relevant: Relevant = None
-    ties: Annotated[str, guarantee_flag("Tied labels: model, random or raise.", "RULE")] = "model"
+    ties: Annotated[
+        str,
+        guarantee_flag(
+            "How to order tied labels: model (as the model does), random, or raise (an error).", "RULE"
+        ),
+    ] = "model"
     y_is_rank: YIsRank = False
     seed: Seed = 0
 
@@ -99,40 +115,60 @@ class GoalFlags:
 @command
 def depth(
     file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="A TREC run, a table or an SVMlight file; - is stdin.")
+        Path,
+        typer.Argument(
+            metavar="FILE",
+            help="The cheap model's results: a TREC run, a table or an SVMlight file. Use - for stdin.",
+        ),
     ],
     *,
     sources: Sources,
     reranked: Reranked = None,
     load: Annotated[
-        Path | None, flag("Check a saved depth on FILE, a log of fully reranked queries in order.", "FILE")
+        Path | None,
+        flag(
+            "Check whether this saved depth still holds. The results must then be a log of fully reranked "
+            "queries, oldest first.",
+            "FILE",
+        ),
     ] = None,
     asked: GoalFlags,
     false_alarm: Annotated[
-        float | None, guarantee_flag("With --load: the most chance of a false alarm. Default: 0.01.", "RISK")
+        float | None,
+        guarantee_flag(
+            "With --load: the highest acceptable probability of a false alarm. Default: 0.01.", "RISK"
+        ),
     ] = None,
     save: Annotated[
-        Path | None, output_flag("Save the depth, for --load here or in `tcpr queries`.", "FILE")
+        Path | None, output_flag("Save the depth, for `tcpr depth --load` or `tcpr queries --load`.", "FILE")
     ] = None,
     output: Annotated[
         Path | None,
         output_flag(
-            "Write the mean at each depth as a table; with --load, each query's.", "FILE", "--output", "-o"
+            "Write a table of the mean recall or metric at each depth. With --load, write a row for each "
+            "query.",
+            "FILE",
+            "--output",
+            "-o",
         ),
     ] = None,
-    plot: Annotated[Path | None, output_flag("Draw it, as .png, .svg or .pdf.", "FILE")] = None,
-    json: Annotated[
-        bool, output_flag("Print a JSON summary, in place of the sentences.", None, "--json")
-    ] = False,
+    plot: Annotated[
+        Path | None,
+        output_flag("Plot the recall or metric against the depth, as .png, .svg or .pdf.", "FILE"),
+    ] = None,
+    json: Annotated[bool, output_flag("Print a JSON summary instead of text.", None, "--json")] = False,
     scoring: Scoring,
     calibration_groups: CalibrationGroups = None,
     labelling: Labelling,
     reading: Reading,
 ) -> None:
-    """Say how deep a cheap model's lists must be reranked, to keep the true top of new queries or a metric.
+    """Find how many of a cheap model's first results to pass on to an expensive reranker.
 
-    The file's queries must be drawn as the new ones will be. The exit status is 1 if no depth is certified,
-    or with --load if the log raises the alarm.
+    That number is the depth. It keeps the true top k, or a metric such as nDCG, on new queries.
+
+    The queries in FILE must be a random sample of the same traffic as the new queries.
+
+    The exit status is 1 if no depth is certified, or if --load finds that the depth has stopped holding.
     """
     if load is None and false_alarm is not None:
         raise InputError("--false-alarm is for checking a log against a saved depth. Give --load too.")
@@ -199,15 +235,15 @@ def _loaded(path: Path, asked: GoalFlags) -> RerankDepth:
     found = load_saved(path)
     if not isinstance(found, RerankDepth):
         raise InputError(
-            f"--load: {path} holds {type(found).__name__}, not a depth. Give a file that `tcpr depth "
+            f"--load: {path} holds a {type(found).__name__}, not a depth. Give a file that `tcpr depth "
             "--save` wrote."
         )
     saved = vars(found.options) | vars(found)
     for name, value in vars(asked).items():
         if value not in (getattr(GoalFlags, name), saved[name]):
             raise InputError(
-                f"{option(name)} was settled when {path} was saved. With --load, leave it out; to change it, "
-                "certify again."
+                f"{option(name)} was fixed when {path} was saved. Leave it out with --load. To change it, "
+                "compute a new depth."
             )
     return found
 
@@ -239,7 +275,7 @@ def _lists(rows: Labelled, goal: Goal) -> Lists:
         effect = (
             "count as not relevant"
             if goal.metric
-            else "are never targets: the recall is that of the judged items"
+            else "do not count: recall is measured on the judged items only"
         )
         left_out = len(set(rows.qid[~in_judged_query]))
         text = (
@@ -258,11 +294,14 @@ def _lists(rows: Labelled, goal: Goal) -> Lists:
 def _check_names(output: Path | None, plot: Path | None) -> None:
     if output is not None and (is_run_name(output) or is_standard_output(output)):
         raise InputError(
-            "-o takes the name of a table, for the mean at each depth. To cut a run at the depth, use "
-            "--save depth.tcpr, then `tcpr queries --load depth.tcpr --test new.run -o kept.run`."
+            "-o writes a table of the mean at each depth, so it needs a file name such as depths.csv. To "
+            "cut a run at the depth, use --save depth.tcpr, then `tcpr queries --load depth.tcpr --test "
+            "new.run -o kept.run`."
         )
     if plot is not None and plot.suffix.lower() not in _PICTURES:
-        raise InputError(f"--plot: end the name {plot} with {', '.join(_PICTURES)}.")
+        raise InputError(
+            f"--plot: cannot tell the format of {plot}. End the name with one of {', '.join(_PICTURES)}."
+        )
 
 
 def _draw(found: RerankDepth, path: Path) -> None:

@@ -46,10 +46,12 @@ class Extras:
     """Further columns of a table of intervals."""
 
     shortlist: Annotated[
-        int | None, output_flag("Mark the new items to keep so as not to lose the true top K.", "K")
+        int | None,
+        output_flag("Add a column that marks which new items to keep in order to find the true top K.", "K"),
     ] = None
     recall: Annotated[
-        float | None, output_flag("The share of that top K to keep, on average. Default: 0.9.", "SHARE")
+        float | None,
+        output_flag("With --shortlist: the share of the top K to keep, on average. Default: 0.9.", "SHARE"),
     ] = None
     among_test: Annotated[
         bool, output_flag("Add bounds on the rank among the new items alone.", None, "--among-test")
@@ -60,9 +62,14 @@ class Extras:
 def intervals(
     file: PoolFile,
     *,
-    truth: Annotated[str, flag("The labels, higher being better. A blank marks a new item.", "COL")],
-    score: Annotated[str | None, flag("The model's scores, higher being better.", "COL")] = None,
-    model: Annotated[Path | None, flag("A saved model to score the rows with.", "FILE")] = None,
+    truth: Annotated[
+        str,
+        flag("The column of labels (higher is better). Rows with a blank label are the new items.", "COL"),
+    ],
+    score: Annotated[str | None, flag("The column of the model's scores (higher is better).", "COL")] = None,
+    model: Annotated[
+        Path | None, flag("A model file to score the rows with, instead of --score.", "FILE")
+    ] = None,
     columns: Columns,
     qid: Qid = None,
     levels: PoolLevels,
@@ -72,9 +79,9 @@ def intervals(
     reading: Reading,
     labelling: Labelling,
 ) -> None:
-    """Give each new item of a pool an interval for its true rank, 1 being the best.
+    """Give each unlabelled item an interval for its true rank in the pool. Rank 1 is the best.
 
-    The rows that have a truth must be a random sample of the pool that the model did not train on.
+    The labelled rows must be a random sample of the pool, and the model must not have trained on them.
     """
     check_score_or_model(score, model)
     check_adapter_flags(model, scoring)
@@ -120,7 +127,7 @@ def _split(table: Table, labels: FloatArray, truth: str) -> tuple[IntArray, IntA
     blank = np.isnan(labels)
     if blank.all():
         raise InputError(
-            f"{table.source}: the column {truth!r} is blank throughout. Fill it in for a random sample of "
+            f"{table.source}: the column {truth!r} is blank in every row. Fill it in for a random sample of "
             "the rows; `tcpr sample` draws one."
         )
     if not blank.any():

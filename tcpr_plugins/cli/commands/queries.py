@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from tcpr_plugins.base.arrays import BoolArray
 from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.base.messages import counted
 from tcpr_plugins.cli.commands.depth import cut_at_depth, depth_summary
 from tcpr_plugins.cli.flags import (
     Labelling,
@@ -64,7 +65,8 @@ class QueryJob:
         Path | None, flag("Fully labelled queries that the model did not train on.", "FILE")
     ] = None
     load: Annotated[
-        Path | None, flag("In their place, what --save wrote here or in `tcpr depth`.", "FILE")
+        Path | None,
+        flag("Instead of --calibration: a file from `tcpr queries --save` or `tcpr depth --save`.", "FILE"),
     ] = None
     test: Annotated[Path | None, flag("The new queries.", "FILE")] = None
     evaluate: Annotated[bool, flag("Measure the result against the test labels.", None, "--evaluate")] = False
@@ -74,7 +76,8 @@ class QueryJob:
     top_k: Annotated[
         int | None,
         output_flag(
-            "Write only the rows whose interval reaches rank K. Default: all, or 10 with -o kept.run.",
+            "Write only the rows whose interval reaches into the top K. Default: all rows, or K = 10 when "
+            "-o names a run.",
             "K",
             "--top-k",
             "--k",
@@ -82,7 +85,14 @@ class QueryJob:
     ] = None
     relevant: Relevant = None
     calibration_groups: CalibrationGroups = None
-    test_groups: Annotated[Path | None, reading_flag("The new queries' sizes, likewise.", "FILE")] = None
+    test_groups: Annotated[
+        Path | None,
+        reading_flag(
+            "SVMlight: a file of the new queries' sizes. Default: the .query or .group file next to the "
+            "data.",
+            "FILE",
+        ),
+    ] = None
 
 
 @command
@@ -96,9 +106,11 @@ def queries(
     labelling: Labelling,
     reading: Reading,
 ) -> None:
-    """Give rank intervals within new queries, from runs, tables, or SVMlight or LETOR files.
+    """Give each result of a new query an interval for its true rank, or cut the lists at a saved depth.
 
-    With a depth from `tcpr depth --save`, cut the new lists at it. -o kept.run writes a TREC run.
+    The input may be TREC runs, tables, or SVMlight or LETOR files.
+
+    To cut the lists, --load a file from `tcpr depth --save`. To write a TREC run, use -o NAME.run.
     """
     reader = QueryReader(
         sources, scoring, reading, labelling.scale(levels.y_is_rank), levels.seed, levels.y_is_rank
@@ -117,7 +129,10 @@ def queries(
         reader = replace(reader, scale=labelling.scale(saved=found.options.y_is_rank), saved=found)
     read = reader.read(files)
     if sources.empty_queries == "miss" and not isinstance(found, RerankDepth):
-        cause = "--empty-queries had no effect: a query with no results has no intervals. It is for a depth."
+        cause = (
+            "--empty-queries had no effect. It applies only to a depth, since a query with no results has "
+            "no intervals."
+        )
         warn(cause, "idle_option", options=["--empty-queries"])
     if len(read) == 2:
         _warn_if_not_new(*read, ids_are_global=reader.kind == RUNS)
@@ -156,7 +171,7 @@ def queries(
 
 def _check_flags(job: QueryJob, levels: Levels, output: Output) -> None:
     if (job.calibration is None) == (job.load is None):
-        raise InputError("Give either --calibration, some labelled queries, or --load, a saved calibration.")
+        raise InputError("Give either --calibration (labelled queries) or --load (a saved calibration).")
     for_new_queries = job.load or job.evaluate or job.top_k or job.test_groups or output.output
     if job.test is None and (for_new_queries or not job.save):
         raise InputError(
@@ -164,8 +179,8 @@ def _check_flags(job: QueryJob, levels: Levels, output: Output) -> None:
         )
     if job.load is not None and (levels != Levels() or job.relevant is not None or job.calibration_groups):
         raise InputError(
-            f"The levels and options were settled when {job.load} was saved. With --load, leave out --alpha, "
-            "--relevant and the like; to change them, calibrate again."
+            f"Options such as --alpha and --relevant were fixed when {job.load} was saved. Leave them out "
+            "with --load. To change them, calibrate again."
         )
     if job.top_k is not None:
         check_integer("--top-k", job.top_k)
@@ -177,23 +192,27 @@ def _loaded(path: Path, top_k: int | None) -> QueryCalibrator | RerankDepth:
     found = load(path)
     if not isinstance(found, QueryCalibrator | RerankDepth):
         raise InputError(
-            f"--load: {path} holds {type(found).__name__}, not a calibration. Give a file that `tcpr queries "
-            "--save` or `tcpr depth --save` wrote."
+            f"--load: {path} holds a {type(found).__name__}, not a calibration. Give a file that `tcpr "
+            "queries --save` or `tcpr depth --save` wrote."
         )
     if isinstance(found, RerankDepth) and top_k not in (None, found.k):
-        raise InputError(f"{path} holds a depth, which settles the rows that are kept. Leave out --top-k.")
+        raise InputError(
+            f"{path} holds a depth, which already decides how many rows are kept. Leave out --top-k."
+        )
     return found
 
 
 def _warn_if_not_new(known: ScoredQueries, new: ScoredQueries, *, ids_are_global: bool) -> None:
     if np.array_equal(known.scores, new.scores) and np.ptp(new.scores) > 0 and not ids_are_global:
         warn(
-            "--calibration and --test hold the same items, but the guarantee is for new queries.",
+            "--calibration and --test hold the same items, but the guarantee is for new queries. Use "
+            "separate queries for calibration and testing.",
             "not_new_queries",
         )
     if ids_are_global and (shared := set(known.judged().qid) & set(pc.unique(new.qid).to_pylist())):
         warn(
-            f"{len(shared):,} of the queries of --test calibrate too, but the guarantee is for new queries.",
+            f"{len(shared):,} of the queries in --test are also in --calibration, but the guarantee is for "
+            "new queries. Use separate queries for calibration and testing.",
             "not_new_queries",
         )
 
@@ -203,7 +222,8 @@ def _listed_and_judged(rows: Labelled, role: str) -> Labelled:
     if (is_unjudged := np.isnan(rows.labels)).any():
         warn(
             f"{is_unjudged.sum():,} of {is_unjudged.size:,} {role} rows are not judged, and were left out. "
-            "The guarantee is then about lists that are drawn like these judged parts, not whole ones.",
+            "The guarantee therefore covers only lists that are drawn like these judged parts. It does not "
+            "cover whole lists.",
             "unjudged_rows",
         )
     return rows.rows(~is_unjudged & np.isfinite(rows.scores))
@@ -229,8 +249,8 @@ def _intervals(calibrator: QueryCalibrator, new: ScoredQueries, top_k: int | Non
     kept = None if top_k is None else result.lower <= top_k
     if kept is not None:
         say(
-            f"Kept the {kept.sum():,} of {kept.size:,} rows whose interval reaches rank {top_k:,}. That "
-            f"promises no share of the true top {top_k:,}; `tcpr depth` does."
+            f"Kept the {kept.sum():,} of {kept.size:,} rows whose interval reaches rank {top_k:,}. This "
+            f"does not guarantee any recall of the true top {top_k:,}. For that, use `tcpr depth`."
         )
     return interval_columns(result), kept, figures
 
@@ -249,9 +269,9 @@ def _evaluation(calibrator: QueryCalibrator, rows: Labelled) -> dict[str, Any]:
 def _write_run(new: ScoredQueries, kept: BoolArray | None, path: Path) -> None:
     if new.docno is None:
         raise InputError(
-            f"A run names its documents, but --test does not, so {path} was not written. Name their "
-            "column with --id, or in an SVMlight file put each one's name in its comment."
+            f"{path} was not written: a run needs document ids, and --test has none. Name the id column "
+            "with --id. In an SVMlight file, put the id in each line's comment."
         )
     rows = pa.table({"qid": new.qid, "docno": new.docno, "score": new.scores}).filter(kept)
     write_text(run_lines(rows, "tcpr"), path)
-    say(f"Wrote {len(rows):,} row(s) to {path}.")
+    say(f"Wrote {counted(len(rows), 'row')} to {path}.")

@@ -39,12 +39,15 @@ _SPELLINGS: tuple[Callable[[float], str], ...] = (
 def sample(
     pool: PoolFile,
     *,
-    budget: Annotated[int, flag("The rows to draw. With --qid, whole queries within that many.", "N")] = 2000,
+    budget: Annotated[
+        int, flag("How many rows to draw. With --qid, whole queries are drawn, up to N rows in total.", "N")
+    ] = 2000,
     teacher: Annotated[
         str, flag("The name of the empty column for the teacher's scores.", "COL")
     ] = "teacher",
     labels: Annotated[
-        Path | None, flag("An earlier, smaller sample. The scores filled in there are carried over.", "FILE")
+        Path | None,
+        flag("An earlier, smaller sample. Its filled-in scores are copied to the new sample.", "FILE"),
     ] = None,
     id: Id = None,
     qid: Qid = None,
@@ -52,7 +55,10 @@ def sample(
     output: Output,
     reading: Reading,
 ) -> None:
-    """Draw the rows for a teacher that runs elsewhere to score."""
+    """Draw a random sample of rows for an expensive model (the teacher) to score elsewhere.
+
+    Fill in the teacher's column, then pass the file to `tcpr audit --labels`.
+    """
     if name_key(teacher) in ("", "row"):
         raise InputError(f"--teacher cannot be {teacher!r}. Give the column of scores another name.")
     check_outputs(output, [pool, labels], sample=True)
@@ -71,8 +77,8 @@ def sample(
     if labels is not None:
         if own is not None:
             raise InputError(
-                f"{table.source} has a column {teacher!r} of its own. Copy the scores of {labels} into it "
-                "and leave --labels out, or rename it."
+                f"{table.source} already has a column {teacher!r}. Either rename that column, or copy the "
+                f"scores of {labels} into it and leave --labels out."
             )
         earlier = read_labels(labels, teacher, reading)
         scores[teacher] = _carried(table, earlier, teacher, roles.get("--id"), rows)

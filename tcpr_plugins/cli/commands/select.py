@@ -29,7 +29,7 @@ def select(
     *,
     teacher: TeacherFlags,
     student: Student,
-    at_least: Annotated[str, flag("The lowest score that passes.", "SCORE")],
+    at_least: Annotated[str, flag("The threshold: the lowest teacher score that passes.", "SCORE")],
     columns: Columns,
     searching: Searching,
     output: Output,
@@ -38,11 +38,13 @@ def select(
     reading: Reading,
     labelling: Labelling,
 ) -> None:
-    """Find the rows that an expensive model passes, calling it on few of the others.
+    """Find the rows that an expensive model (the teacher) scores at or above a threshold.
 
-    The table has those rows, best first. Its `row` counts from 1, and `rows` in --json from 0, as in Python.
+    A cheap model (the student) decides which rows the teacher scores first, which saves teacher calls.
 
-    The exit status is 1 if their recall is not certified.
+    The output lists the rows, best first. Its `row` column counts from 1; `rows` in --json counts from 0.
+
+    The exit status is 1 if the recall is not certified.
     """
     scale = labelling.scale()
     find = partial(find_passing, at_least=parse_score("--at-least", at_least, scale), **vars(searching))

@@ -37,8 +37,8 @@ EXAMPLES = (
     "tcpr top-k pool.csv --teacher grade --student cheap --k 100 --max-score 5",
 )
 
-Student = Annotated[str, flag("The cheap model, likewise.", "FILE|COL")]
-Save = Annotated[Path | None, output_flag("Save the result, for tcpr.load.", "FILE")]
+Student = Annotated[str, flag("The cheap model: a model file, or a column of its scores.", "FILE|COL")]
+Save = Annotated[Path | None, output_flag("Save the result, for tcpr_plugins.load.", "FILE")]
 
 
 @dataclass(frozen=True)
@@ -46,13 +46,18 @@ class Searching:
     """The options of any search, under their names in Python."""
 
     recall: Annotated[float, guarantee_flag("The share of the wanted rows to find.", "SHARE")] = 0.9
-    confidence: Annotated[float, guarantee_flag("Hold it with this probability.", "LEVEL")] = 0.95
+    confidence: Annotated[float, guarantee_flag("The probability of reaching that recall.", "LEVEL")] = 0.95
     budget: Annotated[
         int | None, flag("The most rows for the teacher to score. Default: as many as it takes.", "N")
     ] = None
-    seed: Annotated[int, guarantee_flag("For the sample and the order of ties.", "N")] = 0
+    seed: Annotated[int, guarantee_flag("The random seed for the sample and for breaking ties.", "N")] = 0
     chosen_among: Annotated[
-        int | None, guarantee_flag("An audit with this seed chose among N students. Default: as cached.", "N")
+        int | None,
+        guarantee_flag(
+            "If an audit with this seed picked the student from N candidates, give N. Default: the number "
+            "audited on the cache, or 1.",
+            "N",
+        ),
     ] = None
 
 
@@ -74,11 +79,13 @@ def top_k(
     reading: Reading,
     labelling: Labelling,
 ) -> None:
-    """Find an expensive model's best K rows, calling it on few of the others.
+    """Find the K best rows of an expensive model (the teacher) without scoring every row.
 
-    The table has those rows, best first. Its `row` counts from 1, and `rows` in --json from 0, as in Python.
+    A cheap model (the student) decides which rows the teacher scores first, which saves teacher calls.
 
-    The exit status is 1 if they are not certified.
+    The output lists the rows, best first. Its `row` column counts from 1; `rows` in --json counts from 0.
+
+    The exit status is 1 if the recall is not certified.
     """
     scale = labelling.scale()
     highest = None if max_score is None else parse_score("--max-score", max_score, scale)

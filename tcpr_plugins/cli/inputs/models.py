@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.base.messages import counted
 from tcpr_plugins.cli.flags import Scoring
 from tcpr_plugins.cli.inputs.pool import Pool
 from tcpr_plugins.cli.messages import say
@@ -28,7 +29,7 @@ _INDEX_NAME = re.compile(r"|Unnamed: \d+|__index_level_\d+__")
 def check_score_or_model(score: str | None, model: Path | None) -> None:
     """Refuse a table that has no source of scores, or two."""
     if (score is None) == (model is None):
-        raise InputError("Give either --score, a column of scores, or --model, a saved model.")
+        raise InputError("Give either --score (a column of scores) or --model (a model file).")
 
 
 def check_adapter_flags(model: Path | None, scoring: Scoring) -> None:
@@ -56,7 +57,7 @@ def read_teacher(pool: Pool, source: str, scoring: Scoring, scale: LabelScale) -
         return pool.table.grades(pool.roles["--teacher"], scale), None
     if scale != LabelScale():
         raise InputError(
-            "--label-order and --blank-label are for a teacher that is a column. Leave them out."
+            "--label-order and --blank-label apply only when --teacher names a column. Leave them out."
         )
     return model_and_rows(pool, Path(source), scoring)
 
@@ -102,9 +103,10 @@ def model_input(pool: Pool, algorithm: ValueAlgorithm, features: str | None) -> 
             )
     if algorithm.n_features not in (None, len(columns)):
         raise InputError(
-            f"{algorithm.description} takes {algorithm.n_features:,} features and has no names for them, but "
-            f"there are {len(columns):,}: {_listed([table.names[column] for column in columns])}. "
-            "List its columns, in the order of training, with --features."
+            f"{algorithm.description} takes {algorithm.n_features:,} features and has no names for them, "
+            f"but the table offers {counted(len(columns), 'column')}: "
+            f"{_listed([table.names[column] for column in columns])}. List its columns, in the order of "
+            "training, with --features."
         )
     values = [_feature(table, column, position, algorithm) for position, column in enumerate(columns)]
     if names is None and all(isinstance(column, np.ndarray) for column in values):
@@ -128,8 +130,8 @@ def _by_name(table: Table, names: Sequence[str]) -> list[int]:
     ]
     if lacking:
         raise InputError(
-            f"{table.source} lacks the model's feature(s) {_listed(lacking)}; it has {_listed(table.names)}. "
-            "Add or rename those columns."
+            f"{table.source} lacks these features of the model: {_listed(lacking)}. It has "
+            f"{_listed(table.names)}. Add or rename those columns."
         )
     return columns
 

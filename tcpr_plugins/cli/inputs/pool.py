@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.base.messages import counted
 from tcpr_plugins.cli.flags import Decimal, Reading
 from tcpr_plugins.io.tables.duplicates import repeated_rows
 from tcpr_plugins.io.tables.header import name_key
@@ -70,7 +71,9 @@ def named_columns(table: Table, flags: Mapping[str, str | None]) -> dict[str, in
         if name is not None:
             column = table.require(name, flag)
             if twin := next((other for other, taken in columns.items() if taken == column), None):
-                raise InputError(f"{twin} and {flag} both name the column {name!r}. Give each its own.")
+                raise InputError(
+                    f"{twin} and {flag} both name the column {name!r}. Use a different column for each."
+                )
             columns[flag] = column
     if "--id" not in columns and (found := table.find("id")) is not None and found not in columns.values():
         columns["--id"] = found
@@ -89,8 +92,8 @@ def _warn_of_repeats(table: Table, id_column: int, qid_column: int | None) -> No
         "" if qid_column is not None else ", or name the queries with --qid"
     )
     warn(
-        f"{table.source}: {count:,} row(s) repeat an id, such as {ids[first].as_py()!r} in "
-        f"{table.place(first)} and {table.place(second)}. Each row counts as an item of its own. {cure}.",
+        f"{table.source}: an id is repeated in {counted(count, 'row')}, such as {ids[first].as_py()!r} in "
+        f"{table.place(first)} and {table.place(second)}. Each row counts as a separate item. {cure}.",
         "repeated_ids",
         count=count,
     )

@@ -49,25 +49,40 @@ class Sources(Columns, RunFlags):
     """With `qid` the files are tables; else, with `model`, SVMlight; else runs."""
 
     qid: Qid = None
-    score: Annotated[str | None, flag("For a table: the model's scores, higher being better.", "COL")] = None
-    truth: Annotated[str | None, flag("For a table: the labels, higher being better.", "COL")] = None
-    model: Annotated[Path | None, flag("A saved ranker, to score SVMlight files or a table.", "FILE")] = None
+    score: Annotated[
+        str | None, flag("For a table: the column of the model's scores (higher is better).", "COL")
+    ] = None
+    truth: Annotated[str | None, flag("For a table: the column of labels (higher is better).", "COL")] = None
+    model: Annotated[Path | None, flag("A model file, to score SVMlight files or a table.", "FILE")] = None
     index_base: Annotated[
         int | None,
-        reading_flag("SVMlight: the index of the model's first feature. Default: from the model.", "0|1"),
+        reading_flag(
+            "SVMlight: the index of the model's first feature. Default: inferred from the model.", "0|1"
+        ),
     ] = None
     absent: Annotated[
         Absent | None,
-        reading_flag("SVMlight: what a feature that a line leaves out is. Default: from the model."),
+        reading_flag(
+            "SVMlight: whether an omitted feature is zero or missing. Default: inferred from the model."
+        ),
     ] = None
 
 
 CalibrationGroups = Annotated[
-    Path | None, reading_flag("The calibration queries' sizes. Default: FILE.query or FILE.group.", "FILE")
+    Path | None,
+    reading_flag(
+        "SVMlight: a file of the calibration queries' sizes. Default: the .query or .group file next to the "
+        "data.",
+        "FILE",
+    ),
 ]
 Reranked = Annotated[
     str | None,
-    flag("The reranker's run; or for a table, the column of its scores.", "FILE|COL", "--reranked"),
+    flag(
+        "With --metric: the reranker's run, or for a table the column of its scores.",
+        "FILE|COL",
+        "--reranked",
+    ),
 ]
 
 
@@ -266,7 +281,8 @@ class QueryReader:
             bad = np.isinf(rows.labels) if self.scale.blank else ~np.isfinite(rows.labels)
             if file.labelled and bad.any():
                 raise InputError(
-                    f"{rows.source}, line {rows.lines[bad.argmax()]}: there is no label. Put one first."
+                    f"{rows.source}, line {rows.lines[bad.argmax()]}: there is no label. Start the line "
+                    "with one."
                 )
         adapter = self.scoring.keywords() | given(absent=sources.absent and sources.absent.value)
         scored = score_files(ranker, adapter, parsed, sources.index_base)

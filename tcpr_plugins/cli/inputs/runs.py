@@ -27,26 +27,39 @@ class RunFlags:
     """The truth for a run, and how to read both. The names are those of `read_trec`."""
 
     against: Annotated[
-        Path | None, flag("For a run: the truth, as qrels or an expensive model's run.", "FILE")
+        Path | None,
+        flag("For a run: what to compare it with, either qrels or an expensive model's run.", "FILE"),
     ] = None
     lower_is_better: Annotated[
         list[str] | None,
-        _run_flag("The input whose scores are distances. Repeatable.", "run|against|reranked"),
+        _run_flag("An input whose scores are distances: run, against or reranked. Repeatable.", "INPUT"),
     ] = None
     drop_self: Annotated[
         bool | None,
-        _run_flag("Drop each document that has its query's id, or keep it.", None, "--drop-self/--keep-self"),
+        _run_flag(
+            "Drop or keep documents that have the same id as their query.", None, "--drop-self/--keep-self"
+        ),
     ] = None
     repeats: Annotated[
         str | None,
-        _run_flag("A document that a query has twice: raise (default) or keep the best.", "raise|best"),
+        _run_flag(
+            "If a query lists a document twice: raise an error (default), or keep the best entry.",
+            "raise|best",
+        ),
     ] = None
     empty_queries: Annotated[
-        str | None, _run_flag("A query of the truth with no results: skip (default) or miss.", "skip|miss")
+        str | None,
+        _run_flag(
+            "If a query in --against has no results in the run: skip it (default), or count it as a miss.",
+            "skip|miss",
+        ),
     ] = None
     layout: Annotated[
         list[str] | None,
-        _run_flag("What an input holds, as in against=qrels. Repeatable.", "INPUT=scores|ranks|qrels"),
+        _run_flag(
+            "Say whether an input holds scores, ranks or qrels, as in against=qrels. Repeatable.",
+            "INPUT=KIND",
+        ),
     ] = None
 
     def settings(self, roles: list[str]) -> RunSettings:

@@ -71,7 +71,9 @@ def sampled_rows(pool: Table, labels: Table, score_column: int, id_column: int |
         )
     _, firsts = np.unique(rows, return_index=True)
     if firsts.size < rows.size:
-        labels.refuse(key, int(np.setdiff1d(np.arange(rows.size), firsts)[0]), "is there twice. Keep one")
+        labels.refuse(
+            key, int(np.setdiff1d(np.arange(rows.size), firsts)[0]), "appears twice. Keep one of the two rows"
+        )
     return rows
 
 
@@ -120,7 +122,10 @@ def _rows_by_id(pool: Table, ours: int, labels: Table, theirs: int) -> IntArray:
     for row, name in enumerate(wanted):
         if len(found[name]) != 1:
             labels.refuse(
-                theirs, row, f"names {len(found[name])} rows of {pool.source}. Keep the column 'row'"
+                theirs,
+                row,
+                f"matches {len(found[name])} rows of {pool.source}, and must match exactly one. Keep the "
+                "column 'row' that `tcpr sample` wrote",
             )
     return np.array([found[name][0] for name in wanted])
 
@@ -154,7 +159,8 @@ def _check_same_rows(
     if rows.size > 1 and not renumbered and confirmed.mean() < 0.25:
         warn(
             f"{sample.source} has no column that shows whether {pool.source} is still in the order in which "
-            "it was sampled. The scores are right only if it is. Keep an id column in both files.",
+            "it was sampled. If the order has changed, the scores are matched to the wrong rows. Keep an id "
+            "column in both files.",
             "unchecked_order",
         )
 
@@ -239,7 +245,7 @@ def _refuse(pool: Table, ours: int, sample: Table, theirs: int, rows: IntArray, 
     sample.refuse(
         theirs,
         first,
-        f"differs from {expected[:60]!r} in {pool.source}, {pool.place(int(rows[first]))}. Use the pool that "
-        "was sampled, in the same order; or delete the column 'row' to match by id; or, if only this column "
-        "has changed, delete it from the sample",
+        f"differs from {expected[:60]!r} in {pool.source}, {pool.place(int(rows[first]))}. Use the pool "
+        "that was sampled, in the same order. If the pool was reordered, delete the sample's column 'row' "
+        "to match by id. If only this column has changed, delete it from the sample",
     )

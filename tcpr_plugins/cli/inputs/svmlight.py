@@ -12,6 +12,7 @@ import scipy.sparse
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.base.messages import counted
 from tcpr_plugins.cli.messages import say
 from tcpr_plugins.io.ranking.svmlight import RankingFile
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
@@ -110,7 +111,10 @@ def _settle_base(algorithm: ValueAlgorithm, files: Sequence[RankingFile], writte
         base, reason = 1, facts
     elif len(fitting) == 2 and _decisive(*sorted(starved)):
         base = int(np.argmin(starved))
-        reason = f"counted from {1 - base}, {max(starved)} feature(s) that the model uses would never occur"
+        reason = (
+            f"if indices started at {1 - base}, {counted(max(starved), 'feature')} that the model uses "
+            "would never occur"
+        )
     else:
         raise InputError(f"The first feature index may be 0 or 1: {facts}. {_NAME_THE_BASE}")
     say(f"Index {base} is read as the model's first feature: {reason}.")
@@ -124,7 +128,7 @@ def _check_numbered_alike(files: Sequence[RankingFile], with_zero: Sequence[Rank
         if file not in with_zero and file.features.shape[1] == reach + 1:
             raise InputError(
                 f"{with_zero[0].source} counts its indices from 0, but {file.source} seems to count from 1. "
-                "Write both in one way, or pass --index-base 0 if they do agree."
+                "Number both the same way, or pass --index-base 0 if they do agree."
             )
 
 
@@ -169,8 +173,9 @@ def _settle_absent(
     if not any(matters):
         if saw_gaps and any(writes_zeros) and not writes_gaps:
             warn(
-                "The model was trained on data with gaps, but these files write their zeros out. If its "
-                "training file left zeros out, pass --missing 0; if not, --absent missing silences this.",
+                "The model was trained on data with missing values, but these files contain explicit zeros. "
+                "If the training file omitted its zeros, pass --missing 0. Otherwise pass --absent missing "
+                "to silence this warning.",
                 "written_zeros",
             )
         return missing, "missing"
@@ -180,16 +185,17 @@ def _settle_absent(
     # Files that spell their gaps out as nan may well mean zero by what they leave out.
     if saw_gaps is None or writes_gaps:
         raise InputError(
-            "The scores depend on what an absent entry means, and the model does not tell. Pass --absent "
-            "missing if it was trained on a sparse matrix or file, or --absent zero if on a dense array."
+            "The scores depend on what an absent entry means, and the model does not record that. Pass "
+            "--absent missing if it was trained on a sparse matrix or file, or --absent zero if on a dense "
+            "array."
         )
     writer = next((file for file, writes in zip(files, writes_zeros, strict=True) if writes), None)
     for file, writes, differs in zip(files, writes_zeros, matters, strict=True):
         if writer is not None and differs and not writes:
             raise InputError(
-                f"{writer.source} writes its zeros out but {file.source} leaves them out, and the model "
-                "scores the two differently. Pass --missing 0 if its training data left zeros out, "
-                "--absent zero if it had them, or --absent missing if the files are right as they are."
+                f"{writer.source} contains explicit zeros but {file.source} omits them, and the model "
+                "scores the two differently. Pass --missing 0 if its training data omitted zeros, --absent "
+                "zero if it had them, or --absent missing if the files are right as they are."
             )
-    say("Absent entries are read as missing values, which the model met in training.")
+    say("Absent entries are read as missing values, since the model saw missing values in training.")
     return missing, "missing"

@@ -32,11 +32,11 @@ def signed_values(listing: Listing, lower_is_better: bool) -> FloatArray:
         ranks = None
     changes = steps(listing.query, values, ranks)
     rises, moves = int((changes > 0).sum()), int(np.count_nonzero(changes))
-    trust = f"If the scores are right, pass {origin.telling('scores')}."
-    witness = "its ranks" if ranks is not None else "the order of its rows"
+    trust = f"If the scores are right, pass {origin.telling('scores')} to silence this warning."
+    witness = "its rank column" if ranks is not None else "the order of its rows"
     if ranks is not None and moves == 0:
         warn(
-            f"{origin.name} gives all the documents of a query one score, so its ranks were used "
+            f"{origin.name} gives all the documents of a query the same score, so its ranks were used "
             f"instead. {trust}",
             "scores_all_tied",
             role=origin.role,
@@ -45,19 +45,22 @@ def signed_values(listing: Listing, lower_is_better: bool) -> FloatArray:
     if rises >= max(_NEARLY_ALL * moves, _CLEAR_BY_LINE if ranks is None else _CLEAR_BY_RANK):
         flag = option("lower_is_better", origin.role)
         if lower_is_better:
-            cause = f"a higher score is better, against {flag}. If so, leave that out"
+            cause = (
+                f"a higher score is better, but you passed {flag}. If higher is better, leave that option out"
+            )
         else:
             cause = (
-                f"a lower score is better, as with distances, but it was read as worse. If so, pass {flag}"
+                "a lower score is better, as with distances, but a higher score was read as better. If "
+                f"lower is better, pass {flag}"
             )
-        warn(f"{origin.name}: by {witness}, {cause}. {trust}", "reversed_scores", role=origin.role)
+        warn(f"{origin.name}: judging by {witness}, {cause}. {trust}", "reversed_scores", role=origin.role)
     elif ranks is not None and rises >= max(_SOME * moves, _CLEAR_BY_LINE):
         cure = f"{trust} If the ranks are right, pass {origin.telling('ranks')}."
         if as_text := _is_sorted_as_text(listing):
             cure = f"The ranks follow the scores sorted as text, so they look like a mistake. {trust}"
         warn(
             f"{origin.name}: its ranks contradict its scores in {rises:,} of {moves:,} neighbouring pairs. "
-            f"It was read by score, as trec_eval does. {cure}",
+            f"The documents were ordered by score, as in trec_eval. {cure}",
             "ranks_disagree",
             role=origin.role,
             count=rises,
@@ -82,8 +85,8 @@ def warn_of_self(listing: Listing, values: FloatArray, is_self: BoolArray) -> No
     is_first = values[is_self] == best[listing.query[is_self]]
     if (count := int(is_first.sum())) >= max(2, _SOME * best.size) and is_first.mean() > 0.5:
         warn(
-            f"{listing.origin.name}: in {count:,} of {best.size:,} queries the first document has the "
-            "query's own id. If it is the query itself, as in ArguAna, any model finds it: pass "
+            f"{listing.origin.name}: in {count:,} of {best.size:,} queries the first document has the same "
+            "id as the query. If it is the query itself, as in ArguAna, every model finds it, so pass "
             f"{option('drop_self', True)}. To keep it, pass {worded('drop_self=False', '--keep-self')}.",
             "retrieves_itself",
             role=listing.origin.role,

@@ -65,7 +65,10 @@ def from_columns(columns: Mapping[Any, Any], origin: Origin) -> Listing:
         known = {name: [cells.get(row) for row in rows] for name, cells in known.items()}
     cells = [as_cells(each) for each in known.values()]
     if len(set(map(len, cells))) > 1:
-        raise InputError(f"{origin.name}: the columns {', '.join(known)} differ in length. Check them.")
+        raise InputError(
+            f"{origin.name}: the columns {', '.join(known)} differ in length. Give each column one value "
+            "for each row."
+        )
     return from_table(Table(origin.name, list(known), cells, lambda row: f"position {row}"), origin)
 
 
@@ -90,8 +93,8 @@ def from_table(table: Table, origin: Origin) -> Listing:
     column = {"ranks": rank, "qrels": grade}.get(layout or "")
     if (column := score if column is None else column) is None:
         raise InputError(
-            f"{origin.name} has no column of {layout or 'scores'}. Call a run's score or rank, and that of "
-            "qrels label or relevance.",
+            f"{origin.name} has no column of {layout or 'scores'}. In a run, name the column 'score' or "
+            "'rank'. In qrels, name it 'label' or 'relevance'.",
             code="no_such_column",
         )
     values = table.scores(column)
@@ -135,14 +138,14 @@ def id_texts(table: Table, column: int) -> pa.ChunkedArray:
     if pa.types.is_floating(cells.type):
         values, exact = table.numbers(column), 2.0 ** (np.finfo(cells.type.to_pandas_dtype()).nmant + 1)
         if not (is_whole := (values == np.floor(values)) & (np.abs(values) < exact)).all():
-            table.refuse(column, int(is_whole.argmin()), "is no id. Keep ids as text or as integers")
+            table.refuse(column, int(is_whole.argmin()), "is not a valid id. Keep ids as text or as integers")
         cells = pa.chunked_array([values.astype(np.int64)])
     try:
         texts = cells.cast(pa.string())
     except pa.ArrowException:
-        table.refuse(column, 0, "is no id. Keep ids as text or as integers")
+        table.refuse(column, 0, "is not a valid id. Keep ids as text or as integers")
     if (row := first_true(pc.equal(texts, "").fill_null(True))) is not None:
-        table.refuse(column, row, "is no id. Fill it in on every row")
+        table.refuse(column, row, "is not a valid id. Fill it in on every row")
     return texts
 
 

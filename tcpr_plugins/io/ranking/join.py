@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import BoolArray, FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError, warn
-from tcpr_plugins.base.messages import option
+from tcpr_plugins.base.messages import counted, option
 from tcpr_plugins.core.sorting import sort_with_order
 from tcpr_plugins.io.ranking.checks import signed_values, warn_of_self
 from tcpr_plugins.io.ranking.listing import Listing
@@ -136,8 +136,8 @@ def _checked(listing: Listing, rows: _Rows, is_self: BoolArray, settings: RunSet
     origin = listing.origin
     if listing.layout == "qrels" and origin.role != "against":
         raise InputError(
-            f"{origin.name} holds qrels and no scores. Give a run in its place; the qrels are what a run is "
-            f"compared against. If its numbers are scores, pass {origin.telling('scores')}.",
+            f"{origin.name} holds qrels and no scores, but a run is needed here. Pass the qrels as "
+            f"{option('against')}. If its numbers are scores, pass {origin.telling('scores')}.",
             code="not_a_run",
         )
     values = signed_values(listing, origin.role in settings.lower_is_better)
@@ -163,9 +163,9 @@ def _repeated(listing: Listing, earlier: IntArray, later: IntArray) -> InputErro
     qid, docno = listing.queries[listing.query[one]].as_py(), listing.docno[one].as_py()
     twice = "twice, with different grades" if listing.layout == "qrels" else "twice"
     return InputError(
-        f"{listing.origin.name}, {listing.place(one)} and {listing.place(other)}: query {qid[:40]!r} has the "
-        f"document {docno[:40]!r} {twice} ({later.size:,} repeat(s) in all). Keep one of each, or pass "
-        f"{option('repeats', 'best')} to keep the best.",
+        f"{listing.origin.name}, {listing.place(one)} and {listing.place(other)}: query {qid[:40]!r} has "
+        f"the document {docno[:40]!r} {twice} ({counted(later.size, 'repeat')} in total). Keep one of each, "
+        f"or pass {option('repeats', 'best')} to keep the best.",
         code="repeated_document",
         count=later.size,
     )
@@ -238,7 +238,8 @@ def _nothing_shared(listings: Mapping[str, Listing], role: str, what: str) -> In
     )
     return InputError(
         f"{run.origin.name} and {other.origin.name} have no {what} in common: their ids look like {ours!r} "
-        f"and {theirs!r}. Check that they are for the same queries and collection, and spell ids alike.",
+        f"and {theirs!r}. Check that they are for the same queries and collection, and write ids the same "
+        "way.",
         code="nothing_shared",
         what=what,
     )
@@ -250,22 +251,23 @@ def _in_words(differences: Differences, listings: Mapping[str, Listing], setting
     )
     is_run = "against" in listings and listings["against"].layout != "qrels"
     unlabelled = (
-        f"not in {truth}, and rank below all that are" if is_run else "not judged, and count as not relevant"
+        f"missing from {truth} (ranked below all of its documents)"
+        if is_run
+        else "with no judgement (counted as not relevant)"
     )
-    lacking = "document(s)" if is_run else "document(s) graded above 0"
+    lacking = "Documents" if is_run else "Documents graded above 0"
     are_misses = settings.empty_queries == "miss"
-    outcomes = (
-        f"query id(s) are only in {run}, and were left out",
-        f"query id(s) are only in {truth}, and {'count as misses' if are_misses else 'were left out'}",
-        f"document(s) of {run} are {unlabelled}",
-        f"{lacking} are only in {truth}: no depth of the run reaches them",
-        "negative grade(s), which mark a document as not judged or as junk, were read as 0",
-        f"query id(s) are not in {reranked}, and were left out",
-        f"document(s) of {run} have no score in {reranked}",
-        f"document(s) of {reranked} are not in {run}, so their scores were not used",
+    kinds = (
+        f"Queries found only in {run} (left out)",
+        f"Queries found only in {truth} ({'counted as misses' if are_misses else 'left out'})",
+        f"Documents in {run} {unlabelled}",
+        f"{lacking} found only in {truth} (missed at every depth)",
+        "Negative grades, which mean not judged or junk (read as 0)",
+        f"Queries missing from {reranked} (left out)",
+        f"Documents in {run} with no score in {reranked}",
+        f"Documents in {reranked} missing from {run} (scores not used)",
     )
-    counted = zip(differences, outcomes, strict=True)
-    sentences = [f"{count:,} {outcome}." for count, outcome in counted if count]
+    sentences = [f"{kind}: {count:,}." for count, kind in zip(differences, kinds, strict=True) if count]
     if differences.queries_only_in_truth and not are_misses:
         sentences.append(f"If the run found nothing for a query, pass {option('empty_queries', 'miss')}.")
     return " ".join(sentences)

@@ -59,7 +59,7 @@ def from_dict(content: Mapping[Any, Any], origin: Origin) -> Listing:
     for name, documents in _pairs(content):
         if not isinstance(documents, Mapping):
             raise InputError(
-                f"{origin.name}: query {reprlib.repr(name)} has {reprlib.repr(documents)}, and not a dict "
+                f"{origin.name}: query {reprlib.repr(name)} has {reprlib.repr(documents)}instead of a dict "
                 "{document: score}. Give each document a score or a grade.",
                 code="not_nested",
             )
@@ -103,8 +103,8 @@ def _only(parts: Mapping[Any, Any], what: str, origin: Origin) -> Mapping[Any, A
     found = [part for _, part in _pairs(parts)]
     if len(found) != 1 or not isinstance(found[0], Mapping):
         raise InputError(
-            f"{origin.name} holds MTEB's predictions, but not for one {what}: {reprlib.repr(list(parts))}. "
-            "Pass predictions[subset][split], or save that part alone as JSON.",
+            f"{origin.name} holds MTEB's predictions, but not for exactly one {what}: "
+            f"{reprlib.repr(list(parts))}. Pass predictions[subset][split], or save that part alone as JSON.",
             code="several_parts",
         )
     return found[0]

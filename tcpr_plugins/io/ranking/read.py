@@ -36,7 +36,7 @@ def read_listing(given: Any, role: str, layout: str | None, options: ReadOptions
     try:
         frame = nw.from_native(given, eager_only=True, pass_through=True)
     except nw.exceptions.DuplicateError as error:
-        raise InputError(f"{role} has two columns of one name. Drop one.") from error
+        raise InputError(f"{role} has two columns with the same name. Drop one.") from error
     if isinstance(frame, nw.DataFrame):
         return from_frame(frame, origin)
     if isinstance(given, Iterable) and not isinstance(given, bytes) and not hasattr(given, "read"):

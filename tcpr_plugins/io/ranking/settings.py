@@ -52,7 +52,7 @@ class RunSettings:
             for role in roles:
                 if check_choice(f"input in {option(name)}:", role, _ROLES) not in given:
                     cause = (
-                        f"{option(name)} is about {option(role)}, which was not given, so it had no effect."
+                        f"{option(name)} refers to {option(role)}, which was not given, so it had no effect."
                     )
                     warn(cause, "idle_option", options=[option(name)])
         return self

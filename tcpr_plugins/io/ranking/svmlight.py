@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.base.messages import counted
 from tcpr_plugins.io.compression import SUFFIXES
 from tcpr_plugins.io.tables.duplicates import repeated_rows
 from tcpr_plugins.io.tables.labels import LabelScale
@@ -87,9 +88,9 @@ def _warn_of_repeats(file: RankingFile) -> None:
     ids = pa.chunked_array([file.comments])
     if (repeats := repeated_rows(ids, pa.chunked_array([file.qid]))) is not None:
         warn(
-            f"{file.source}: {repeats.rows:,} line(s) repeat a docid of their query, such as lines "
-            f"{file.lines[repeats.first]} and {file.lines[repeats.second]}. Each line counts as an item "
-            "of its own. Keep one line for each item.",
+            f"{file.source}: a docid is repeated within its query on {counted(repeats.rows, 'line')}, such "
+            f"as lines {file.lines[repeats.first]} and {file.lines[repeats.second]}. Each line counts as a "
+            "separate item. Keep one line for each item.",
             "repeated_ids",
             count=repeats.rows,
         )
@@ -162,7 +163,7 @@ def _labels(tokens: pa.Array, at: IntArray, refuse: Refuse, scale: LabelScale) -
 
 def _qids(tokens: pa.Array, at: IntArray, items: IntArray, count: int, refuse: Refuse) -> pa.Array:
     if (bare := pc.binary_length(tokens).to_numpy()[at] == len("qid:")).any():
-        refuse(at[bare.argmax()], "names no query. Put the id right after the colon")
+        refuse(at[bare.argmax()], "has no query id. Put the id right after the colon")
     if (repeats := np.flatnonzero(np.diff(items[at]) == 0)).size:
         refuse(at[repeats[0] + 1], "is a second query id on one line. Put each item on a line of its own")
     token_of_item = np.full(count, -1)
@@ -181,13 +182,13 @@ def _features(tokens: pa.Array, at: IntArray, items: IntArray, count: int, refus
         )
         raise
     if indices.max(initial=0) > _LARGEST_INDEX:
-        refuse(at[indices.argmax()], "has an index that no model can have. Fix the line")
+        refuse(at[indices.argmax()], "has an index that is too large. Fix the line")
     rows = items[at]
     keys = rows * (_LARGEST_INDEX + 1) + indices
     if not (keys[1:] > keys[:-1]).all():
         order = np.argsort(keys, kind="stable")
         if (repeats := np.flatnonzero(np.diff(keys[order]) == 0)).size:
-            refuse(at[order[repeats[0] + 1]], "repeats an index of its line. Keep one of the two")
+            refuse(at[order[repeats[0] + 1]], "repeats an index on the same line. Keep one of the two")
         indices, values = indices[order], values[order]
     offsets = np.searchsorted(rows, np.arange(count + 1))
     shape = (count, int(indices.max(initial=0)) + 1)
@@ -231,7 +232,7 @@ def _queries(path: Path, groups: Path | None, qid: pa.Array, lines: IntArray) ->
         )
     if qid.null_count == 0:
         if groups is not None:
-            raise InputError(f"{source} has qid: fields of its own. Leave out the group file {groups}.")
+            raise InputError(f"{source} already has qid: fields. Leave out the group file {groups}.")
         return qid
     files = [groups] if groups is not None else side_files(path)
     if not files:

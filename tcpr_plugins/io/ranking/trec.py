@@ -27,8 +27,8 @@ _SHAPES = {
     3: "MS MARCO's lines read: qid docno rank",
 }
 _ALL_SHAPES = (
-    f"{'. '.join(_SHAPES.values())}. Spaces or tabs go between. A table needs a header with names such as "
-    "qid, docno and score"
+    f"{'. '.join(_SHAPES.values())}. Separate the fields with spaces or tabs. A table needs a header with "
+    "names such as qid, docno and score"
 )
 _VALUE_FIELD = {6: 4, 4: 3, 3: 2}
 _UNUSED = ("0", "Q0")
@@ -62,7 +62,7 @@ class _Text:
         values = _numbers(cells)
         if not (is_finite := np.isfinite(values)).all():
             row = int(is_finite.argmin())
-            cause = f"has the {what} {cells[row].as_py()[:40]!r}, which is no finite number"
+            cause = f"has the {what} {cells[row].as_py()[:40]!r}, which is not a finite number"
             self.refuse(row, f"{cause}. {_SHAPES[width]}", "not_a_number")
         return values
 
@@ -104,8 +104,8 @@ def run_lines(rows: pa.Table, tag: str) -> Iterator[bytes]:
         unfit = pc.match_substring_regex(cells, r"^$|[\s\v]" + "|^#" * (name == "qid")).fill_null(True)
         if pc.any(unfit).as_py():
             raise InputError(
-                f"A run cannot hold the {name} {cells.filter(unfit)[0].as_py()!r}: its fields are parted by "
-                "spaces, and # begins a comment. Write a table instead, with -o."
+                f"A run cannot hold the {name} {cells.filter(unfit)[0].as_py()!r}: its fields are separated "
+                "by spaces, and # begins a comment. Write a table instead, with -o."
             )
     rows = pa.table(ids | {"score": rows["score"], "query": numbered(ids["qid"])[1]})
     rows = rows.sort_by([("query", "ascending"), ("score", "descending"), ("docno", "descending")])
@@ -225,7 +225,9 @@ def _is_qrels(origin: Origin, query: IntArray, fields: list[pa.ChunkedArray]) ->
         return False
     if are_grades(np.nan_to_num(_numbers(fields[3]))):
         return True
-    raise origin.unclear("its lines may read qid 0 docno grade, or qid docno rank score", "qrels", "scores")
+    raise origin.unclear(
+        "its lines could be 'qid 0 docno grade' or 'qid docno rank score'", "qrels", "scores"
+    )
 
 
 def _third_field(origin: Origin, query: IntArray, values: FloatArray) -> str:
@@ -246,6 +248,4 @@ def _third_field(origin: Origin, query: IntArray, values: FloatArray) -> str:
     elif origin.role != "against" and (changes <= 0).all() and not (by_ones or graded):
         return "scores"
     layouts = ("ranks", "scores", "qrels") if origin.role == "against" else ("ranks", "scores")
-    raise origin.unclear(
-        "its third field has whole numbers, as MS MARCO's ranks and other layouts do", *layouts
-    )
+    raise origin.unclear("its third field has whole numbers, which fit more than one layout", *layouts)

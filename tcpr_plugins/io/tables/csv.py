@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.messages import counted
 from tcpr_plugins.io.limits import MOST_COLUMNS, check_cells, check_columns
 from tcpr_plugins.io.tables.header import HEAD_ROWS, count_named, filled_width, find_header
 from tcpr_plugins.io.tables.numbers import decimal_marks
@@ -29,7 +30,7 @@ _LONGEST_FIELD = 2**31 - 1
 _HEAD_CELLS = 200_000
 _WIDEST_FOR_ARROW = 20_000
 """Arrow reserves some 15 kB for each column of each block, which is more than wider tables' cells take."""
-_QUOTE_CURE = 'write a quote within a field as ""; or pass --quotes none if no field is quoted'
+_QUOTE_CURE = 'write a quote inside a field as "". Or pass --quotes none if no field is quoted'
 
 
 @dataclass(frozen=True)
@@ -197,7 +198,9 @@ def _parse_irregular(text: _Text, header: _Record) -> list[pa.ChunkedArray]:
         filled = filled_width(record.cells)
         if filled and (len(record.cells) < width or filled > len(header.cells)):
             if record.last_line > record.line:
-                cure = f"A quoted field runs on to line {record.last_line}: if it should not, {_QUOTE_CURE}."
+                cure = (
+                    f"A quoted field continues to line {record.last_line}. If it should not, {_QUOTE_CURE}."
+                )
             elif len(record.cells) < width:
                 cure = "Give every row all of its separators, even where a cell is blank."
             else:
@@ -205,9 +208,9 @@ def _parse_irregular(text: _Text, header: _Record) -> list[pa.ChunkedArray]:
                     f"Put quotes around any value that contains {text.separator!r}, such as a decimal comma."
                 )
             raise InputError(
-                f"{text.source}, line {record.line}: {len(record.cells)} field(s), beginning "
-                f"{record.cells[0][:40]!r}, but the header on line {header.line} has {width}. {cure} "
-                "Delete the line if it is not an item."
+                f"{text.source}, line {record.line}: found {counted(len(record.cells), 'field')}, beginning "
+                f"{record.cells[0][:40]!r}, but the header on line {header.line} has {width}. {cure} Delete "
+                "the line if it is not an item."
             )
         if filled:
             rows.append(record.cells[:filled])
@@ -228,7 +231,7 @@ def _refuse_joined_rows(text: _Text, records: Sequence[_Record], columns: Sequen
         # A program that quotes every cell of the column meant these quotes too.
         if quotes < 2 * (len(columns[column]) - columns[column].null_count):
             raise InputError(
-                f"{text.source}, lines {record.line}-{record.last_line}: two quotes make one field of what "
-                f"look like {record.last_line - record.line + 1:,} rows. Pass --quotes none if quotes are "
-                "plain text in this file, or --quotes double if that is one field."
+                f"{text.source}, lines {record.line}-{record.last_line}: a pair of quotes joins what look "
+                f"like {record.last_line - record.line + 1:,} rows into one field. Pass --quotes none if "
+                "quotes are plain text in this file, or --quotes double if it really is one field."
             )

@@ -54,7 +54,10 @@ def read_workbook(content: bytes, source: str, wanted: Sequence[str], options: R
             f"{source} is not a readable xlsx workbook ({error}). Save it as xlsx or CSV."
         ) from error
     if rivals:
-        text = f"{source}: read the sheet {sheet!r}, and not {rivals[0]!r}. --sheet names another."
+        text = (
+            f"{source}: read the sheet {sheet!r}, and not {rivals[0]!r}. Use --sheet to choose a different "
+            "one."
+        )
         warn(text, "several_sheets", sheet=sheet)
     check_cells(source, len(rows), len(set().union(*rows.values())), len(content))
     header = options.header_line or _header(rows, wanted)

@@ -24,7 +24,7 @@ def part_files(folder: Path) -> list[Path]:
     """List the parts, at any depth, with part.2 before part.10."""
     if folder == Path():  # Which is also what an unset variable gives.
         raise InputError(
-            "Cannot read .: it is the working folder. Name a file, or give the folder's full path."
+            "Cannot read '.': it is the current folder. Name a file, or give the folder's full path."
         )
     if log := next((name for name in _LOGS if (folder / name).exists()), None):
         raise InputError(

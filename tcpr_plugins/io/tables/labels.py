@@ -36,7 +36,9 @@ class LabelScale:
                 f"not {','.join(self.order)!r}."
             )
         if both := next((label for label in self.blank if _key(label) in keys), None):
-            raise InputError(f"{both!r} is in --label-order and is a --blank-label too. Choose one.")
+            raise InputError(
+                f"{both!r} is in --label-order and is a --blank-label too. Remove it from one of them."
+            )
 
     def values(
         self, cells: pa.ChunkedArray, numbers: Callable[[pa.ChunkedArray], FloatArray], refuse: Refuse
@@ -77,7 +79,7 @@ def refuse_words(cells: pa.ChunkedArray, refuse: Refuse) -> None:
     if len(words) == len(distinct):
         listed = ", ".join(repr(word[:40]) for word in words)
         refuse(row, f"is not a number. List the labels ({listed}) from worst to best in --label-order")
-    refuse(row, "is not a number. Mend the cell, or name it with --blank-label if it means not judged")
+    refuse(row, "is not a number. Fix the cell, or name it with --blank-label if it means not judged")
 
 
 def _key(label: str) -> str | float:

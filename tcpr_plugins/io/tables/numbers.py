@@ -95,7 +95,10 @@ def _with_borrowed_mark(text: pa.ChunkedArray, refuse: Refuse, style: NumberStyl
         return parse_numbers(text, refuse, replace(style, borrowed=False))
 
     def refuse_without_flag(row: int, cause: str) -> NoReturn:
-        cure = "--decimal is the pool's, so take out thousands separators, or write 440 as 440.0"
+        cure = (
+            "--decimal describes the pool and not this file, so remove the thousands separators, or write "
+            "440 as 440.0"
+        )
         refuse(row, cause.replace(_NAME_THE_MARK, cure))
 
     return parse_numbers(text, refuse_without_flag, unaided)
@@ -123,7 +126,10 @@ def _shares(
     values = _marked_numbers(pc.replace_substring_regex(text, r" ?%$", ""), refuse, style)
     if (bare := ~percent.fill_null(True).to_numpy() & (values != 0)).any():
         example = text[first_true(percent)].as_py()
-        refuse(int(bare.argmax()), f"has no % sign, though {example[:40]!r} has. Write them alike")
+        refuse(
+            int(bare.argmax()),
+            f"has no % sign, but {example[:40]!r} has one. Use the same format for the whole column",
+        )
     digits = pa.array(values, mask=~np.isfinite(values)).cast(pa.string())
     shifted = pc.replace_substring_regex(digits, r"^([^e]*)$", r"\1e-2")
     has_exponent = pc.match_substring(digits, "e").fill_null(True).to_numpy(zero_copy_only=False)
@@ -191,8 +197,9 @@ def _decimal_mark(text: pa.ChunkedArray, refuse: Refuse, style: NumberStyle) -> 
         comma, point = (first_true(pc.match_substring(text, mark)) or 0 for mark in ",.")
         refuse(
             max(comma, point),
-            f"does not go with {text[min(comma, point)].as_py()!r} above it: one has a point and the other "
-            "a comma. Write them alike, or name the decimal mark with --decimal",
+            f"does not match the format of {text[min(comma, point)].as_py()!r} above it: one has a point "
+            "and the other a comma. Use one format for the whole column, or name the decimal mark with "
+            "--decimal",
         )
     mark = "," if commas else "."
     marked = pc.match_substring(text, mark)
@@ -212,5 +219,5 @@ def _ungrouped(text: pa.ChunkedArray, mark: str, refuse: Refuse) -> pa.ChunkedAr
     number = rf"(?i)^[+-]?(({whole}(\{mark}\d*)?|\{mark}\d+)(e[+-]?\d+)?|inf|infinity)$"
     if (bad := first_true(pc.invert(pc.match_substring_regex(text, number)))) is not None:
         written = " written with a decimal comma" if mark == "," else ""
-        refuse(bad, f"is not a number{written}. Mend the cell, or delete the row if it is not an item")
+        refuse(bad, f"is not a number{written}. Fix the cell, or delete the row if it is not an item")
     return pc.replace_substring(pc.replace_substring_regex(text, group, ""), ",", ".")

@@ -102,7 +102,7 @@ class Table:
         if is_text(cells):
             empty = pc.or_kleene(empty, pc.equal(cells, ""))
         if (row := first_true(empty)) is not None:
-            self.refuse(column, row, "names no query. Fill it in on every row")
+            self.refuse(column, row, "is not a query id. Fill it in on every row")
         return cells
 
     def numbers(self, column: int) -> FloatArray:
@@ -134,7 +134,7 @@ class Table:
         if unlisted:
             bad &= values != -np.inf
         if bad.any():
-            self.refuse(column, int(bad.argmax()), "is not a finite number. Mend the cell or delete the row")
+            self.refuse(column, int(bad.argmax()), "is not a finite number. Fix the cell or delete the row")
         if np.fmax.reduce(np.abs(values), initial=0) >= 2**53:
             # Such integers may merge as floats, which `as_scores` refuses.
             with suppress(pa.ArrowInvalid):

@@ -66,8 +66,8 @@ def refuse_summaries(table: Table) -> None:
             table.refuse(
                 column,
                 row,
-                "marks a row of totals or averages, which is not an item. Delete that row; if it is an item, "
-                "move it among the others",
+                "marks a row of totals or averages, which is not an item. Delete that row. If it really is "
+                "an item, move it to the middle of the table",
             )
 
 

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from tcpr_plugins.base.errors import InputError, warn
+from tcpr_plugins.base.messages import counted
 from tcpr_plugins.io.atomic import atomic_path
 from tcpr_plugins.io.tables.table import is_text
 from tcpr_plugins.io.text import printable
@@ -110,7 +111,9 @@ def _writable(name: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
     try:
         return cells.cast(pa.string())
     except pa.ArrowException as error:
-        raise InputError(f"Column {name!r} holds {cells.type}, which CSV cannot. Write Parquet.") from error
+        raise InputError(
+            f"Column {name!r} holds {cells.type}, which CSV cannot store. Write Parquet."
+        ) from error
 
 
 def _escaped(where: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -124,8 +127,9 @@ def _escaped(where: str, cells: pa.ChunkedArray) -> pa.ChunkedArray:
     if not (count := pc.sum(formula).as_py()):
         return cells
     warn(
-        f"{count:,} value(s) in {where}, such as {cells.filter(formula)[0].as_py()[:40]!r}, were "
-        "given an apostrophe in front, so that a spreadsheet does not run them. --bare-formulas omits it.",
+        f"Put an apostrophe before {counted(count, 'value')} in {where}, such as "
+        f"{cells.filter(formula)[0].as_py()[:40]!r}, so that a spreadsheet does not run a formula. Pass "
+        "--bare-formulas to turn this off.",
         "escaped_formulas",
         where=where,
         count=count,
