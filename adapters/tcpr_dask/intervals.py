@@ -11,7 +11,7 @@ import pandas as pd
 
 import tcpr_plugins as tcpr
 from tcpr_dask import tasks
-from tcpr_dask.pairing import in_memory, warn_if_anonymous
+from tcpr_dask.pairing import in_memory, warn_if_rows_lack_ids
 from tcpr_dask.parcel import client, send
 from tcpr_dask.partitions import Partitions, to_frame
 from tcpr_dask.relay import summarised
@@ -86,7 +86,7 @@ def rank_intervals(
     algorithm = row_algorithm(model)
     X_cal, y_cal = in_memory(X_cal, y_cal)
     run = Run(algorithm, Partitions.of("X_test", tcpr.same_column_order(X_cal, X_test)), keep, persist)
-    warn_if_anonymous(run.pool, run.keep)
+    warn_if_rows_lack_ids(run.pool, run.keep)
     frame = run.frame(run.calibrate(X_cal, y_cal, options))
     for note in run.notes:
         tcpr.warn(note)

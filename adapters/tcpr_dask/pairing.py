@@ -41,7 +41,7 @@ def in_memory(X_cal: tcpr.Rows, y_cal: tcpr.Labels) -> tuple[Any, Any]:
     return X_cal, y_cal
 
 
-def warn_if_anonymous(pool: Partitions, keep: Sequence[str]) -> None:
+def warn_if_rows_lack_ids(pool: Partitions, keep: Sequence[str]) -> None:
     """Warn if only their position ties the intervals to their rows, and a shuffle makes that unreliable."""
     if keep or not _barriers(tasks := pool.parts[0].__dask_graph__()):
         return
@@ -67,7 +67,7 @@ def same_rows(rows: Any, others: Any) -> bool:
 def _computed(X_cal: tcpr.Rows, y_cal: tcpr.Labels) -> tuple[Any, Any]:
     row_tasks, label_tasks = _tasks(X_cal, y_cal)
     rows, labels = dask.compute(X_cal, y_cal, traverse=False)
-    if _index_vouches(rows, labels):
+    if _have_same_ids(rows, labels):
         return rows, labels
     if _barriers(row_tasks) != _barriers(label_tasks):
         cause = (
@@ -106,7 +106,7 @@ def _barriers(tasks: Iterable[Any]) -> set[Any]:
     return {task for task in tasks if key_split(task) in ("barrier", "shuffle-barrier")}
 
 
-def _index_vouches(rows: Any, labels: Any) -> bool:
+def _have_same_ids(rows: Any, labels: Any) -> bool:
     """Tell whether both carry the same ids, and not merely the numbers that a merge deals out."""
     if not all(isinstance(each, pd.DataFrame | pd.Series) for each in (rows, labels)):
         return False

@@ -40,7 +40,7 @@ def pair_columns(names: list[str]) -> PairColumns:
         if texts == ["text", "text_pair"] or (first != "document" and second != "query"):
             return PairColumns(texts, by_position=(first, second) != ("query", "document"))
     rest = [name for name in names if name not in texts]
-    cure = (
+    fix = (
         NAME_THEM
         if len(texts) > 1 or not rest
         else (
@@ -50,7 +50,7 @@ def pair_columns(names: list[str]) -> PairColumns:
     )
     raise tcpr.InputError(
         f"X has the columns {names}, and a CrossEncoder reads two: the query's text and the document's. "
-        f"These names do not say which they are. {cure}",
+        f"These names do not say which they are. {fix}",
         code="unclear_pair",
         columns=names,
     )

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 import tcpr_plugins as tcpr
 from tcpr_xgboost.garbled import (
     Labels,
+    ambiguous_label,
     are_garbled,
     as_stored_from_pandas,
     beyond_ascii,
     recovered,
-    two_faced,
 )
 
 _SAME_CATEGORIES = "Give the column exactly the training frame's categories, in the same order."
@@ -128,7 +128,7 @@ def _recoded(column: Any, labels: Labels) -> NDArray[np.float64]:
             _warn_if_order_is_unknown(column.name, labels, used, inferred=inferred)
         return _own_codes(column)
     garbled = are_garbled(labels, own)
-    if not garbled and (label := two_faced(labels, own)) is not None:
+    if not garbled and (label := ambiguous_label(labels, own)) is not None:
         raise tcpr.InputError(
             f"X: XGBoost may have garbled the non-ASCII categories of column {column.name!r}, so {label!r} "
             f"matches two of them. {_SAME_CATEGORIES}"

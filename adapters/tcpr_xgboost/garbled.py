@@ -45,7 +45,7 @@ def recovered(stored: Labels) -> Labels:
     return [text[start:stop].encode() for start, stop in pairwise(cuts) if stop <= len(text)]
 
 
-def two_faced(stored: Labels, given: Sequence[Any]) -> str | None:
+def ambiguous_label(stored: Labels, given: Sequence[Any]) -> str | None:
     """Return a given label that has one code if the stored labels are whole, and another if not."""
     foreign = beyond_ascii(stored)
     if not foreign or foreign[0] in given:  # Garbled, the first such piece would be no label.

@@ -24,7 +24,7 @@ def prepare(booster: Any, X: Any) -> Any:
 
 
 def check_dmatrix(booster: Any, matrix: Any, missing: float) -> None:
-    """Refuse a caller's DMatrix that XGBoost would score wrongly. Unlike a frame, it cannot be mended."""
+    """Refuse a caller's DMatrix that XGBoost would score wrongly. Unlike a frame, it cannot be fixed."""
     if matrix.num_col() != booster.num_features():
         raise tcpr.InputError(
             f"X is a DMatrix of width {matrix.num_col():,}, but the model takes {booster.num_features():,} "

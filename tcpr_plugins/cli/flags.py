@@ -115,8 +115,8 @@ class TeacherFlags:
     def keywords(self, *, column: bool) -> dict[str, Any]:
         """Return the Python call's options. A teacher that is a `column` goes by that column's name."""
         name = self.teacher_name or (" ".join(self.teacher.split()) if column else None)
-        paying = given(cache=self.cache, verify=self.verify, adopt_cache=self.adopt_cache or None)
-        return paying | given(batch_size=self.batch_size, teacher_name=name)
+        caching = given(cache=self.cache, verify=self.verify, adopt_cache=self.adopt_cache or None)
+        return caching | given(batch_size=self.batch_size, teacher_name=name)
 
 
 @dataclass(frozen=True)
@@ -244,7 +244,8 @@ class Reading:
         Quotes | None,
         reading_flag(
             "How quotes are escaped inside quoted fields: double or backslash. Use none if no field is "
-            "quoted."
+            "quoted.",
+            "STYLE",
         ),
     ] = None
     max_size: Annotated[

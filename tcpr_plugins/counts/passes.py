@@ -105,9 +105,9 @@ def _count_cells(count: Count, cal_scores: FloatArray, cuts: FloatArray) -> Cell
 
 
 def _checked(found: object, cuts: FloatArray) -> ScoreCounts:
-    cure = "Return the sum of ScoreCounts.of(scores, cuts) over the parts of the pool."
+    fix = "Return the sum of ScoreCounts.of(scores, cuts) over the parts of the pool."
     if not isinstance(found, ScoreCounts):
-        raise InputError(f"count returned a {type(found).__name__}. {cure}")
+        raise InputError(f"count returned a {type(found).__name__}. {fix}")
     cells, counts, lowest, highest = map(np.asarray, (found.cells, found.counts, found.lowest, found.highest))
     if counts.size == 0:
         raise InputError("The test pool is empty. Pass at least one row.")
@@ -119,7 +119,7 @@ def _checked(found: object, cuts: FloatArray) -> ScoreCounts:
         and np.where(counts == 1, lowest == highest, lowest <= highest).all()
         and all(np.array_equal(np.searchsorted(cuts, ends, "right"), cells) for ends in (lowest, highest))
     ):
-        raise InputError(f"count returned counts that do not fit the cuts it was given. {cure}")
+        raise InputError(f"count returned counts that do not fit the cuts it was given. {fix}")
     return ScoreCounts(
         cells.astype(np.int64), counts.astype(np.int64), lowest.astype(np.float64), highest.astype(np.float64)
     )

@@ -78,8 +78,8 @@ def warn_if_misaligned(rows_name: str, rows: Any, name: str, labels: Any) -> Non
     ours = rows if is_instance(rows, "pandas", "Index") else row_index(rows)
     if _is_reordering(ours, row_index(labels)):
         warn(
-            f"{name} has the same index as {rows_name} but in a different order, and rows are paired by "
-            f"position. Pass {name}.loc[{rows_name}.index], or {name}.to_numpy() if the positions are right.",
+            f"{name} has the index of {rows_name} in another order, but rows are paired by position. Pass "
+            f"{name}.loc[{rows_name}.index], or {name}.to_numpy() if the positions are right.",
             "misaligned_index",
             names=(rows_name, name),
         )

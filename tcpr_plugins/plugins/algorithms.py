@@ -13,8 +13,8 @@ from tcpr_plugins.base.errors import InputError, collected_warnings, unknown_nam
 from tcpr_plugins.base.hugging_face import plain_values, rows_for
 from tcpr_plugins.inputs.rows import count_rows, in_row_order
 
-# The fields that speak for one `function`, and for no other.
-_VOUCHERS = ("fingerprint", "former_fingerprint", "recipe")
+# The fields that describe one `function`, and are dropped if it is replaced.
+_TIED_TO_FUNCTION = ("fingerprint", "former_fingerprint", "recipe")
 # A plugin may give its fingerprint among its details. These others then count too.
 _SCORING_DETAILS = ("fingerprint", "rounds", "output", "absent", "method")
 
@@ -69,8 +69,8 @@ class ValueAlgorithm:
             if self.fingerprint is None and self.details.get("fingerprint") is not None:
                 own["fingerprint"] = partial(list, [self.details.get(key) for key in _SCORING_DETAILS])
         elif self._original["function"] is not self.function:
-            own.update({name: None for name in _VOUCHERS if own[name] is self._original[name]})
-        own["_original"] = {name: getattr(self, name) for name in ("function", *_VOUCHERS)}
+            own.update({name: None for name in _TIED_TO_FUNCTION if own[name] is self._original[name]})
+        own["_original"] = {name: getattr(self, name) for name in ("function", *_TIED_TO_FUNCTION)}
 
     def __call__(self, X: Rows) -> FloatArray:
         rows = count_rows(X)

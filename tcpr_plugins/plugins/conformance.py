@@ -170,13 +170,13 @@ def _ignores_row_order(case: _Case) -> None:
         case.compare_rows(np.random.default_rng(0).permutation(case.expected.size))
 
 
-def _minds_column_order(case: _Case) -> None:
+def _checks_column_order(case: _Case) -> None:
     if names := column_names(case.X):
         for order in (names[::-1], names[1:] + names[:1]):
             case.compare_unless_refused(align_columns(case.X, list(map(str, order))))
 
 
-def _minds_width(case: _Case) -> None:
+def _checks_width(case: _Case) -> None:
     if names := column_names(case.X):
         case.compare_unless_refused(align_columns(case.X, list(map(str, names[1:]))))
     elif isinstance(case.X, np.ndarray) and case.X.ndim == 2:
@@ -284,8 +284,8 @@ _RULES: dict[str, Callable[[_Case], None]] = {
     "leave the global random state alone": _leaves_random_state,
     "score a row the same in any batch, or declare pool_level": _scores_rows_apart,
     "score a row the same at any position": _ignores_row_order,
-    "match reordered columns by name, or refuse them": _minds_column_order,
-    "refuse input that lacks a column": _minds_width,
+    "match reordered columns by name, or refuse them": _checks_column_order,
+    "refuse input that lacks a column": _checks_width,
     "report n_features and feature_names correctly": _describes_input,
     "survive pickling": _pickles,
     "be safe to call from threads": _shares_threads,

@@ -132,10 +132,10 @@ def _split(table: Table, labels: FloatArray, truth: str) -> tuple[IntArray, IntA
         )
     if not blank.any():
         code = unjudged_code(labels)
-        cure = "" if code is None else f' If {code:g} means "not judged", pass --blank-label {code:g}.'
+        fix = "" if code is None else f' If {code:g} means "not judged", pass --blank-label {code:g}.'
         raise InputError(
             f"{table.source}: every row has a value in {truth!r}, so there are no new items. Leave it blank "
-            f"for the items that need an interval.{cure}"
+            f"for the items that need an interval.{fix}"
         )
     return np.flatnonzero(~blank), np.flatnonzero(blank)
 

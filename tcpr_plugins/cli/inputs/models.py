@@ -45,8 +45,8 @@ def find_columns(pool: Pool, sources: Mapping[str, str]) -> None:
         if column is not None:
             pool.roles[role] = column
             if Path(source).is_file():
-                cure = f"For the file of that name, write ./{source}."
-                warn(f"{flag} {source} is read as a column. {cure}", "column_or_file")
+                fix = f"For the file of that name, write ./{source}."
+                warn(f"{flag} {source} is read as a column. {fix}", "column_or_file")
         elif not Path(source).expanduser().exists():
             pool.table.require(source, f"{flag}: there is no file {source!r}")
 

@@ -88,12 +88,12 @@ def _warn_of_repeats(table: Table, id_column: int, qid_column: int | None) -> No
     if repeats is None:
         return
     count, first, second = repeats
-    cure = "Keep one row for each item" + (
+    fix = "Keep one row for each item" + (
         "" if qid_column is not None else ", or name the queries with --qid"
     )
     warn(
         f"{table.source}: an id is repeated in {counted(count, 'row')}, such as {ids[first].as_py()!r} in "
-        f"{table.place(first)} and {table.place(second)}. Each row counts as a separate item. {cure}.",
+        f"{table.place(first)} and {table.place(second)}. Each row counts as a separate item. {fix}.",
         "repeated_ids",
         count=count,
     )

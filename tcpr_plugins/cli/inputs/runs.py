@@ -87,10 +87,10 @@ def labelled_run(
     elif saved is not None and not y_is_rank:
         lowest_first = _holds_ranks(truth, settings, saved.relevant)
     else:
-        cure = " If its scores are distances, pass --lower-is-better against." * (truth.layout == "scores")
+        fix = " If its scores are distances, pass --lower-is-better against." * (truth.layout == "scores")
         warn(
             f"{truth.origin.name} holds {truth.layout}, and --y-is-rank makes the lowest of them the best. "
-            f"That flag is meant for a table's labels, so leave it out.{cure}",
+            f"That flag is meant for a table's labels, so leave it out.{fix}",
             "y_is_rank_for_run",
         )
         lowest_first = True
@@ -113,7 +113,7 @@ def _holds_ranks(truth: Listing, settings: RunSettings, relevant: float | None) 
     if truth.layout == "qrels" or relevant is not None:
         raise InputError(
             f"{cause}, so the labels cannot be compared. If its numbers are ranks, pass "
-            f"{truth.origin.telling('ranks')}. Otherwise calibrate again on labels like these.",
+            f"{truth.origin.layout_option('ranks')}. Otherwise calibrate again on labels like these.",
             code="saved_on_ranks",
         )
     if not (changes < 0).any() and truth.origin.layout is None:

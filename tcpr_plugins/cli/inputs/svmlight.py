@@ -49,14 +49,14 @@ def score_files(
     written = np.unique(np.concatenate([np.unique(file.features.indices) for file in files]))
     if written.size == 0:
         raise InputError(f"{files[0].source} has no INDEX:VALUE pairs, so there is nothing to score.")
-    base = _settle_base(algorithm, files, written) if index_base is None else index_base
+    base = _infer_base(algorithm, files, written) if index_base is None else index_base
     width = algorithm.n_features or int(written[-1]) + 1 - base
     _check_range(files, base, width)
     matrices = [_shifted(file.features, base, width) for file in files]
     absent = algorithm.details.get("absent")
     if absent == "missing" and "absent" not in options and options.get("missing") != 0:
         zero = value_algorithm(model, **options, absent="zero")
-        scores, absent = _settle_absent(algorithm, zero, files, matrices)
+        scores, absent = _infer_absent(algorithm, zero, files, matrices)
     else:
         # An adapter that says nothing of absent entries may not take a sparse matrix at all.
         scores = [algorithm(matrix if absent else matrix.toarray()) for matrix in matrices]
@@ -89,7 +89,7 @@ def _check_range(files: Sequence[RankingFile], base: int, width: int) -> None:
             )
 
 
-def _settle_base(algorithm: ValueAlgorithm, files: Sequence[RankingFile], written: IntArray) -> int:
+def _infer_base(algorithm: ValueAlgorithm, files: Sequence[RankingFile], written: IntArray) -> int:
     width, lowest, highest = algorithm.n_features, int(written[0]), int(written[-1])
     facts = f"the files' indices run from {lowest} to {highest}"
     with_zero = [file for file in files if (file.features.indices == 0).any()]
@@ -106,13 +106,13 @@ def _settle_base(algorithm: ValueAlgorithm, files: Sequence[RankingFile], writte
         _check_numbered_alike(files, with_zero)
         return 0
     assert width is not None
-    starved = [_starved_columns(algorithm, files[0], written, base, width) for base in (0, 1)]
-    if fitting == [1] and starved[1] < starved[0]:
+    unfilled = [_count_unfilled_columns(algorithm, files[0], written, base, width) for base in (0, 1)]
+    if fitting == [1] and unfilled[1] < unfilled[0]:
         base, reason = 1, facts
-    elif len(fitting) == 2 and _decisive(*sorted(starved)):
-        base = int(np.argmin(starved))
+    elif len(fitting) == 2 and _decisive(*sorted(unfilled)):
+        base = int(np.argmin(unfilled))
         reason = (
-            f"if indices started at {1 - base}, {counted(max(starved), 'feature')} that the model uses "
+            f"if indices started at {1 - base}, {counted(max(unfilled), 'feature')} that the model uses "
             "would never occur"
         )
     else:
@@ -133,14 +133,14 @@ def _check_numbered_alike(files: Sequence[RankingFile], with_zero: Sequence[Rank
 
 
 def _decisive(fewer: int, more: int) -> bool:
-    """A rare feature may be absent by chance, but a shift starves many."""
+    """A rare feature may be absent by chance, but a shift leaves many unfilled."""
     return more >= 1 if fewer == 0 else more >= 4 * fewer + 4
 
 
-def _starved_columns(
+def _count_unfilled_columns(
     algorithm: ValueAlgorithm, file: RankingFile, written: IntArray, base: int, width: int
 ) -> int:
-    """Count the columns that sway the model's scores, and that only the other base would ever fill."""
+    """Count the columns that affect the model's scores, and that only the other base would ever fill."""
     columns = np.setdiff1d(written - (1 - base), written - base)
     columns = columns[(columns >= 0) & (columns < width)][:_PROBE_COLUMNS]
     rows = np.unique(np.linspace(0, file.lines.size - 1, _PROBE_ROWS).astype(np.int64))
@@ -161,17 +161,17 @@ def _starved_columns(
     return sum(not np.array_equal(scores(filled(column)), before) for column in columns)
 
 
-def _settle_absent(
+def _infer_absent(
     as_missing: ValueAlgorithm, as_zero: ValueAlgorithm, files: Sequence[RankingFile], matrices: Sequence[Any]
 ) -> tuple[list[FloatArray], str]:
     """Choose for a model that tells an absent entry from a zero."""
     missing, zero = ([algorithm(matrix) for matrix in matrices] for algorithm in (as_missing, as_zero))
-    saw_gaps = as_missing.details.get("trained_with_missing")
+    saw_missing = as_missing.details.get("trained_with_missing")
     writes_zeros = [bool((matrix.data == 0).any()) for matrix in matrices]
-    writes_gaps = any(np.isnan(matrix.data).any() for matrix in matrices)
+    writes_missing = any(np.isnan(matrix.data).any() for matrix in matrices)
     matters = [not np.array_equal(*pair) for pair in zip(missing, zero, strict=True)]
     if not any(matters):
-        if saw_gaps and any(writes_zeros) and not writes_gaps:
+        if saw_missing and any(writes_zeros) and not writes_missing:
             warn(
                 "The model was trained on data with missing values, but these files contain explicit zeros. "
                 "If the training file omitted its zeros, pass --missing 0. Otherwise pass --absent missing "
@@ -179,11 +179,11 @@ def _settle_absent(
                 "written_zeros",
             )
         return missing, "missing"
-    if saw_gaps is False:
+    if saw_missing is False:
         say("Absent entries are read as zeros: the model never saw a missing value in training.")
         return zero, "zero"
     # Files that spell their gaps out as nan may well mean zero by what they leave out.
-    if saw_gaps is None or writes_gaps:
+    if saw_missing is None or writes_missing:
         raise InputError(
             "The scores depend on what an absent entry means, and the model does not record that. Pass "
             "--absent missing if it was trained on a sparse matrix or file, or --absent zero if on a dense "

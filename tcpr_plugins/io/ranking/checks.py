@@ -11,7 +11,7 @@ from tcpr_plugins.io.ranking.listing import Listing, steps
 
 _NEARLY_ALL, _SOME = 0.9, 0.1
 _CLEAR_BY_RANK, _CLEAR_BY_LINE = 3, 20
-"""How many steps against the scores are worth a warning. The order of lines is the weaker witness."""
+"""How many steps against the scores are worth a warning. The order of lines is the weaker evidence."""
 
 
 def signed_values(listing: Listing, lower_is_better: bool) -> FloatArray:
@@ -32,8 +32,8 @@ def signed_values(listing: Listing, lower_is_better: bool) -> FloatArray:
         ranks = None
     changes = steps(listing.query, values, ranks)
     rises, moves = int((changes > 0).sum()), int(np.count_nonzero(changes))
-    trust = f"If the scores are right, pass {origin.telling('scores')} to silence this warning."
-    witness = "its rank column" if ranks is not None else "the order of its rows"
+    trust = f"If the scores are right, pass {origin.layout_option('scores')} to silence this warning."
+    evidence = "its rank column" if ranks is not None else "the order of its rows"
     if ranks is not None and moves == 0:
         warn(
             f"{origin.name} gives all the documents of a query the same score, so its ranks were used "
@@ -53,14 +53,14 @@ def signed_values(listing: Listing, lower_is_better: bool) -> FloatArray:
                 "a lower score is better, as with distances, but a higher score was read as better. If "
                 f"lower is better, pass {flag}"
             )
-        warn(f"{origin.name}: judging by {witness}, {cause}. {trust}", "reversed_scores", role=origin.role)
+        warn(f"{origin.name}: judging by {evidence}, {cause}. {trust}", "reversed_scores", role=origin.role)
     elif ranks is not None and rises >= max(_SOME * moves, _CLEAR_BY_LINE):
-        cure = f"{trust} If the ranks are right, pass {origin.telling('ranks')}."
+        fix = f"{trust} If the ranks are right, pass {origin.layout_option('ranks')}."
         if as_text := _is_sorted_as_text(listing):
-            cure = f"The ranks follow the scores sorted as text, so they look like a mistake. {trust}"
+            fix = f"The ranks follow the scores sorted as text, so they look like a mistake. {trust}"
         warn(
             f"{origin.name}: its ranks contradict its scores in {rises:,} of {moves:,} neighbouring pairs. "
-            f"The documents were ordered by score, as in trec_eval. {cure}",
+            f"The documents were ordered by score, as in trec_eval. {fix}",
             "ranks_disagree",
             role=origin.role,
             count=rises,

@@ -137,7 +137,7 @@ def _checked(listing: Listing, rows: _Rows, is_self: BoolArray, settings: RunSet
     if listing.layout == "qrels" and origin.role != "against":
         raise InputError(
             f"{origin.name} holds qrels and no scores, but a run is needed here. Pass the qrels as "
-            f"{option('against')}. If its numbers are scores, pass {origin.telling('scores')}.",
+            f"{option('against')}. If its numbers are scores, pass {origin.layout_option('scores')}.",
             code="not_a_run",
         )
     values = signed_values(listing, origin.role in settings.lower_is_better)

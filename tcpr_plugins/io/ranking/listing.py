@@ -29,13 +29,13 @@ class Origin:
     name: str
     layout: str | None = None
 
-    def telling(self, layout: str) -> str:
+    def layout_option(self, layout: str) -> str:
         """Write the option that sets the layout."""
         return worded(f"layout={{{self.role!r}: {layout!r}}}", f"--layout {self.role}={layout}")
 
     def unclear(self, why: str, *layouts: str) -> InputError:
         """Build the error for content that fits several layouts."""
-        choices = " or ".join(map(self.telling, layouts))
+        choices = " or ".join(map(self.layout_option, layouts))
         message = f"{self.name} could hold {' or '.join(layouts)}: {why}. Say which, with {choices}."
         return InputError(message, code="unclear_layout", role=self.role, layouts=layouts)
 

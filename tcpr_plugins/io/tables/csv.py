@@ -30,7 +30,7 @@ _LONGEST_FIELD = 2**31 - 1
 _HEAD_CELLS = 200_000
 _WIDEST_FOR_ARROW = 20_000
 """Arrow reserves some 15 kB for each column of each block, which is more than wider tables' cells take."""
-_QUOTE_CURE = 'write a quote inside a field as "". Or pass --quotes none if no field is quoted'
+_QUOTE_FIX = 'write a quote inside a field as "". Or pass --quotes none if no field is quoted'
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class _Text:
         except csv.Error as error:
             raise InputError(
                 f"{self.source}, line {line}: a quoted field is not closed properly ({error}). "
-                f"Close the quote, and {_QUOTE_CURE}."
+                f"Close the quote, and {_QUOTE_FIX}."
             ) from error
 
     def head(self, first_line: int = 1) -> list[_Record]:
@@ -198,18 +198,16 @@ def _parse_irregular(text: _Text, header: _Record) -> list[pa.ChunkedArray]:
         filled = filled_width(record.cells)
         if filled and (len(record.cells) < width or filled > len(header.cells)):
             if record.last_line > record.line:
-                cure = (
-                    f"A quoted field continues to line {record.last_line}. If it should not, {_QUOTE_CURE}."
-                )
+                fix = f"A quoted field continues to line {record.last_line}. If it should not, {_QUOTE_FIX}."
             elif len(record.cells) < width:
-                cure = "Give every row all of its separators, even where a cell is blank."
+                fix = "Give every row all of its separators, even where a cell is blank."
             else:
-                cure = (
+                fix = (
                     f"Put quotes around any value that contains {text.separator!r}, such as a decimal comma."
                 )
             raise InputError(
                 f"{text.source}, line {record.line}: found {counted(len(record.cells), 'field')}, beginning "
-                f"{record.cells[0][:40]!r}, but the header on line {header.line} has {width}. {cure} Delete "
+                f"{record.cells[0][:40]!r}, but the header on line {header.line} has {width}. {fix} Delete "
                 "the line if it is not an item."
             )
         if filled:

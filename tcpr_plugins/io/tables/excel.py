@@ -46,16 +46,16 @@ def read_workbook(content: bytes, source: str, wanted: Sequence[str], options: R
         check_size(source, sum(member.file_size for member in members), len(content))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # About styles that it does not keep.
-            sheet, rivals, rows = _read_sheet(content, wanted, options.sheet)
+            sheet, other_sheets, rows = _read_sheet(content, wanted, options.sheet)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise.
         raise InputError(
             f"{source} is not a readable xlsx workbook ({error}). Save it as xlsx or CSV."
         ) from error
-    if rivals:
+    if other_sheets:
         text = (
-            f"{source}: read the sheet {sheet!r}, and not {rivals[0]!r}. Use --sheet to choose a different "
+            f"{source}: read the sheet {sheet!r}, and not {other_sheets[0]!r}. Use --sheet to choose a different "
             "one."
         )
         warn(text, "several_sheets", sheet=sheet)
@@ -93,7 +93,7 @@ def _read_sheet(content: bytes, wanted: Sequence[str], name: str | None) -> tupl
         if name is not None and name not in sheets:
             raise unknown_name("--sheet", name, sheets)
         merits = {title: _merit(sheets[title], wanted) for title in ([name] if name else sheets)}
-        chosen, *rivals = (title for title, merit in merits.items() if merit == max(merits.values()))
+        chosen, *other_sheets = (title for title, merit in merits.items() if merit == max(merits.values()))
         rows: _Rows = {}
         has_formulas = False
         for number, cells in _written_rows(sheets[chosen]):
@@ -103,7 +103,7 @@ def _read_sheet(content: bytes, wanted: Sequence[str], name: str | None) -> tupl
         for number, cells in _written_rows(sheets[chosen], results=True) if has_formulas else ():
             rows[number].update((cell.column, _value(cell)) for cell in cells)
     filled = ({column: cell for column, cell in row.items() if str(cell).strip()} for row in rows.values())
-    return chosen, rivals, {number: row for number, row in zip(rows, filled, strict=True) if row}
+    return chosen, other_sheets, {number: row for number, row in zip(rows, filled, strict=True) if row}
 
 
 def _written_rows(sheet: Any, *, results: bool = False) -> Iterator[tuple[int, list[Any]]]:

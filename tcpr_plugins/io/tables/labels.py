@@ -66,7 +66,7 @@ class LabelScale:
 
 
 def refuse_words(cells: pa.ChunkedArray, refuse: Refuse) -> None:
-    """Name the cure for labels that are no numbers, if they are a few words or one word among numbers."""
+    """Name the fix for labels that are no numbers, if they are a few words or one word among numbers."""
     if not (pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type)):
         return
     distinct = pc.unique(cells.filter(pc.invert(is_blank(cells))))[:_FIRST_LABELS].to_pylist()

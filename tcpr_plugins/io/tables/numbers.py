@@ -95,11 +95,11 @@ def _with_borrowed_mark(text: pa.ChunkedArray, refuse: Refuse, style: NumberStyl
         return parse_numbers(text, refuse, replace(style, borrowed=False))
 
     def refuse_without_flag(row: int, cause: str) -> NoReturn:
-        cure = (
+        fix = (
             "--decimal describes the pool and not this file, so remove the thousands separators, or write "
             "440 as 440.0"
         )
-        refuse(row, cause.replace(_NAME_THE_MARK, cure))
+        refuse(row, cause.replace(_NAME_THE_MARK, fix))
 
     return parse_numbers(text, refuse_without_flag, unaided)
 
