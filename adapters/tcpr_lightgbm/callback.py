@@ -88,7 +88,8 @@ class RankIntervalCallback(tcpr.Monitor):
     def set_rows(self, *rows: Any, **options: Any) -> NoReturn:
         """Raise an error: this callback always scores the rows that it was created with."""
         raise tcpr.InputError(
-            "set_rows: this callback's rows cannot be changed. Create a new callback for other rows."
+            "set_rows: this callback's rows cannot be changed. Create a new callback for other rows.",
+            code="fixed_rows",
         )
 
     def __call__(self, env: lightgbm.callback.CallbackEnv) -> None:

@@ -16,6 +16,11 @@ _GOAL = ("k", "recall", "metric", "max_loss", "relevant", "confidence", "seed")
 class Rerank(pt.Estimator):  # type: ignore[misc]
     """Rerank each query's first results, down to a certified depth. The rest follow in their original order.
 
+    Ties are handled as they were when the depth was certified. For a metric, ties in either score go by
+    descending `docno`. For recall, all the rows that tie at the cut are reranked, and rows with equal
+    reranker scores keep the first stage's order (or a random order, if the depth has `ties="random"`).
+    Only the scores in the reranker's output are used.
+
     Args:
         reranker: A PyTerrier transformer, or a model that scores the rows of a result frame, such as a
             `CrossEncoder`. A document's score must not depend on which others are reranked with it.

@@ -96,7 +96,8 @@ class RankIntervalCallback(tcpr.Monitor, xgboost.callback.TrainingCallback):
     def set_rows(self, *rows: Any, **options: Any) -> NoReturn:
         """Raise an error: this callback always scores the rows that it was created with."""
         raise tcpr.InputError(
-            "set_rows: this callback's rows cannot be changed. Create a new callback for other rows."
+            "set_rows: this callback's rows cannot be changed. Create a new callback for other rows.",
+            code="fixed_rows",
         )
 
     def before_training(self, model: Any) -> Any:

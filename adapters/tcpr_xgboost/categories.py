@@ -66,7 +66,9 @@ def encode_frame(booster: Any, frame: Any) -> NDArray[np.float64]:
         elif dtype.kind not in "biuf":
             raise tcpr.InputError(
                 f"X: column {name!r} is {dtype}, but the model stores no categories for it. Give it the "
-                "type that it had in training."
+                "type that it had in training.",
+                code="unrecorded_labels",
+                column=name,
             )
     return np.asarray(frame.to_numpy(dtype=np.float64))
 
@@ -79,7 +81,9 @@ def check_dmatrix_labels(booster: Any, matrix: Any) -> None:
             raise tcpr.InputError(
                 f"X is a DMatrix whose column {position} has raw category codes, or categories that the "
                 "model never saw. Build it from a frame with the training categories, or pass the frame "
-                "itself."
+                "itself.",
+                code="unseen_labels",
+                column=position,
             )
         if beyond_ascii(labels):
             _check_pieces(position, labels, given[position])

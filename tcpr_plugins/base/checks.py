@@ -114,7 +114,8 @@ def _computed(name: str, lazy: Any) -> Any:
     raise InputError(
         f"{name} is lazy and comes from a Dask shuffle, such as a merge, so its row order can change each "
         "time it is computed. Compute the whole frame once, as in frame = frame.compute(), and pass its "
-        "columns."
+        "columns.",
+        code="shuffled_column",
     )
 
 

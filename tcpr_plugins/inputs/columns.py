@@ -141,7 +141,10 @@ def _positions(columns: list[str], wanted: Sequence[str]) -> list[int]:
     if missing := [name for name in wanted if name not in found]:
         raise InputError(
             f"X lacks these columns of the model: {_listed(missing)}. It has {_listed(columns)}. Add or "
-            "rename them, or pass an array whose columns are in the model's order."
+            "rename them, or pass an array whose columns are in the model's order.",
+            code="missing_columns",
+            missing=tuple(missing),
+            found=tuple(columns),
         )
     if repeated := [name for name in wanted if len(found[name]) > 1]:
         raise InputError(

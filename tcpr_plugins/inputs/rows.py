@@ -112,7 +112,8 @@ def in_row_order(X: Rows, name: str, output: Any) -> Any:
     if not ours.is_unique:
         raise InputError(
             f"{name} has its input's index in a different order, and that index has duplicates, so scores "
-            "cannot be paired with rows. Return them in the order of the rows, or call reset_index on X."
+            "cannot be paired with rows. Return them in the order of the rows, or call reset_index on X.",
+            code="duplicate_index",
         )
     return output.iloc[theirs.get_indexer(ours)]
 

@@ -6,7 +6,7 @@ import pytest
 
 import tcpr_plugins as tcpr
 from tcpr_plugins.inputs.rows import warn_if_any_misaligned
-from tests.messages import has, warns
+from tests.messages import has, refuses, warns
 
 FRAME = pd.DataFrame({"x": [3.0, 1.0, 4.0, 2.0], "qid": ["b", "a", "b", "a"]})
 INDEXES = [
@@ -66,7 +66,7 @@ def test_an_index_that_may_be_mere_positions_is_read_so_with_a_warning():
 
 
 def test_reordered_scores_that_cannot_be_paired_are_refused():
-    with pytest.raises(tcpr.InputError, match="has repeats"):
+    with refuses("duplicate_index"):
         tcpr.value_algorithm(lambda rows: rows["x"].sort_values())(FRAME.set_index("qid"))
 
 
@@ -82,7 +82,7 @@ def test_lazy_columns_of_a_shuffle_are_not_computed_apart():
         lambda: tcpr.QueryCalibrator.from_scores(items["score"], items["score"], qid=merged["id"] % 20),
         lambda: tcpr.top_k(merged["y"], merged["score"], k=50),
     ):
-        with pytest.raises(tcpr.InputError, match="comes from a shuffle"):
+        with refuses("shuffled_column"):
             call()
     for ordered in (lazy, lazy.set_index("id", divisions=[0, 100, 200, 399])):
         assert tcpr.RerankDepth.from_scores(ordered["score"], ordered["score"], group=[20] * 20).depth == 10

@@ -32,7 +32,7 @@ def test_without_names_only_a_spare_qid_is_dropped(make):
 
 @each_frame
 def test_missing_columns_are_named(make):
-    with pytest.raises(tcpr.InputError, match=r"lacks .*'c0'.*'c7' and 2 more; it has 'b', 'qid', 'a'"):
+    with pytest.raises(tcpr.InputError, match=r"lacks .*'c0'.*'c7' and 2 more\. It has 'b', 'qid', 'a'"):
         tcpr.align_columns(make(COLUMNS), ["a", *(f"c{number}" for number in range(10))])
 
 

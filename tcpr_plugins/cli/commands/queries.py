@@ -108,7 +108,9 @@ def queries(
 ) -> None:
     """Give each result of a new query an interval for its true rank, or cut the lists at a saved depth.
 
-    The input may be TREC runs, tables, or SVMlight or LETOR files.
+    The files are tables if you name columns, else SVMlight or LETOR files if you give --model, else runs.
+
+    For a run, true ranks are among the documents that the run lists.
 
     To cut the lists, --load a file from `tcpr depth --save`. To write a TREC run, use -o NAME.run.
     """
@@ -214,6 +216,7 @@ def _warn_if_not_new(known: ScoredQueries, new: ScoredQueries, *, ids_are_global
             f"{len(shared):,} of the queries in --test are also in --calibration, but the guarantee is for "
             "new queries. Use separate queries for calibration and testing.",
             "not_new_queries",
+            count=len(shared),
         )
 
 

@@ -54,10 +54,7 @@ def read_workbook(content: bytes, source: str, wanted: Sequence[str], options: R
             f"{source} is not a readable xlsx workbook ({error}). Save it as xlsx or CSV."
         ) from error
     if other_sheets:
-        text = (
-            f"{source}: read the sheet {sheet!r}, and not {other_sheets[0]!r}. Use --sheet to choose a different "
-            "one."
-        )
+        text = f"{source}: read the sheet {sheet!r}, and not {other_sheets[0]!r}. Choose with --sheet."
         warn(text, "several_sheets", sheet=sheet)
     check_cells(source, len(rows), len(set().union(*rows.values())), len(content))
     header = options.header_line or _header(rows, wanted)

@@ -39,7 +39,7 @@ from tests.adapters.models import (
     xgboost_model,
 )
 from tests.adapters.pickles import private_names
-from tests.messages import warns
+from tests.messages import refuses, warns
 
 FRAMES = {
     "pandas": lambda frame: frame,
@@ -103,7 +103,7 @@ def test_columns_are_matched_by_name(named, convert):
     shuffled = FRAME.iloc[:, ::-1].assign(qid=QID, note="text", seen=pd.Timestamp("2020-01-01"))
     for model in (named, booster_of(named), named.predict):
         assert_array_equal(score(model, convert(shuffled)), named.predict(FRAME))
-    with pytest.raises(tcpr.InputError, match=r"lacks the model's column.*'age'"):
+    with refuses("missing_columns", missing=("age",)):
         score(named, convert(FRAME.drop(columns="age")))
 
 

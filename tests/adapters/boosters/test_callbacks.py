@@ -13,6 +13,7 @@ import tcpr_plugins as tcpr
 import tcpr_xgboost
 from tests.adapters.models import need_xgboost_labels
 from tests.adapters.pickles import private_names
+from tests.messages import refuses
 from tests.training.data import POOL, assert_same_intervals
 
 LGB = {"objective": "regression", "verbosity": -1, "n_jobs": 1, "num_leaves": 7, "min_data_in_leaf": 5}
@@ -221,7 +222,7 @@ def test_two_joined_callbacks_keep_a_series_each(library, sets):
 
 @both
 def test_labels_cannot_be_swapped_under_the_rows(library):
-    with pytest.raises(tcpr.InputError, match="keeps its rows"):
+    with refuses("fixed_rows"):
         library.Callback(*POOL.labelled).set_rows(POOL.X_cal[::-1], POOL.y_cal[::-1], POOL.X_test)
 
 

@@ -177,7 +177,7 @@ def test_a_models_own_error_names_the_partition():
         ({"alpah": 0.1}, "Did you mean 'alpha'"),
         ({"score": "valeu"}, "Did you mean 'value'"),
         ({"keep": ["id"]}, "no column 'id'"),
-        ({"X_test": dd.from_pandas(TABLE.assign(lower=1)), "keep": "lower"}, "of its own"),
+        ({"X_test": dd.from_pandas(TABLE.assign(lower=1)), "keep": "lower"}, "already has a column 'lower'"),
     ],
 )
 def test_bad_input_is_refused_before_the_pool_is_read(changes, message):

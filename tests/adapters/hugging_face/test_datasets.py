@@ -67,7 +67,7 @@ def test_a_model_finds_its_columns_by_name(make):
         assert_allclose(score(tcpr.take_rows(data, rows)), score(FRAME)[rows])
     assert_array_equal(search(model, DATA).rows, search(model, FRAME).rows)
     assert_allclose(score(DATA.with_transform(doubled)), score(2 * FRAME))
-    with pytest.raises(tcpr.InputError, match="lacks the model's column"):
+    with refuses("missing_columns"):
         score(DATA.with_format("numpy", columns=["clicks"]))
     assert DATA.format["type"] is None
 

@@ -32,6 +32,7 @@ from tests.adapters.models import (
     margins,
     xgboost_model,
 )
+from tests.messages import refuses
 
 GOOD = GRADES > 0
 
@@ -217,7 +218,7 @@ def test_a_step_that_selects_columns_needs_only_those():
     model = make_pipeline(select, Ridge()).fit(FRAME.assign(label=Y), Y)
     for form in (model, model.predict):
         assert_array_equal(tcpr.value_algorithm(form)(FRAME), model.predict(FRAME))
-        with pytest.raises(tcpr.InputError, match=r"lacks the model's column.*'age'"):
+        with refuses("missing_columns", missing=("age",)):
             tcpr.value_algorithm(form)(FRAME.drop(columns="age"))
         with pytest.raises(tcpr.InputError, match="NaN"):
             tcpr.value_algorithm(form)(FRAME.assign(age=np.nan))

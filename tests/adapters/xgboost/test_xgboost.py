@@ -29,7 +29,7 @@ from tests.adapters.models import (
     saved,
     xgboost_model,
 )
-from tests.messages import warns
+from tests.messages import refuses, warns
 
 
 @pytest.fixture(scope="module")
@@ -112,7 +112,7 @@ def test_a_dmatrix_is_checked(named):
     for X in (FRAME, ARRAY):
         assert_array_equal(algorithm(xgboost.DMatrix(X)), named.predict(FRAME))
     assert_array_equal(algorithm(xgboost.DMatrix(FRAME, base_margin=Y)), named.predict(FRAME, base_margin=Y))
-    with pytest.raises(tcpr.InputError, match=r"3 column.* takes 4"):
+    with pytest.raises(tcpr.InputError, match=r"width 3, but the model takes 4"):
         algorithm(xgboost.DMatrix(ARRAY[:, :3]))
     with pytest.raises(tcpr.InputError, match="name or order"):
         algorithm(xgboost.DMatrix(FRAME.iloc[:, ::-1]))
@@ -131,7 +131,7 @@ def test_a_dmatrix_with_categories(labelled):
         labelled, matrix(shop.reorder_categories(["north", "west", "east"])), labelled.predict(LABELLED)
     )
     for wrong in (shop.codes, shop.rename_categories({"east": "deep"})):
-        with pytest.raises(tcpr.InputError, match="bare codes or labels"):
+        with refuses("unseen_labels"):
             tcpr.value_algorithm(labelled)(matrix(wrong))
 
 
@@ -241,7 +241,7 @@ def test_a_model_without_recorded_labels_warns(tmp_path):
     for X in (LABELLED, xgboost.DMatrix(LABELLED, enable_categorical=True)):
         with warns("unrecorded_labels"):
             assert_array_equal(tcpr.value_algorithm(path)(X), model.predict(LABELLED))
-    with pytest.raises(tcpr.InputError, match="records no labels"):
+    with refuses("unrecorded_labels"):
         tcpr.value_algorithm(path)(LABELLED.astype({"shop": str, "floor": int}))
 
 

@@ -178,7 +178,7 @@ def test_round_trip_with_queries(tcpr_run, pool, to_label):
         (lambda sample: pd.concat([sample, sample[:1]]), "line 502, column 'row'"),
         (lambda sample: sample.assign(row=sample.row + 2400), "is not a row of pool.csv"),
         (lambda sample: sample[["big"]], "which rows"),
-        (lambda sample: sample[["big"]].assign(id="x"), "names 0 rows"),
+        (lambda sample: sample[["big"]].assign(id="x"), "matches 0 rows"),
     ],
 )
 def test_a_spoilt_sample_is_refused(tcpr_run, to_label, spoil, cause):

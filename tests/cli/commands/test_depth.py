@@ -10,6 +10,7 @@ import pytest
 from sklearn.datasets import dump_svmlight_file
 
 import tcpr_plugins as tcpr
+from tests.messages import warns
 from tests.queries.data import generate
 
 TABLE = "--qid query --score cheap --truth"
@@ -67,7 +68,8 @@ def test_what_the_files_lack_is_counted(tcpr_run, files):
     write("old.run", old.drop(old.big.nlargest(3).index), "cheap")
     run = tcpr_run("depth old.run --against big.run")
     assert "The lists lack 3 of the true top 10" in run.out
-    assert "10 query id(s) are only in big.run, and were left out. 3 document(s) are only in" in run.err
+    assert "Queries found only in big.run (left out): 10. " in run.err
+    assert "Documents found only in big.run (missed at every depth): 3. " in run.err
     summary = tcpr_run("depth old.run --against big.run --json").json
     assert (summary["missing_targets"], summary["differences"]["queries_only_in_truth"]) == (3, 10)
 
@@ -125,13 +127,13 @@ def test_intervals_from_runs_and_tables_saved_and_loaded(tcpr_run, files, name, 
     assert measured["fcp"] == pytest.approx(expected.evaluate(new.grade).fcp)
     assert list(measured["by_label"]) == ["0", "1", "2"]
     assert len(tcpr_run(f"{loaded} --top-k 2").table) == (expected.lower <= 2).sum()
-    assert "promises no share" in tcpr_run(f"{loaded} -o kept.trec").err
+    assert "does not guarantee any recall" in tcpr_run(f"{loaded} -o kept.trec").err
     assert set(tcpr.read_trec("kept.trec").docno) == set(new.doc[expected.lower <= 10])
 
 
 def test_calibration_queries_are_not_new(tcpr_run, files):
     assert (
-        "60 of the queries of --test"
+        "60 of the queries in --test"
         in tcpr_run("queries --calibration old.run --against big.run --test old.run").err
     )
     assert "not_new_queries" in tcpr_run(f"queries --calibration old.csv --test old.csv {TABLE} big").warned
@@ -189,18 +191,18 @@ def test_unjudged_rows_keep_their_places_in_a_depth(tcpr_run, files):
         ("depth old.run --against qrels.txt --reranked big.run --metric P@5 --save big.run", "also an input"),
         ("depth old.run --against big.run --false-alarm 0.1", "--load"),
         ("depth old.run --against big.run --load depth.tcpr --false-alarm 5", "--false-alarm"),
-        ("depth old.run --against big.run --load depth.tcpr --recall 0.8", "--recall was settled"),
+        ("depth old.run --against big.run --load depth.tcpr --recall 0.8", "--recall was fixed"),
         ("depth old.run --against big.run --load depth.tcpr --save new.tcpr", "--save"),
-        ("depth old.run --against big.run --load result.tcpr", "holds RankIntervals"),
+        ("depth old.run --against big.run --load result.tcpr", "holds a RankIntervals"),
         ("depth - --against -", "Only one file"),
         ("queries --test new.run", "either --calibration"),
         ("queries --calibration old.run --against big.run", "Give --test"),
         ("queries --calibration old.run --against big.run --test new.run -o new.run", "also an input"),
         (f"queries --calibration old.csv --test new.csv {TABLE} big -o kept.run", "--id"),
-        ("queries --load depth.tcpr --test new.run --alpha 0.2", "were settled"),
+        ("queries --load depth.tcpr --test new.run --alpha 0.2", "were fixed"),
         ("queries --load depth.tcpr --test new.run --top-k 3", "Leave out --top-k"),
         ("queries --load depth.tcpr --test new.run --evaluate", "give --against"),
-        ("queries --load result.tcpr --test new.run", "holds RankIntervals"),
+        ("queries --load result.tcpr --test new.run", "holds a RankIntervals"),
         ("queries --load old.run --test new.run", "not a saved tcpr result"),
     ],
 )
@@ -223,7 +225,7 @@ def test_the_real_runs(tcpr_run, data_folder):
 
 def test_the_frame_of_read_trec_serves_as_a_table(tcpr_run, files):
     write("short.run", files[0].drop(files[0]["big"].idxmax()), "cheap")
-    with pytest.warns(tcpr.CalibrationWarning, match="no depth of the run reaches"):
+    with warns("files_differ", documents_only_in_truth=1):
         tcpr.read_trec("short.run", "big.run").to_csv("old.csv", index=False)
     tcpr.read_trec("new.run").to_csv("new.csv", index=False)
     from_table = tcpr_run("depth old.csv --qid qid --score score --truth label --save depth.tcpr")

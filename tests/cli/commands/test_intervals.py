@@ -142,7 +142,7 @@ def test_warnings_are_plain_lines_in_the_command_line_s_words(tcpr_run, pool):
         ("intervals pool.csv --truth truth", "either --score"),
         (f"{BASIC} --model m.txt", "either --score"),
         ("intervals none.csv --score score --truth truth", "Cannot read none.csv"),
-        ("intervals . --score score --truth truth", "Cannot read ."),
+        ("intervals . --score score --truth truth", "Cannot read '.'"),
         ("intervals pool.csv --model none.txt --truth truth", "no file 'none.txt'"),
         ("intervals pool.csv --model pool.csv --truth truth", "no plugin reads"),
         ("intervals pool.csv --score scor --truth truth", "Did you mean 'score'"),

@@ -104,7 +104,7 @@ def test_written_zeros_do_not_pass_silently_for_a_sparse_model(tcpr_run):
     predict = train("xgboost", *TRAIN)
     dump()
     write_zeros_out("test.txt", *TEST)
-    assert "writes its zeros out" in tcpr_run(LINE).refusal
+    assert "contains explicit zeros" in tcpr_run(LINE).refusal
     table = tcpr_run(f"{LINE} --missing 0").table
     np.testing.assert_array_equal(table.score, predict(TEST[0]))
     assert table.id[:2].tolist() == ["D0", "D1"]

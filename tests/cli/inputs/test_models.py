@@ -29,7 +29,9 @@ def train(library, X, y):
 def needs_recorded_categories(library, run):
     """An XGBoost that stores no labels cannot be matched by them, which the command must say."""
     if library == "xgboost" and xgb.__version__ < "3.1":
-        assert "records no" in run.err
+        assert {"unrecorded_labels", "numbers_as_codes"} & set(
+            run.warned
+        ) or "stores no categories" in run.err
         pytest.skip("XGBoost records its categories from 3.1")
 
 
@@ -48,7 +50,7 @@ def test_named_features_are_found_in_any_order_and_case(tcpr_run, pool, library)
     pool.iloc[:, ::-1].rename(columns=str.upper).to_csv("pool.csv", index=False, sep=";", decimal=",")
     assert_scores(tcpr_run(LINE), scores, pool)
     pool.drop(columns="c").to_csv("pool.csv", index=False)
-    assert "lacks the model's feature(s) c" in tcpr_run(LINE).refusal
+    assert "lacks these features of the model: c" in tcpr_run(LINE).refusal
 
 
 def test_an_unnamed_model_never_reads_the_truth_the_id_or_an_index(tcpr_run, pool, library):

@@ -58,7 +58,7 @@ def test_nor_by_another_command(tcpr_run, filled):
     save(filled(), "old.csv")
     line = "audit pool.csv --teacher ctr --student ctr --budget 50"
     for flag in ("-o", "--intervals", "--report"):
-        assert "60 teacher's score(s)" in tcpr_run(f"{line} {flag} old.csv").refusal
+        assert "60 teacher scores" in tcpr_run(f"{line} {flag} old.csv").refusal
     Path("cache").write_bytes((Path(__file__).parents[2] / "samples/teacher_cache_v1.sqlite").read_bytes())
     assert "teacher's cache" in tcpr_run(f"{line} -o cache").refusal
     assert "teacher's cache" in tcpr_run("sample pool.csv --budget 9 -o cache").refusal

@@ -128,7 +128,7 @@ def test_small_whole_numbers_are_grades_and_other_floats_are_scores(values, layo
             RUN, {"9": dict(zip(["11", "12"], values, strict=True))}, layout=layout and {"against": layout}
         )
     assert found.label.tolist() == [*values, unlisted]
-    assert ("not judged" in advice[0]) == (values[0] == 2 and not layout)
+    assert ("no judgement" in advice[0]) == (values[0] == 2 and not layout)
 
 
 @pytest.mark.parametrize(
@@ -159,10 +159,10 @@ def test_what_could_be_misread_is_refused(run, against, code):
     [
         ({"9": {"a": 1.0, "b": np.nan}}, "entry 2 of query '9'"),
         ({"8": {"a": 1.0}, "9": {"a": 1.0, "b": "high"}}, "entry 2 of query '9', column 'score': 'high'"),
-        ({"9": {None: 1.0}}, "is no id"),
+        ({"9": {None: 1.0}}, "is not a valid id"),
         ({1.5: {"a": 1.0}}, "key 1.5"),
         (pd.DataFrame({"qid": [1, None], "docno": ["a", "b"], "score": 1.0}), "position 1, column 'qid'"),
-        (pd.DataFrame({"qid": 1, "docno": np.float32([2**24]), "score": 1.0}), "is no id"),
+        (pd.DataFrame({"qid": 1, "docno": np.float32([2**24]), "score": 1.0}), "is not a valid id"),
         (pd.DataFrame([[1, 2, 3, 4]], columns=["qid", "docno", "score", "score"]), "two columns"),
         ({"qid": [1], "docno": [1, 2], "score": [1]}, "differ in length"),
         ([("9", "a", 1.0)], "records"),

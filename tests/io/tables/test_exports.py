@@ -268,7 +268,7 @@ def test_another_file_s_decimal_mark_settles_only_what_this_one_does_not_deny(re
     borrowed = {"decimal": ",", "borrowed": True}
     assert column(read, ["0.5", "440"], **borrowed) == [0.5, 440]
     assert column(read, ["2.739", "440"], **borrowed) == [2739, 440]
-    with pytest.raises(tcpr.InputError, match=r"is ambiguous.*take out thousands separators"):
+    with pytest.raises(tcpr.InputError, match=r"is ambiguous.*remove the thousands separators"):
         column(read, ["2.739", "440"], beside="0.5", **borrowed)
 
 
