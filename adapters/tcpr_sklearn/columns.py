@@ -49,5 +49,6 @@ def call_aligned(call: Callable[[Any], Any], model: Any, X: Any, *, reads_others
         try:
             return call_with(known)
         except Exception as error:
-            raise tcpr.InputError(f"{lack} Scoring without those columns failed: {error}") from error
+            text = f"{lack} Scoring without those columns failed: {error}"
+            raise tcpr.InputError(text, code=lack.code, **lack.fields) from error
     return call(aligned)

@@ -244,8 +244,8 @@ def test_score_fn_hands_the_module_to_the_torch_adapter(encoder):
 @pytest.mark.parametrize(
     ("X", "options", "message"),
     [
-        (["red cat", "dog"], {}, "row 0 holds 1 value"),
-        ([("a", "b", "c")], {}, "row 0 holds 3 value"),
+        (["red cat", "dog"], {}, "row 0 has length 1"),
+        ([("a", "b", "c")], {}, "row 0 has length 3"),
         ("red cat", {}, "X is a str"),
         (np.ones((3, 2)), {}, "query of row 0 .* not text"),
         ([("red", "cat"), ("red", None)], {}, "document of row 1 is None"),
