@@ -98,7 +98,7 @@ class TeacherFlags:
         bool,
         model_flag(
             "Reuse a cache although the teacher's fingerprint has changed (after a library upgrade, say), "
-            "or give an unnamed cache the --teacher-name. Needs --verify to pass.",
+            "or give an unnamed cache the --teacher-name. Needs --verify N, which must find the same scores.",
             None,
             "--adopt-cache",
         ),

@@ -22,8 +22,8 @@ from tcpr_plugins.plugins.scores import conformity_score
 from tcpr_plugins.pool.advice import advise_on_pool
 from tcpr_plugins.pool.bands import band_intervals, band_numbers, band_total, pool_options
 from tcpr_plugins.pool.calibration_set import Sample
-from tcpr_plugins.results.slices import cuts_in_words
-from tcpr_plugins.results.wording import guarantee_sentence
+from tcpr_plugins.results.slices import bands_in_words
+from tcpr_plugins.results.wording import guarantee_sentence, mean_width, paragraphs
 
 _EXCESS = 0.01  # How much longer than the in-memory call's the intervals may be on average.
 _FIRST_CELLS = 2**11
@@ -109,8 +109,7 @@ class IntervalRule:
     def __repr__(self) -> str:
         cuts = band_cuts(self.options)
         title = f"IntervalRule: {self.m:,} new items, {self.n:,} calibration items"
-        lines = [*self.guarantee.splitlines(), f"Mean relative length {self.relative_length:.3f}."]
-        return "\n  ".join([title, *lines, *([f"Bands end at {cuts_in_words(cuts)}."] if cuts else [])])
+        return paragraphs(title, [self.guarantee, mean_width(self.relative_length), *bands_in_words(cuts)])
 
 
 def _refuse_queries(name: str, value: Any) -> bool:

@@ -32,7 +32,7 @@ from tcpr_plugins.options import check_options
 from tcpr_plugins.pool.calls import from_scores, rank_intervals
 from tcpr_plugins.pool.result import RankIntervals
 from tcpr_plugins.results.advice import unjudged_code
-from tcpr_plugins.results.wording import percent
+from tcpr_plugins.results.wording import mean_width, percent
 
 EXAMPLES = (
     "tcpr intervals pool.csv --score score --truth label --id sku -o out.csv",
@@ -110,7 +110,7 @@ def intervals(
         result = rank_intervals(algorithm, take_rows(X, known), labels[known], take_rows(X, new), **options)
 
     say(f"{known.size:,} calibration items and {new.size:,} new ones. {result.guarantee}")
-    say(f"Mean relative length: {result.relative_length:.3f}.")
+    say(mean_width(result.relative_length))
     more_columns, more_summary = _extras(result, extras)
     summary = {
         "calibration_items": known.size,

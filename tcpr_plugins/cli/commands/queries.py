@@ -44,7 +44,7 @@ from tcpr_plugins.options import QUERY_OPTIONS, check_query_options
 from tcpr_plugins.queries.calibrator import QueryCalibrator
 from tcpr_plugins.queries.depth import RerankDepth
 from tcpr_plugins.queries.targets import USUAL_K, check_relevant
-from tcpr_plugins.results.wording import shares_by_label
+from tcpr_plugins.results.wording import mean_width, shares_by_label
 
 EXAMPLES = (
     "tcpr queries --model ranker.json --calibration vali.txt --test test.txt -o out.csv",
@@ -108,7 +108,7 @@ def queries(
 ) -> None:
     """Give each result of a new query an interval for its true rank, or cut the lists at a saved depth.
 
-    The files are tables if you name columns, else SVMlight or LETOR files if you give --model, else runs.
+    Files are read as TREC runs by default. For tables, name the columns. For SVMlight files, give --model.
 
     For a run, true ranks are among the documents that the run lists.
 
@@ -245,7 +245,7 @@ def _summary(found: QueryCalibrator | RerankDepth, new: ScoredQueries | None) ->
 
 def _intervals(calibrator: QueryCalibrator, new: ScoredQueries, top_k: int | None) -> _Answer:
     result = calibrator.predict_from_scores(new.scores, qid=codes(new.qid))
-    say(f"Mean relative length: {result.relative_length:.3f}.")
+    say(mean_width(result.relative_length))
     figures: dict[str, Any] = {"relative_length": result.relative_length}
     if new.labelled is not None:
         figures["evaluation"] = _evaluation(calibrator, _listed_and_judged(new.judged(), "test"))

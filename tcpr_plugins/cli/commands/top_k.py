@@ -46,7 +46,9 @@ class Searching:
     """The options of any search, under their names in Python."""
 
     recall: Annotated[float, guarantee_flag("The share of the wanted rows to find.", "SHARE")] = 0.9
-    confidence: Annotated[float, guarantee_flag("The probability of reaching that recall.", "LEVEL")] = 0.95
+    confidence: Annotated[
+        float, guarantee_flag("The probability that the recall guarantee holds.", "LEVEL")
+    ] = 0.95
     budget: Annotated[
         int | None, flag("The most rows for the teacher to score. Default: as many as it takes.", "N")
     ] = None

@@ -67,7 +67,7 @@ def test_what_the_files_lack_is_counted(tcpr_run, files):
     old = files[0]
     write("old.run", old.drop(old.big.nlargest(3).index), "cheap")
     run = tcpr_run("depth old.run --against big.run")
-    assert "The lists lack 3 of the true top 10" in run.out
+    assert "The lists miss 3 of the true top 10" in run.out
     assert "Queries found only in big.run (left out): 10. " in run.err
     assert "Documents found only in big.run (missed at every depth): 3. " in run.err
     summary = tcpr_run("depth old.run --against big.run --json").json
@@ -76,7 +76,7 @@ def test_what_the_files_lack_is_counted(tcpr_run, files):
 
 def test_too_few_queries_exit_with_1(tcpr_run, files):
     run = tcpr_run(f"depth new.csv {TABLE} big --recall 0.95 --save none.tcpr")
-    assert (run.status, (run.out + run.err).count("19 would do")) == (1, 1)
+    assert (run.status, (run.out + run.err).count("You need 19 queries")) == (1, 1)
     kept = tcpr_run("queries --load none.tcpr --test old.run")
     assert (kept.status, len(kept.table)) == (1, len(files[0]))
 
@@ -185,7 +185,7 @@ def test_unjudged_rows_keep_their_places_in_a_depth(tcpr_run, files):
         ("depth old.run --against big.run --save big.run", "also an input"),
         ("depth old.run --against big.run -o kept.run", "tcpr queries --load"),
         ("depth old.run --against big.run --plot curve.txt", "--plot"),
-        ("depth old.run --against qrels.txt --metric nDCG@10", "needs --reranked"),
+        ("depth old.run --against qrels.txt --metric nDCG@10", "Pass --reranked"),
         ("depth old.run --against qrels.txt --reranked big.run", "--metric nDCG@10"),
         ("depth old.run --against qrels.txt --reranked big.run --metric P@5 --k 3", "--k does not apply"),
         ("depth old.run --against qrels.txt --reranked big.run --metric P@5 --save big.run", "also an input"),
@@ -220,7 +220,7 @@ def test_the_real_runs(tcpr_run, data_folder):
         Path(f"{model}.gz").write_bytes(b"".join(path.read_bytes() for path in years))
     run = tcpr_run("depth base.gz --against 3b.gz --k 10 --recall 0.9")
     assert (run.status, run.err) == (0, "")
-    assert run.out.startswith("Rerank the first 24 of each new query's items")
+    assert run.out.startswith("Rerank the first 24 items of each new query")
 
 
 def test_the_frame_of_read_trec_serves_as_a_table(tcpr_run, files):
@@ -230,7 +230,7 @@ def test_the_frame_of_read_trec_serves_as_a_table(tcpr_run, files):
     tcpr.read_trec("new.run").to_csv("new.csv", index=False)
     from_table = tcpr_run("depth old.csv --qid qid --score score --truth label --save depth.tcpr")
     assert from_table.out == tcpr_run("depth short.run --against big.run").out
-    assert "The lists lack 1 of" in from_table.out
+    assert "The lists miss 1 of" in from_table.out
     tcpr_run("queries --load depth.tcpr --test new.csv --qid qid --score score -o table.run")
     tcpr_run("queries --load depth.tcpr --test new.run -o kept.run")
     assert Path("table.run").read_text() == Path("kept.run").read_text()

@@ -14,7 +14,7 @@ def test_the_table_and_the_summary_are_those_of_the_python_call(tcpr_run, pool):
     assert (run.status, run.json["command"], run.json["at_least"]) == (0, "select", 0.5)
     assert table["id"].tolist() == pool["id"][found.rows].tolist() != []
     assert run.json["rows"] == tcpr.load("found.tcpr").rows.tolist() == found.rows.tolist()
-    assert run.err.index("proving it will take") < run.err.index(found.guarantee)
+    assert run.err.index("the search will take") < run.err.index(found.guarantee)
 
 
 def test_a_budget_that_runs_out_exits_with_1_and_a_rerun_goes_on(tcpr_run, pool):

@@ -83,7 +83,7 @@ def test_a_top_grade_may_be_a_number_or_a_word_and_is_suggested_as_a_flag(tcpr_r
     grades = pd.cut(pool["a"], [-9, 0, 1, 9], labels=["Bad", "Fair", "Good"])
     pool.assign(word=grades, grade=grades.cat.codes).to_csv("graded.csv")
     line = "top-k graded.csv --student a -k 20 --json --teacher"
-    assert "pass --max-score 2:" in tcpr_run(f"{line} grade").json["notes"][0]
+    assert "pass --max-score 2." in tcpr_run(f"{line} grade").json["notes"][0]
     for flags in ("grade --max-score 2", "word --max-score good --label-order Bad,Fair,Good"):
         found = tcpr_run(f"{line} {flags}").json
         assert (found["calls"], found["certain"], found["max_score"]) == (20, 20, 2)
