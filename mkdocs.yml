@@ -81,6 +81,7 @@ nav:
       - proofs/search.md
       - proofs/audits.md
       - proofs/first-answers.md
+      - proofs/departures.md
   - Reference:
       - api.md
       - reference/calls.md

@@ -4,7 +4,7 @@ import re
 from html import escape, unescape
 from itertools import cycle
 
-_MOST_COLUMNS = 3  # A table with more does not fit on a phone.
+_MOST_COLUMNS = 2  # With more, a phone has to break names in the middle.
 
 
 def on_page_content(html: str, **_: object) -> str:
