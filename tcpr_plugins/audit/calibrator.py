@@ -35,27 +35,29 @@ from tcpr_plugins.teacher.teachers import ColumnTeacher, Report
 
 @shows_options()
 class DistillationCalibrator:
-    """Draws a uniform sample of a pool for a teacher to score, and audits students against it.
+    """Checks whether cheap models (students) rank a pool of rows like an expensive model (the teacher).
 
-    The teacher scores the sampled rows and no others, once, however many audits follow. It is first called
-    in `audit`, after the options have been checked and the students have scored the pool.
+    The teacher scores only a uniform random sample of the pool, and scores each row once, however many audits
+    you run. It is first called in `audit`, after the options have been checked and the students have scored
+    the pool.
 
     Args:
         teacher: Anything that `value_algorithm` accepts, a `Judge`, or a column with a score for each row.
-        X: The pool, as the teacher reads it. It may be None if the teacher is a column.
-        budget: The number of rows that the teacher scores. With queries it is a ceiling.
-        seed: Fixes the sample and the order of ties. A larger budget extends a smaller one's sample.
-        cache: A file that keeps each finished batch, so that no later run pays for it again.
-        batch_size: The most rows in one call to the teacher. A pool-level teacher gets one query a call.
-        qid: A query id for each row. Whole queries are then sampled, and ranks are within each.
-        group: In place of `qid`, the sizes of consecutive queries.
-        teacher_name: Names the teacher in reports. A cache made under another name is refused, so put in
-            it whatever the scores depend on, such as a hosted model's version and prompt.
+        X: The pool of rows, in the form that the teacher reads. It may be None if the teacher is a column.
+        budget: The number of rows that the teacher scores. With queries it is an upper limit.
+        seed: Sets the sample and the order of ties. With the same seed, a larger budget extends the sample.
+        cache: A file that stores each finished batch, so that later runs do not pay for it again.
+        batch_size: The most rows in one call to the teacher. A pool-level teacher gets one query per call.
+        qid: A query id for each row. Whole queries are then sampled, and ranks are within each query.
+        group: The sizes of consecutive queries, as an alternative to `qid`.
+        teacher_name: The teacher's name in reports. A cache made under another name is refused, so include
+            whatever the scores depend on, such as a hosted model's version and prompt.
         progress: Show progress bars, if standard error is a terminal.
-        verify: Ask about this many rows again, in another order and batch. They are cached rows, if there
-            are any. Noise gets a warning, and any other difference beyond rounding is refused.
-        adopt_cache: If `verify` passes, accept a cache whose teacher's fingerprint has moved, or give an
-            unnamed cache this `teacher_name`.
+        verify: Score this many rows a second time, in a different order and batch, to check that the scores
+            stay the same. Cached rows are used if there are any. Noise gives a warning. Any other difference
+            beyond rounding is an error.
+        adopt_cache: If `verify` passes, accept a cache although the teacher's fingerprint has changed, or
+            give an unnamed cache this `teacher_name`.
 
     >>> X = np.random.default_rng(0).normal(size=(5000, 2))
     >>> calibrator = tcpr.DistillationCalibrator(lambda rows: rows @ [1, 0.01], X, budget=1000)
@@ -104,15 +106,15 @@ class DistillationCalibrator:
     ) -> Self:
         """Audit against a teacher that ran elsewhere.
 
-        The scored rows must be a uniform sample, all of them scored: `sample_positions` draws one.
+        The scored rows must be a uniform random sample, with none skipped. `sample_positions` draws one.
 
         Args:
-            teacher_scores: An entry for each row of the pool, NaN or None where the teacher did not run.
-            X: The pool, as the students read it. It may be None if they are columns.
-            seed: Fixes the order of ties.
+            teacher_scores: A value for each row of the pool, with NaN or None where the teacher did not run.
+            X: The pool of rows, in the form that the students read. It may be None if they are columns.
+            seed: Sets the order of ties.
             qid: A query id for each row.
-            group: In place of `qid`, the sizes of consecutive queries.
-            teacher_name: Names the teacher in reports.
+            group: The sizes of consecutive queries, as an alternative to `qid`.
+            teacher_name: The teacher's name in reports.
             progress: Show progress bars, if standard error is a terminal.
 
         Returns:
@@ -175,17 +177,18 @@ class DistillationCalibrator:
         """Certify how far each student's ranks are from the teacher's and, with `top_k`, its depth.
 
         Args:
-            students: By name. Each is a model that reads X, a pair `(model, its own view of X's rows)`,
-                or a column with a score for each row.
-            alpha: The share of the unsampled rows that may be further off than the certified error.
-            confidence: The chance that the certificates of all these students hold together.
-            tolerance: The largest certified error that passes: a float is a share of the pool (with
-                queries, of each query), and an int is ranks.
-            costs: A positive number for each student, to choose the cheapest by in place of scoring time.
-            seed: For tie-breaking and simulation. None takes the calibrator's.
+            students: The students, by name. Each is a model that reads X, a column with a score for each row,
+                or a pair `(model, rows)` if the model needs its own features for the rows of X.
+            alpha: The share of the unsampled rows whose rank error may exceed the certified error.
+            confidence: The probability that the certified errors and depths of all the students hold at once.
+            tolerance: The largest certified error that passes. A float is a share of the pool (or of each
+                query, with queries). An int is a number of ranks.
+            costs: A positive number for each student. The cheapest student is then chosen by these costs
+                instead of by scoring time.
+            seed: For tie-breaking and simulation. None means the calibrator's seed.
 
         Returns:
-            Each student's certificate and verdict.
+            Each student's certified error and verdict.
         """
         if not isinstance(students, Mapping):
             raise InputError(
@@ -237,18 +240,19 @@ class DistillationCalibrator:
         y_is_rank: bool = False,
         seed: int | None = None,
     ) -> RerankDepth:
-        """Find how many of a student's first rows hold `recall` of the teacher's top k in a new query.
+        """Find how many of a student's first rows include `recall` of the teacher's top k in a new query.
 
-        The sampled queries calibrate, as in `tcpr.rerank_depth`. The teacher's scores and its cache are those
-        of the audits.
+        This runs `tcpr.rerank_depth` on the sampled queries. It shares the teacher's scores and the cache
+        with the audits.
 
         Args:
-            student: A model that reads X, a pair `(model, its own view of X's rows)`, or a column of scores.
-            seed: For tied labels, and the order in which `confidence` takes the queries. None takes the
-                calibrator's.
+            student: A model that reads X, a column of scores, or a pair `(model, rows)` if the model needs
+                its own features for the rows of X.
+            seed: For breaking ties, and for shuffling the queries when there is a `confidence`. None means
+                the calibrator's seed.
 
         Returns:
-            The depth with its guarantee. If the budget buys too few queries, a warning says so before the
+            The depth with its guarantee. If the budget covers too few queries, you get a warning before the
             teacher is called.
 
         >>> X = np.random.default_rng(0).normal(size=(20_000, 2))
@@ -258,8 +262,8 @@ class DistillationCalibrator:
         """
         if self._queries is None:
             raise InputError(
-                "rerank_depth is for many queries: give the calibrator qid or group. For the depth of one "
-                "pool, pass top_k to audit."
+                "rerank_depth needs queries, so pass qid or group to the calibrator. For the depth of a "
+                "single list, pass top_k to audit."
             )
         seed = self._seed if seed is None else seed
         goal = keywords_for(RerankDepth.from_scores, locals())
@@ -305,10 +309,10 @@ class DistillationCalibrator:
     def _labels(self, y_is_rank: bool, relevant: float | None = None) -> tuple[FloatArray, Report]:
         """Return the sample's scores, with the failed rows worst, and what a result says of the teacher."""
         labels = self.teacher_scores
-        with progress_bar("Teacher, asked again", 0, show=self._progress, log=False) as advance:
+        with progress_bar("Teacher, checking", 0, show=self._progress, log=False) as advance:
             report = self._teacher.finish(advance)
         if report.failed.size == labels.size:
-            raise InputError("teacher gave no score for any sampled row. Check what its ask returns.")
+            raise InputError("teacher did not score any sampled row. Check what its ask function returns.")
         if report.failed.size:
             # Only their rank counts, and a lone negative whole number would be taken for a code.
             real = np.append(

@@ -11,7 +11,7 @@ from tcpr_plugins.selection.next_step import Extent
 from tcpr_plugins.teacher.sampling import shuffled_rows
 
 #: Gives the teacher's scores for some positions.
-Buy = Callable[[IntArray], FloatArray]
+ScoreRows = Callable[[IntArray], FloatArray]
 
 _LONG_STEP = 8  # In a step of this many rounds, idle workers in the last one matter little.
 _FEW_ROWS = 64
@@ -62,15 +62,15 @@ class Search:
             if self.extent != step:
                 return
 
-    def extend(self, step: Extent, buy: Buy) -> None:
+    def extend(self, step: Extent, score_rows: ScoreRows) -> None:
         """Score the head and the sample up to `step`, as far as the budget goes."""
         (depth, sampled), leaders = self.extent, self._goal.leaders
         if step.depth > depth:
-            rows, is_new = self._score(self._goal.order.first, depth, step.depth, buy)
+            rows, is_new = self._score(self._goal.order.first, depth, step.depth, score_rows)
             leaders.add_head(rows, self._scores[rows], is_new)
             depth += rows.size
         if step.sampled > sampled:
-            rows, is_new = self._score(self._sample, sampled, step.sampled, buy)
+            rows, is_new = self._score(self._sample, sampled, step.sampled, score_rows)
             if (new := np.flatnonzero(is_new)).size:
                 leaders.add_sample(rows[new], self._scores[rows[new]], sampled + 1 + new)
             sampled += rows.size
@@ -113,7 +113,7 @@ class Search:
         return rows[: is_barred.argmax()] if is_barred.any() else rows
 
     def _score(
-        self, listing: Callable[[int], IntArray], start: int, stop: int, buy: Buy
+        self, listing: Callable[[int], IntArray], start: int, stop: int, score_rows: ScoreRows
     ) -> tuple[IntArray, BoolArray]:
         """Score a stretch of the head or sample. Return its rows, and which of them the other lacks."""
         rows = self._covered(listing(stop)[start:])
@@ -124,7 +124,7 @@ class Search:
                 asked = np.append(
                     asked, ahead[self._is_cached[ahead]] if self._is_cached[asked].all() else ahead
                 )
-            self._scores[asked], self._is_asked[asked] = buy(asked), True
+            self._scores[asked], self._is_asked[asked] = score_rows(asked), True
             self.used += asked.size
             self.calls += asked.size - int(np.count_nonzero(self._is_cached[asked]))
         is_new = ~self._is_counted[rows]

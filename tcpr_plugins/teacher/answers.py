@@ -98,10 +98,12 @@ def refuse_pairwise(name: str, function: Callable[..., Any]) -> None:
     ]
     if len(required) == 2:
         raise InputError(
-            f"{name} needs two arguments, {required[0]} and {required[1]}, and gets only one. A pairwise "
-            "judge, which says which of two rows is better, cannot be used as it is: the guarantee needs a "
-            "score for each row. Have it compare each row with a fixed set of reference rows, and return the "
-            "number of wins. If the two are a query and a document, write a function that unpacks them.",
+            f"{name} takes two arguments, {required[0]} and {required[1]}, but is called with one. If they "
+            "are a query and a document, write a function that takes one row and unpacks it. A pairwise "
+            "judge, which says which of two rows is better, cannot be used directly, because a score is "
+            "needed for each row. Have it compare each row with a fixed set of reference rows and return "
+            "the number of wins. For rank intervals, you can instead sort a random sample with it, and pass "
+            "the positions to from_scores as y_cal with y_is_rank=True.",
             code="pairwise_judge",
         )
 
@@ -144,8 +146,9 @@ def _by_record(name: str, records: Sequence[Any], count: int) -> Any:
         fields = [each for each in _SCORE_FIELDS if _has(record, each)]
         if index is None or not 0 <= index < count or index in seen or not fields:
             raise InputError(
-                f"{name} holds the record {_BRIEF.repr(record)}. Each needs a score or a relevance_score, "
-                f"and an index of its own from 0 to {count - 1:,}: its row's place in this call.",
+                f"{name} contains the record {_BRIEF.repr(record)}. Each record needs a score or a "
+                f"relevance_score, and a unique index from 0 to {count - 1:,}, which is its row's position "
+                "in this call.",
                 code="bad_record",
             )
         seen.add(index)
@@ -170,8 +173,8 @@ def _by_index(name: str, output: Any, rows: Any, count: int) -> Any:
         is_clear = by_place is None or np.array_equal(by_label, by_place) or (np.diff(by_label) == 1).all()
         if not (is_clear or index.is_monotonic_increasing):
             raise InputError(
-                f"{name} has an index that could hold the rows themselves or their places in the call. "
-                "Return the scores in the order of the rows, as an array.",
+                f"{name} has an ambiguous index: it could hold the rows themselves, or their positions in "
+                "the batch. Return the scores as an array, in the order of the rows.",
                 code="ambiguous_index",
             )
         return output.iloc[by_label] if is_clear else output
@@ -180,9 +183,9 @@ def _by_index(name: str, output: Any, rows: Any, count: int) -> Any:
     scores = output.iloc[:, 0] if output.ndim == 2 else output
     if not (scores.is_monotonic_decreasing or scores.is_monotonic_increasing):
         warn(
-            f"{name} has the index 0 to n - 1 in another order, so each score was paired with the row at "
-            "that place in the call. Return .sort_index() to say so, or .to_numpy() if the scores are "
-            "already in the order of the rows.",
+            f"{name} has a shuffled index from 0 to n - 1, so each score was matched to the row at that "
+            "position in the batch. If that is right, return .sort_index() to silence this warning. If the "
+            "scores are already in the order of the rows, return .to_numpy().",
             "paired_by_index",
         )
     return output.iloc[by_place]

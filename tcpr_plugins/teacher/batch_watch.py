@@ -16,7 +16,7 @@ from tcpr_plugins.base.messages import Message, option
 from tcpr_plugins.base.streams import random_stream
 
 _REFUSE, _SUSPECT = math.log(1e-9), math.log(1e-3)
-_LEAST_CHANCE = 1e-5  # So one batch alone never shows rescaling: the head of a list may hold ranks 1 to n.
+_LEAST_CHANCE = 1e-5  # So one batch alone never shows rescaling: the top of a list may hold ranks 1 to n.
 _NEW_LEVELS = 5e-3  # An exact total from values never seen before. Honest grades repeat their values.
 _ONE_END, _BOTH_ENDS = 0.3, 0.04  # That just one row of a batch sits at an end of an honest scale.
 _LEAST_ROWS, _MANY_LEVELS, _LEVELS_KEPT = 4, 16, 4096
@@ -99,9 +99,9 @@ class BatchWatch:
         """Return a warning, if the batches were too few to be sure."""
         name, chance = self._likeliest(self._orders | (self._scales or {}))
         text = (
-            f"The teacher's scores {name} in every batch so far. If it does that to each batch, scores from "
-            "different batches cannot be compared, and the guarantee does not hold. "
-            f"{option('verify', 20)} checks."
+            f"The teacher's scores {name} in every batch so far. If the teacher sorts or rescales each "
+            "batch, scores from different batches cannot be compared, and the guarantee does not hold. Pass "
+            f"{option('verify', 20)} to check."
         )
         return Message(text, "batch_suspicion", pattern=name) if chance <= _SUSPECT else None
 
@@ -119,10 +119,10 @@ class BatchWatch:
 def batch_dependence(evidence: str, **fields: Any) -> InputError:
     """Build the error for a teacher whose score for a row depends on the rest of its batch."""
     return InputError(
-        f"teacher: {evidence}. The guarantee needs each row's score to depend on that row alone. Return raw "
-        "scores in the order of the rows, or with their index, and do not sort, rank or rescale them. For "
-        "a teacher that is meant to rank a whole query, audit value_algorithm(teacher, pool_level=True) "
-        "with qid.",
+        f"teacher: {evidence}. The guarantee needs each row's score to depend only on that row. Return raw "
+        "scores, in the order of the rows or with their index. Do not sort, rank or rescale them. If the "
+        "teacher is meant to rank a whole query, wrap it in value_algorithm(teacher, pool_level=True) and "
+        "run an audit with qid.",
         code="batch_dependence",
         **fields,
     )

@@ -16,7 +16,8 @@ def check_pool(X: Rows, column: Any) -> tuple[int, Any]:
     """Return the pool's size and its pandas index, if any. `column` is the teacher's as given, or None."""
     if is_instance(X, "dask.dataframe", "DataFrame"):
         raise InputError(
-            "X is a Dask frame. Compute it, or for an audit use tcpr_dask.sample and tcpr_dask.audit."
+            "X is a Dask frame. Call .compute() on it, or for an audit use tcpr_dask.sample and "
+            "tcpr_dask.audit."
         )
     length = 0 if column is None else len(plain_values("teacher", column))
     size = length if X is None and column is not None else count_pool_rows(X)
@@ -48,14 +49,16 @@ def check_cache_use(cache: object, verify: object, *, column: bool, adopt: objec
     """Return `verify`, having refused what a teacher that is a `column` cannot do, and a blind `adopt`."""
     rows, file = check_integer("verify", verify, minimum=0), option("cache")
     if column and cache is not None:
-        raise InputError(f"{file} keeps a model's scores, but teacher is a column of scores. Leave it out.")
+        raise InputError(f"teacher is a column of scores, so there is nothing to cache. Leave {file} out.")
     if column and rows:
-        raise InputError(f"{option('verify')} asks a model again, but teacher is a column. Leave it out.")
+        raise InputError(
+            f"teacher is a column of scores, so it cannot be called again. Leave {option('verify')} out."
+        )
     if not isinstance(adopt, bool):
         raise InputError(f"adopt_cache must be True or False, not {adopt!r}.")
     if adopt and not (rows and cache is not None):
         raise InputError(
-            f"{option('adopt_cache')} accepts a cache only if its scores are this teacher's. Pass {file}, "
-            f"and {option('verify', 50)} to check that."
+            f"{option('adopt_cache')} has to check that the cached scores come from this teacher. Pass "
+            f"{file} and {option('verify', 50)} too."
         )
     return rows

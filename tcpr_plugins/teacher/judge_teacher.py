@@ -10,13 +10,15 @@ from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.base.messages import Message
 from tcpr_plugins.base.progress import Advance
 from tcpr_plugins.teacher.judge.dispatch import Dispatcher, Hooks
-from tcpr_plugins.teacher.judge.judge import Judge, caller, cure, failed_rows
+from tcpr_plugins.teacher.judge.judge import Judge, caller, failed_rows, how_to_fix
 from tcpr_plugins.teacher.model import ModelTeacher, asked_again
 from tcpr_plugins.teacher.teachers import Report
 from tcpr_plugins.teacher.verify import changes, rows_to_check
 
 _ASKED_AGAIN = 16
-_RANKED_LAST = Message("a row that gets no score ranks last, whatever it would have scored", "ranked_last")
+_RANKED_LAST = Message(
+    "rows that the judge fails to score count as last, however good they are", "ranked_last"
+)
 
 
 class JudgeTeacher(ModelTeacher):
@@ -44,9 +46,9 @@ class JudgeTeacher(ModelTeacher):
             conditions=(*report.conditions, *ranked_last),
         )
 
-    def _pay(self, places: IntArray, advance: Advance) -> None:
+    def _score_missing(self, places: IntArray, advance: Advance) -> None:
         def no_score(place: int, said: str) -> InputError:
-            return self._no_score(place, said, 1, cure(self._judge))
+            return self._no_score(place, said, 1, how_to_fix(self._judge))
 
         if places.size:
             with self._book.holding(places, saving=True):
@@ -79,7 +81,8 @@ class JudgeTeacher(ModelTeacher):
         scores = self._book.scores[self._book.scored()]
         if (outside := scores[(scores < low) | (scores > high)]).size:
             raise InputError(
-                f"cache: it holds the score {outside[0]:g}, outside this judge's scale of {low:g} to "
-                f"{high:g}. Pass the scale that it was filled with, or give this judge a cache of its own.",
+                f"cache: it holds the score {outside[0]:g}, which is outside this judge's scale of {low:g} "
+                f"to {high:g}. Pass the scale that was used to fill the cache, or use a new cache for this "
+                "judge.",
                 code="outside_scale",
             )

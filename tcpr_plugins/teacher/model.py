@@ -11,7 +11,7 @@ import numpy as np
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError, blaming, warn
 from tcpr_plugins.base.hugging_face import DatasetBatch
-from tcpr_plugins.base.messages import Message, option
+from tcpr_plugins.base.messages import Message, counted, option
 from tcpr_plugins.base.progress import Advance
 from tcpr_plugins.inputs.query_ids import QueryIds
 from tcpr_plugins.inputs.rows import in_row_order, take_rows
@@ -26,8 +26,8 @@ from tcpr_plugins.teacher.teachers import Report, Teacher
 from tcpr_plugins.teacher.verify import Comparison, compare, rows_to_check
 
 _FIRST_ANSWERS = Message(
-    "the teacher's first answer about a row counts as its score, and does not depend on when or with which "
-    "rows it is asked",
+    "the teacher's first answer for a row counts as its true score, and that answer does not depend on when "
+    "the row is sent or on the other rows in its batch",
     "first_answers",
 )
 _NO_RESCALING = Message("the teacher does not sort, rank or rescale each batch", "batch_suspicion")
@@ -74,17 +74,17 @@ class ModelTeacher(Teacher):
         pending = places[~book.kept[places]]
         advance(places.size - pending.size)
         try:
-            self._pay(pending, advance)
+            self._score_missing(pending, advance)
         except InputError as error:
             self._remember_flaw(error)
             raise
         if self._to_verify and self._to_verify <= book.scored().size:
             self._verify()  # With no cached rows, the check comes as soon as there are rows for it.
-        return self._standing_in(book.scores[places])
+        return self._with_failed_score(book.scores[places])
 
     def known(self) -> tuple[IntArray, FloatArray]:
         places = np.flatnonzero(self._book.kept)
-        return self._book.positions(places), self._standing_in(self._book.scores[places])
+        return self._book.positions(places), self._with_failed_score(self._book.scores[places])
 
     def seconds_per_row(self) -> float:
         return float(self._book.seconds.mean())
@@ -123,13 +123,13 @@ class ModelTeacher(Teacher):
     def _audits(self) -> tuple[int, int]:
         return self._book.audits()
 
-    def _standing_in(self, scores: FloatArray) -> FloatArray:
+    def _with_failed_score(self, scores: FloatArray) -> FloatArray:
         return scores if self.failed_score is None else np.where(scores == FAILED, self.failed_score, scores)
 
     def _is_noisy(self) -> bool:
         return bool(self._book.findings.get("asked_again", Message("")).fields.get("changed"))
 
-    def _pay(self, places: IntArray, advance: Advance) -> None:
+    def _score_missing(self, places: IntArray, advance: Advance) -> None:
         """Get an answer for each of these rows, or raise."""
         book, is_pool_level = self._book, self._algorithm.pool_level
         for batch, rows in self._batches(places):
@@ -149,19 +149,19 @@ class ModelTeacher(Teacher):
                         asked, np.full(asked.size, np.nan) if is_void else scores, seconds / asked.size
                     )
             if answers and (bad := np.flatnonzero(np.isnan(answers.scores))).size:
-                cure = "Fix the teacher and run again. To rank such rows last, use a tcpr.Judge."
-                raise self._no_score(int(asked[bad[0]]), answers.quoted(bad[0]), bad.size, cure)
+                fix = "Fix the teacher and run again. To rank such rows last, use a tcpr.Judge."
+                raise self._no_score(int(asked[bad[0]]), answers.quoted(bad[0]), bad.size, fix)
             advance(batch.size)
 
-    def _no_score(self, place: int, said: str, count: int, cure: str) -> InputError:
+    def _no_score(self, place: int, said: str, count: int, fix: str) -> InputError:
         row, kept = int(self._book.positions(np.array([place]))[0]), int(self._book.kept.sum())
-        saved = f"The {kept:,} good scores so far are kept"
+        saved = f"The valid scores so far ({kept:,}) are kept"
         if self.reads_pool and not self._book.is_cached:
-            saved = "A cache would keep the good scores"
-        others = f", and no score for {count - 1:,} other row(s) either" if count > 1 else ""
+            saved = "With a cache, the valid scores would be kept"
+        others = f" It also failed on {counted(count - 1, 'other row')}." if count > 1 else ""
         return InputError(
-            f"teacher: {self.name} gave {said} for row {row} of X, which is not a score{others}. {saved}. "
-            f"Leaving rows out would bias the result. {cure}",
+            f"teacher: {self.name} returned {said} for row {row} of X, which is not a valid score.{others} "
+            f"{saved}. Rows cannot be skipped, because that would bias the result. {fix}",
             code="no_score",
             row=row,
             kept=kept,
@@ -260,20 +260,20 @@ class ModelTeacher(Teacher):
         row, was = self._book.positions(places)[first], self._book.scores[places[first]]
         counts: dict[str, Any] = {"differing": found.changed.size, "checked": places.size}
         evidence = (
-            f"{found.changed.size:,} of the {places.size:,} rows that {option('verify')} asked about again "
-            f"differ (row {row} of X had {was:.9g} and now gets {found.fresh[first]:.9g})"
+            f"{option('verify')} scored {places.size:,} rows again, and {found.changed.size:,} of them "
+            f"changed (row {row} of X had {was:.9g} and now gets {found.fresh[first]:.9g})"
         )
         if found.cause == "batch":
             self._remember_flaw(
-                error := batch_dependence(f"its scores change with the batch: {evidence}", **counts)
+                error := batch_dependence(f"its scores depend on the batch. {evidence}", **counts)
             )
             raise error
         cause = "teacher: its scores have changed during this run"
-        cure = "Use a teacher that stays the same."
+        fix = "Use a teacher whose scores do not change."
         if cached:
-            cause = "cache: it holds scores that this teacher does not give, even allowing for noise"
-            cure = "Pass the same teacher, or give this one a cache of its own."
-        raise InputError(f"{cause}: {evidence}. {cure}", code="scores_differ", **counts)
+            cause = "cache: its scores differ from this teacher's by more than noise can explain"
+            fix = "Pass the original teacher, or use a new cache for this one."
+        raise InputError(f"{cause}. {evidence}. {fix}", code="scores_differ", **counts)
 
     def _remember_flaw(self, error: InputError) -> None:
         """Mark the scores so far, or a rerun would find them all paid for, and certify."""
@@ -283,18 +283,21 @@ class ModelTeacher(Teacher):
 
     def _refuse_if_flawed(self) -> None:
         if (flaw := self._book.findings.get("batch_dependence")) is not None:
-            cure = "use a new cache" if self._book.is_cached else "make a new calibrator"
-            text = f"The scores so far cannot be used: fix the teacher and {cure}. The refusal was: {flaw}"
+            fix = "use a new cache" if self._book.is_cached else "make a new calibrator"
+            text = (
+                f"The scores so far cannot be used. Fix the teacher and {fix}. The earlier error was: {flaw}"
+            )
             raise InputError(flaw.reworded(text))
 
 
 def asked_again(asked: int, changed: int) -> Message:
     """Say how many answers changed."""
     text = (
-        f"Asked again about {asked:,} rows, half of them its best, the teacher changed {changed:,} answer(s)."
+        f"As a check, the teacher scored {asked:,} rows again, half of them its best rows. It changed "
+        f"{counted(changed, 'answer')}."
     )
     if changed:
-        text += " The guarantee is about its first answers, not about the scores that it gives on average."
+        text += " The guarantee is about the teacher's first answers, not its average scores."
     return Message(text, "asked_again", asked=asked, changed=changed)
 
 

@@ -49,9 +49,9 @@ def open_teacher(
         refuse_pairwise(algorithm.description, algorithm.function)
     if algorithm.pool_level and queries is None:
         raise InputError(
-            "teacher: a pool-level model ranks only the rows that it is given, so its order of the "
-            "sample need not be its order of the pool. Use one that scores each row alone. An audit "
-            "can take one that ranks a query at a time: pass qid."
+            "teacher: a pool-level model ranks only the rows that it is given, so it may order the sample "
+            "differently from the whole pool. Use a teacher that scores each row independently. If it ranks "
+            "one query at a time, you can audit it by passing qid."
         )
     name, judge = _name(algorithm, teacher_name), _judge_in(algorithm)
     book = (ScoreBook if cache is None else CachedBook)(sample, size)
@@ -61,7 +61,9 @@ def open_teacher(
         book.open(cache, given, algorithm, subject, failures=failures, adopt=adopt_cache)
     # A sample is copied now, so that a student that writes into X cannot change what the teacher sees.
     rows = X if sample is None else take_rows(X, sample)
-    return _paid(algorithm, rows, book, queries, name=name, batch_size=batch_size, seed=seed, verify=verify)
+    return _model_teacher(
+        algorithm, rows, book, queries, name=name, batch_size=batch_size, seed=seed, verify=verify
+    )
 
 
 def unpickled_teacher(
@@ -74,10 +76,10 @@ def unpickled_teacher(
     book.restore(state, sample)
     options = {"batch_size": state["_batch_size"], "verify": state.get("_to_verify", 0)}
     rows = DatasetBatch(state["_rows"]) if state.get("_from_dataset") else state["_rows"]
-    return _paid(state["algorithm"], rows, book, queries, name=name, seed=seed, **options)
+    return _model_teacher(state["algorithm"], rows, book, queries, name=name, seed=seed, **options)
 
 
-def _paid(algorithm: ValueAlgorithm, *arguments: Any, **options: Any) -> Teacher:
+def _model_teacher(algorithm: ValueAlgorithm, *arguments: Any, **options: Any) -> Teacher:
     if judge := _judge_in(algorithm):
         return JudgeTeacher(judge, algorithm, *arguments, **options)
     return ModelTeacher(algorithm, *arguments, **options)
@@ -92,7 +94,7 @@ def _judge_in(algorithm: ValueAlgorithm) -> Judge | None:
         return judge
     if judge.on_failure == "last":
         raise InputError(
-            "teacher: a Judge that ranks a whole query cannot rank failed rows last. Drop on_failure.",
+            "teacher: a Judge that ranks a whole query cannot rank failed rows last. Leave on_failure out.",
             code="listwise_failures",
         )
     return None

@@ -19,15 +19,15 @@ def sample_positions(
 ) -> IntArray:
     """Draw `budget` of the positions 0..size-1, uniformly and without replacement.
 
-    They come in the order drawn, and a larger budget with the same seed only appends to them. Without
-    queries, time and memory depend on `budget` alone.
+    The positions are in the order drawn. A larger budget with the same seed gives the same positions followed
+    by more. Without queries, time and memory depend only on `budget`.
 
     Args:
         size: The number of rows in the pool.
-        budget: The number of rows to draw. With queries it is a ceiling.
-        seed: Fixes the draw, which is independent of every other use of the same seed.
+        budget: The number of rows to draw. With queries it is an upper limit.
+        seed: Sets the draw. The draw is independent of every other use of the same seed.
         qid: A query id for each row. Whole queries are then drawn.
-        group: The sizes of consecutive queries, in place of `qid`.
+        group: The sizes of consecutive queries, as an alternative to `qid`.
 
     Returns:
         The positions, in the order drawn.
@@ -44,7 +44,7 @@ def check_whole_queries(name: str, queries: QueryIds, scored: IntArray) -> None:
     counts, sizes = np.bincount(queries.codes[scored], minlength=queries.ids.size), queries.sizes
     if (partly := np.flatnonzero((counts > 0) & (counts < sizes))).size:
         raise InputError(
-            f"{name} covers only part of {partly.size:,} of the queries, the first being "
+            f"{name} covers only part of {partly.size:,} of the queries, starting with "
             f"{queries.ids.item(partly[0])!r} ({counts[partly[0]]:,} of {sizes[partly[0]]:,} rows). "
             "Score every row of each sampled query."
         )
@@ -63,16 +63,16 @@ def draw(size: int, budget: int, seed: int, queries: QueryIds | None) -> IntArra
     count = affordable_queries(queries.sizes, budget)
     if count == 0:
         raise InputError(
-            f"budget ({budget:,}) counts rows, and cannot pay for a whole query: the longest has "
-            f"{queries.sizes.max():,}. Raise it to many times that."
+            f"budget ({budget:,}) counts rows, and is too small for a whole query. The longest query has "
+            f"{queries.sizes.max():,} rows. Raise the budget to many times that."
         )
-    chosen = _shuffled_head(queries.ids.size, count, random_stream(seed, "audit queries"))
+    chosen = _partial_shuffle(queries.ids.size, count, random_stream(seed, "audit queries"))
     positions = np.concatenate([queries.rows[query] for query in chosen])
     if positions.size > budget:
         raise InputError(
-            f"budget ({budget:,}) cannot pay for the {count:,} queries that seed {seed} draws, which happen "
-            f"to hold {positions.size:,} rows. This happens for under {_OVERRUN:.1%} of seeds. "
-            "Use another seed.",
+            f"budget ({budget:,}) is too small for the {count:,} queries that seed {seed} draws, which "
+            f"happen to have {positions.size:,} rows. This happens for under {_OVERRUN:.1%} of seeds. Use "
+            "another seed.",
             code="queries_overrun",
         )
     return positions
@@ -80,7 +80,7 @@ def draw(size: int, budget: int, seed: int, queries: QueryIds | None) -> IntArra
 
 def shuffled_rows(size: int, count: int, seed: int) -> IntArray:
     """Return the first `count` rows of the one uniform order from which every sample of this seed comes."""
-    return _shuffled_head(size, count, random_stream(seed, "audit rows"))
+    return _partial_shuffle(size, count, random_stream(seed, "audit rows"))
 
 
 def affordable_queries(sizes: IntArray, budget: int) -> int:
@@ -98,7 +98,7 @@ def affordable_queries(sizes: IntArray, budget: int) -> int:
     return max(certain, math.floor(likely))
 
 
-def _shuffled_head(size: int, count: int, stream: np.random.Generator) -> IntArray:
+def _partial_shuffle(size: int, count: int, stream: np.random.Generator) -> IntArray:
     """Take the first steps of a Fisher-Yates shuffle of 0..size-1, without making the list.
 
     Step i takes the entry at a random place from i on, and leaves there the entry that was at place i.

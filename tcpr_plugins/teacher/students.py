@@ -45,7 +45,7 @@ class Student:
         with blaming(_role(name)):
             if _is_pair(given):
                 given, X = given
-                check_same_length("its view of the pool", count_rows(X) or size, "the pool", size)
+                check_same_length("its own X", count_rows(X) or size, "the pool", size)
             if is_column(given):
                 scores = as_scores("its column of scores", given)
                 check_same_length("its column of scores", scores.size, "the pool", size)

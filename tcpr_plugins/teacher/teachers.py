@@ -9,7 +9,7 @@ import numpy as np
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.checks import check_integer
 from tcpr_plugins.base.errors import InputError, warn
-from tcpr_plugins.base.messages import Message, option
+from tcpr_plugins.base.messages import Message, counted, option
 from tcpr_plugins.base.progress import Advance
 from tcpr_plugins.results.wording import GIVEN
 from tcpr_plugins.teacher.book import Verdict
@@ -85,16 +85,17 @@ class Teacher(ABC):
         if audits <= 1:
             return max(students, 1), None
         warn(
-            f"The cache records {audits:,} audits, of {students:,} student(s) in all, and the risk is shared "
-            "among those. That is enough only if their number was fixed before the first audit: trying "
-            "students until one passes makes a wrong certificate likelier than the confidence says. Pass "
-            f"{option('chosen_among')}, the most that you would have tried, or use a new seed and cache.",
+            f"The cache records {audits:,} audits, with {counted(students, 'student')} in total. The "
+            "confidence allows for choosing among that many, but only if you fixed the number before the "
+            "first audit. If you keep trying students until one passes, a wrong result is more likely than "
+            f"the confidence says. Set {option('chosen_among')} to the most students that you would have "
+            "tried, or use a new seed and cache.",
             "serial_audits",
             audits=audits,
             students=students,
         )
         condition = (
-            f"you would have tried no more than {students:,} student(s), whatever the {audits:,} audits on "
+            f"you would have tried at most {counted(students, 'student')}, whatever the {audits:,} audits on "
             "this cache had shown"
         )
         return students, Message(condition, "serial_audits", audits=audits, students=students)
@@ -110,8 +111,9 @@ class ColumnTeacher(Teacher):
         self._scores, self._sample, self.name = scores, sample, name or GIVEN
         if sample is not None and (blank := sample[np.isnan(scores)]).size:
             raise InputError(
-                f"teacher has no finite score for {blank.size:,} of the sampled rows, the first being row "
-                f"{blank[0]}. Score them, or pass the budget and seed that the scored rows were drawn with."
+                f"teacher has no finite score for {blank.size:,} of the sampled rows, starting with row "
+                f"{blank[0]}. Score those rows, or pass the budget and seed that you used to draw the scored "
+                "rows."
             )
 
     def scores(self, positions: IntArray, advance: Advance) -> FloatArray:
@@ -119,7 +121,8 @@ class ColumnTeacher(Teacher):
         if (blank := positions[np.isnan(scores)]).size:
             raise InputError(
                 f"teacher has no finite score for row {blank[0]} of X, which the search needs. A search "
-                "chooses its rows as it goes: pass the teacher as a model or a function, or fill the column."
+                "picks rows as it goes, so pass the teacher as a model or a function, or fill in the whole "
+                "column."
             )
         advance(positions.size)
         return scores

@@ -152,6 +152,6 @@ def test_the_budget_in_a_too_few_warning_does(size, layout):
         return audited(budget, 0, PERFECT[:size], PERFECT[:size], layout=layout).notes
 
     needed = notes(10)[0].fields["budget"]
-    assert f"budget of at least {needed} " in notes(10)[0]
+    assert f"budget of at least {needed}." in notes(10)[0]
     assert notes(needed) == ()
     assert notes(needed - 1)[0].code == ("too_few_queries" if layout else "too_few_items")

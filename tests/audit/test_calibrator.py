@@ -49,7 +49,7 @@ def test_intervals_are_those_of_the_other_rows_at_the_split_confidence():
         ({"a": TRUTH, "b": object()}, {}, "student 'b': no adapter"),
         ({"b": "missing.txt"}, {}, "student 'b': there is no file"),
         ({"b": TRUTH[1:]}, {}, "student 'b'.* 999 rows"),
-        ({"b": (lambda rows: rows, TRUTH[1:])}, {}, "student 'b': its view"),
+        ({"b": (lambda rows: rows, TRUTH[1:])}, {}, "student 'b': its own X"),
         ({"b": lambda rows: rows[:, 1] * np.nan}, {}, "student 'b'.*NaN"),
         ({"b": lambda rows: rows}, {}, "student 'b'.*1-D"),
         (STUDENTS, {"alpha": 10}, "alpha"),

@@ -79,7 +79,7 @@ class Reference:
         for message in heard:
             if message.code == "too_few_queries":
                 warn(with_query_budget(message, queries, self.sampled, message.fields["needed"]))
-            elif message.code != "equal_labels":  # Its cure is `relevant`, which an audit lacks.
+            elif message.code != "equal_labels":  # Its fix is `relevant`, which an audit lacks.
                 warn(message)
         intervals = calibrated.predict_from_scores(rest, qid=queries.ids[queries.codes[self.unsampled]])
 

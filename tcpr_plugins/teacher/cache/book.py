@@ -9,7 +9,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.errors import InputError, warn
-from tcpr_plugins.base.messages import Message, option
+from tcpr_plugins.base.messages import Message, counted, option
 from tcpr_plugins.inputs.fingerprint import fingerprint
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.identity import has_fingerprint, teacher_fingerprint
@@ -64,7 +64,7 @@ class CachedBook(ScoreBook):
         self.cache, known = self._identified(path, subject)
         if adopt and known:
             self._adopter = self.cache.identity
-            self.cache = replace(self.cache, identity=self._adopter.posing_as(known))
+            self.cache = replace(self.cache, identity=self._adopter.for_adoption(known))
         with self.cache.reading() as stored:
             if stored:
                 stored.check_structure()
@@ -72,7 +72,8 @@ class CachedBook(ScoreBook):
                 wanted = stored.positions(self.kept.size) if self.sample is None else self.sample
                 if damaged := self._load(stored, self.places(wanted)):
                     text = (
-                        f"{damaged:,} score(s) in the cache fail their checksum, and will be paid for again."
+                        f"The checksum fails for {counted(damaged, 'score')} in the cache. The teacher will "
+                        "score those rows again."
                     )
                     warn(text, "damaged_scores", count=damaged)
 
@@ -115,12 +116,12 @@ class CachedBook(ScoreBook):
         if self._adopter is None:
             return
         if rows < (_ROWS_FOR_NOISY if noisy else 1):
-            why = (
-                f"its answers vary, so it takes {_ROWS_FOR_NOISY} rows" if noisy else "that takes cached rows"
-            )
+            why = "cached rows"
+            if noisy:
+                why = f"at least {_ROWS_FOR_NOISY} cached rows, because the teacher's answers vary"
             raise self.cache.refusal(
-                f"was not adopted: {option('verify')} must show that this is its teacher, and {why}. It "
-                f"checked {rows:,}.",
+                f"was not adopted. To confirm that the scores come from this teacher, {option('verify')} "
+                f"has to check {why}. It checked {rows:,}.",
                 "not_adopted",
             )
         with self.cache.writing() as stored:
@@ -141,9 +142,10 @@ class CachedBook(ScoreBook):
             warn(f"This audit's verdicts were not recorded. {error}", "audit_not_recorded")
         budgets = ", ".join(f"{budget:,}" for budget in earlier)
         text = (
-            f"The cache shows earlier verdicts at smaller budgets ({budgets} rows). Each verdict holds for a "
-            "budget fixed beforehand: raising it until a student passes makes a false pass likelier than the "
-            "confidence says. If that is why it was raised, confirm the pass with a new seed and cache."
+            f"The cache records earlier audits with smaller budgets ({budgets} rows). The guarantee assumes "
+            "that you fixed the budget in advance. If you raise it until a student passes, a false pass is "
+            "more likely than the confidence says. If that is why you raised it, confirm the result with a "
+            "new seed and cache."
         )
         return [Message(text, "earlier_verdicts", budgets=earlier)] if earlier else []
 
@@ -205,8 +207,9 @@ class CachedBook(ScoreBook):
             data = fingerprint(rows, pool=subject.X)
         except TypeError as error:
             raise InputError(
-                f"cache: X cannot be compared with the rows of another run ({error}). Pass plain data as X, "
-                "such as ids that the teacher looks up, or leave the cache out."
+                "cache: X cannot be fingerprinted, so a later run could not check that it has the same rows "
+                f"({error}). Pass plain data as X, such as ids that the teacher looks up, or leave the cache "
+                "out."
             ) from error
         part, whole = held_content(model, algorithm), teacher_fingerprint(algorithm)
         cache = Cache.at(

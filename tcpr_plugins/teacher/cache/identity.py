@@ -36,21 +36,26 @@ class Identity:
     def conflict(self, stored: "Identity") -> Message | None:
         """Say what rules the stored scores out, if anything does."""
         if stored.data != self.data:
-            text = "other data: the values, order, columns, type or queries of X differ. Pass the same X"
+            text = (
+                "different data: the values, order, columns, type or queries of X have changed. Pass the "
+                "same X"
+            )
             return Message(text, "other_data")
         if stored.seed != self.seed:
             return Message(f"seed {stored.seed}, not {self.seed}. Pass the same seed", "other_seed")
         if (was := stored.teacher_name) != (now := self.teacher_name):
             text = f"another teacher: {option('teacher_name')} was {was!r} and is now {now!r}"
-            cure = "Pass the same name" if was else f"To name the cache, pass {_adoption()}"
-            return Message(f"{text}. {cure}", "other_teacher_name", was=was, now=now)
+            fix = "Pass the same name" if was else f"To name the cache, pass {_adoption()}"
+            return Message(f"{text}. {fix}", "other_teacher_name", was=was, now=now)
         if self._same_digest(stored) is False:
-            text = f"another teacher: {stored.teacher_description}, whose content or scoring options differ"
-            cure = f"If only a library's version has changed, pass {_adoption()}. Else pass the same model"
-            return Message(f"{text} from this one's. {cure}", "other_teacher")
+            text = f"another teacher, {stored.teacher_description}, with different content or scoring options"
+            fix = (
+                f"If only a library's version has changed, pass {_adoption()}. Otherwise pass the same model"
+            )
+            return Message(f"{text}. {fix}", "other_teacher")
         return None
 
-    def posing_as(self, stored: "Identity") -> "Identity":
+    def for_adoption(self, stored: "Identity") -> "Identity":
         """Return an identity that differs from the stored one only in what adoption cannot excuse."""
         return replace(
             stored, data=self.data, seed=self.seed, teacher_name=stored.teacher_name and self.teacher_name
@@ -70,13 +75,16 @@ class Identity:
         if self.recognises(stored):
             code, cause = "mixed_cache", "some of them came from an unidentified teacher"
         else:
-            code, cause = "unknown_teacher", f"it cannot tell whether {now!r} is still their teacher"
-            cause += "" if was == now else f", which was {was!r}"
+            code, cause = (
+                "unknown_teacher",
+                (f"the cache cannot tell whether they came from this teacher, {now!r}"),
+            )
+            cause += "" if was == now else f" (they were saved for {was!r})"
         return Message(
-            f"The cache's scores are reused, but {cause}. If they are another teacher's, the result is void. "
-            f"{option('verify', 20)} pays for 20 of them again and compares. To vouch for a teacher, give it "
-            f"a {option('teacher_name')}, and change that whenever its scores would change. This cache takes "
-            f"the name with {_adoption()}.",
+            f"Cached scores are being reused, but {cause}. If they came from another teacher, the result is "
+            f"invalid. To check, pass {option('verify', 20)}, which scores 20 of those rows again. To avoid "
+            f"this warning, give the teacher a {option('teacher_name')}, and change the name whenever its "
+            f"scores would change. To add the name to this cache, also pass {_adoption()}.",
             code,
         )
 

@@ -167,7 +167,7 @@ class Transaction:
         """Return `stored_identity`, having refused anyone's but the caller's."""
         stored = self.stored_identity()
         if stored and (conflict := self.cache.identity.conflict(stored)):
-            reason = f"holds scores for {conflict}, or give this call a cache of its own."
+            reason = f"holds scores for {conflict}, or use a new cache."
             raise self.cache.refusal(reason, conflict.code, **conflict.fields)
         return stored
 
@@ -320,12 +320,13 @@ def _checksum(position: int, score: float, seconds: float) -> int:
 
 def _foreign(cache: Cache) -> InputError:
     return cache.refusal(
-        "is not a cache of teacher scores, or its start is damaged. It was left as it is. Give another path."
+        "is not a cache of teacher scores, or its header is damaged. The file was not changed. Use another "
+        "path."
     )
 
 
 def _damaged(cache: Cache, cause: object) -> InputError:
     return cache.refusal(
-        f"is damaged ({cause}), and was left as it is. Restore a copy, salvage its scores with the sqlite3 "
-        "shell's .recover, or give another path."
+        f"is damaged ({cause}). The file was not changed. Restore a backup, recover the scores with .recover "
+        "in the sqlite3 shell, or use another path."
     )

@@ -19,6 +19,7 @@ import numpy as np
 
 from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
+from tcpr_plugins.base.messages import counted
 from tcpr_plugins.base.progress import Advance
 from tcpr_plugins.teacher.answers import Answers, read_answer, read_answers
 from tcpr_plugins.teacher.batch_watch import BatchWatch
@@ -65,7 +66,7 @@ class Hooks(NamedTuple):
     no_score: Callable[[int, str], InputError]
 
 
-class _Flight(NamedTuple):
+class _Request(NamedTuple):
     call: Call
     places: IntArray
     number: int
@@ -134,8 +135,8 @@ class Dispatcher:
         self._tries: Counter[int] = Counter()
         self._waiting: dict[int, tuple[int, float]] = {}  # The calls made before each failure, and its time.
         self._second_chance: set[int] = set()
-        self._flying: dict[Future[Outcome], _Flight] = {}
-        self._landed: SimpleQueue[Future[Outcome]] = SimpleQueue()
+        self._in_flight: dict[Future[Outcome], _Request] = {}
+        self._finished: SimpleQueue[Future[Outcome]] = SimpleQueue()
         self._made = self._asked = self._rescued_at = 0
         self._done: list[int] = []
         self._stop: Callable[[], BaseException] | None = None  # Builds the error, once the rest is saved.
@@ -144,12 +145,12 @@ class Dispatcher:
         """Return how many of the rows were asked about."""
         self._todo.extend(places.tolist())
         try:
-            while self._flying or (not self._stop and (self._is_busy() or self._unsure)):
+            while self._in_flight or (not self._stop and (self._is_busy() or self._unsure)):
                 if self._stop:
                     self._wind_down()
                 else:
                     self._fill()
-                if self._flying:
+                if self._in_flight:
                     self._collect(_TICK)
                 elif self._waiting:
                     self._probe()
@@ -162,7 +163,7 @@ class Dispatcher:
             self._save()
             raise
         finally:
-            for future in self._flying:
+            for future in self._in_flight:
                 future.cancel()
         if self._stop:
             raise self._stop()
@@ -173,7 +174,7 @@ class Dispatcher:
 
     def _fill(self) -> None:
         workers = self._judge.concurrency
-        while len(self._flying) < workers and len(self._waiting) < max(_RUN_OF_FAILURES, workers):
+        while len(self._in_flight) < workers and len(self._waiting) < max(_RUN_OF_FAILURES, workers):
             width = 1 + self._caller.service.refusals // _REFUSALS_A_WORKER
             if self._alone:
                 self._send([self._alone.popleft()])
@@ -181,7 +182,9 @@ class Dispatcher:
                 count = min(self._judge.rows_per_call or 1, len(self._todo))
                 self._send([self._todo.popleft() for _ in range(count)])
             elif (
-                self._last and len(self._flying) < width and all(f.is_last_try for f in self._flying.values())
+                self._last
+                and len(self._in_flight) < width
+                and all(f.is_last_try for f in self._in_flight.values())
             ):
                 self._send([place := self._last.pop()], is_last_try=True)
                 if width > 1:
@@ -202,12 +205,12 @@ class Dispatcher:
         self._caller.tally.retries += new < places.size
         call = Call(self._caller.given(places), self._caller.tally)
         future = submit(self._caller.service.answer, call)
-        self._flying[future] = _Flight(call, places, self._made, is_last_try)
-        future.add_done_callback(self._landed.put)
+        self._in_flight[future] = _Request(call, places, self._made, is_last_try)
+        future.add_done_callback(self._finished.put)
 
     def _wind_down(self) -> None:
         """Wait for the attempts that are being paid for, and for no other."""
-        for future, flight in self._flying.items():
+        for future, flight in self._in_flight.items():
             flight.call.is_last_attempt = True
             if not flight.call.is_asking:
                 future.cancel()
@@ -215,11 +218,11 @@ class Dispatcher:
     def _collect(self, timeout: float) -> None:
         until = None
         with suppress(Empty):
-            while self._flying:
-                future = self._landed.get(
+            while self._in_flight:
+                future = self._finished.get(
                     timeout=timeout if until is None else max(until - time.monotonic(), 0)
                 )
-                flight = self._flying.pop(future)
+                flight = self._in_flight.pop(future)
                 # Answers that come within a save's time share one, which is no slower than two.
                 until = until or time.monotonic() + min(timeout, self._caller.save_seconds)
                 if future.cancelled():
@@ -231,7 +234,7 @@ class Dispatcher:
                 except BaseException as error:
                     self._halt(flight, error)
 
-    def _halt(self, flight: _Flight, error: BaseException) -> None:
+    def _halt(self, flight: _Request, error: BaseException) -> None:
         if not isinstance(error, Exception):  # Ctrl-C does not wait for the calls in flight.
             raise error
         if not self._stop:
@@ -240,7 +243,7 @@ class Dispatcher:
                 error.add_note(f"The judge gave up on row {row} of X, after {self._caller.tally}.")
             self._stop = lambda: error
 
-    def _take(self, flight: _Flight, answers: Answers) -> None:
+    def _take(self, flight: _Request, answers: Answers) -> None:
         places, is_good = flight.places, ~np.isnan(answers.scores)
         seconds = flight.call.seconds / places.size
         if places.size > 1:
@@ -251,7 +254,7 @@ class Dispatcher:
             self._caller.service.refusals += 1
         if is_good.any():
             self._enter(places[is_good], answers.scores[is_good], seconds)
-            self._caller.service.witness = [self._caller.given(places[is_good][:1])]
+            self._caller.service.probe_row = [self._caller.given(places[is_good][:1])]
             self._release(flight.number)
         for at in np.flatnonzero(~is_good).tolist():
             place, retries = int(places[at]), self._judge.retries
@@ -306,24 +309,25 @@ class Dispatcher:
         scored = self._book.scored()
         pool = scored if scored.size else np.arange(self._book.kept.size)
         spread = pool[np.linspace(pool.size - 1, 0, _PROBES).astype(np.int64)]
-        witnesses = self._caller.service.witness or [self._caller.given(each) for each in spread[:, None]]
-        for attempt, given in zip(range(_PROBES), itertools.cycle(witnesses)):
+        probe_rows = self._caller.service.probe_row or [self._caller.given(each) for each in spread[:, None]]
+        for attempt, given in zip(range(_PROBES), itertools.cycle(probe_rows)):
             time.sleep(calling.FIRST_WAIT * attempt)
             if not np.isnan(self._caller.ask_once([(given, 1)])[0][0]):
-                self._caller.service.witness = [given]
+                self._caller.service.probe_row = [given]
                 for place in self._waiting.keys() - self._second_chance if attempt else ():
                     # It was down for a moment, so that failure may not have been the row's.
                     self._tries[place] = min(self._tries[place], self._judge.retries)
                     self._second_chance.add(place)
                 self._release(self._made + 1)
                 return
-        control = (
-            "a row that it had scored" if scored.size or self._caller.service.witness else "any other row"
-        )
+        control = "other rows"
+        if scored.size or self._caller.service.probe_row:
+            control = "a row that it had scored before"
         raise InputError(
-            f"The judge gave no score for {len(self._waiting):,} row(s), and none for {control} either. "
-            "It seems to be down, so those rows do not count as failed. Check that ask returns a number in "
-            "its scale, and run again. A cache keeps the scores so far.",
+            f"The judge failed to score {counted(len(self._waiting), 'row')}, and then also failed on "
+            f"{control}. It seems to be down, so the rows are not recorded as failed. Check that ask "
+            "returns a number within the scale, and run again. If you use a cache, the scores so far are "
+            "saved.",
             code="outage",
             rows=len(self._waiting),
         )

@@ -13,7 +13,7 @@ from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.arrays import FloatArray
 from tcpr_plugins.base.checks import check_choice, check_integer
 from tcpr_plugins.base.errors import InputError, warn
-from tcpr_plugins.base.messages import Message
+from tcpr_plugins.base.messages import Message, counted
 from tcpr_plugins.base.progress import progress
 from tcpr_plugins.inputs.rows import count_pool_rows
 from tcpr_plugins.teacher.answers import refuse_pairwise
@@ -28,21 +28,24 @@ _BELOW_ALL = -1e30  # Single precision holds it too.
 
 @dataclass(frozen=True, eq=False)
 class Judge:
-    """A slow or unreliable scorer, such as a hosted language model. It is accepted wherever a model is.
+    """A slow or unreliable scorer, such as a hosted language model. You can pass it wherever a model goes.
 
     Args:
-        ask: A plain or async function from one row to a number, or to text that is one. A frame's row is a
-            dict by column name. If it raises or times out it is retried, and then the run stops.
-        name: Its `teacher_name`. Put in it whatever the scores depend on, such as the model and the prompt.
+        ask: A plain or async function that takes one row and returns a number, or a number as text. A row of
+            a frame is passed as a dict by column name. If `ask` raises or times out, it is retried. If the
+            retries fail too, the run stops.
+        name: The judge's `teacher_name`. Include whatever the scores depend on, such as the model and the
+            prompt.
         concurrency: The most calls at once. A plain function is called on that many threads.
-        per_minute: The most calls a minute, retries included. They are evenly spaced.
-        retries: The number of further tries after an error, or after an answer that is no score.
-        timeout: The seconds that one try may take, or None for no limit.
-        on_failure: What becomes of a row that still has no score: "raise" stops the run, and "last" ranks it
-            below all others.
-        scale: The lowest and highest score. Any other answer is no score. The highest is `max_score`.
-        rows_per_call: Give `ask` this many rows at a time, in the container that X is. It returns their
-            scores in order, or records with an `index` and a `score` or `relevance_score`.
+        per_minute: The most calls per minute, including retries. The calls are evenly spaced.
+        retries: How many times to retry after an error, or after an answer that is not a valid score.
+        timeout: The time limit for one attempt, in seconds, or None for no limit.
+        on_failure: What to do if a row's answer is still not a valid score after the retries. "raise" stops
+            the run, and "last" ranks the row below all others.
+        scale: The lowest and the highest score. An answer outside this range is not a valid score. The
+            highest score is also used as `max_score`.
+        rows_per_call: Give `ask` this many rows at a time, in the same type of container as X. It must return
+            their scores in order, or records with an `index` and a `score` or `relevance_score`.
 
     >>> judge = tcpr.Judge(lambda row: str(len(row)) if row else "No idea.", on_failure="last", scale=(1, 5))
     >>> with tcpr.collected_warnings():
@@ -91,7 +94,7 @@ class Judge:
         return self.name or str(getattr(self.ask, "__name__", "Judge"))
 
     def __call__(self, X: Rows) -> FloatArray:
-        """Score every row. Nothing is kept: only a teacher has a cache."""
+        """Score every row. Nothing is cached; to cache scores, pass the judge as a teacher."""
         size = count_pool_rows(X)
         if size is None:
             raise InputError(
@@ -100,7 +103,10 @@ class Judge:
         book, watch, places = ScoreBook(None, size), BatchWatch(), np.arange(size)
 
         def no_score(place: int, said: str) -> InputError:
-            text = f"{self.__name__} gave {said} for row {place}, which is not a score. {cure(self)}"
+            text = (
+                f"{self.__name__} returned {said} for row {place}, which is not a valid score. "
+                f"{how_to_fix(self)}"
+            )
             return InputError(text, code="no_score", row=place, answer=said)
 
         with progress(self.__name__, size, log=False) as advance:
@@ -127,7 +133,7 @@ def caller(judge: Judge, rows: Any) -> Caller:
     return Caller(judge, own["_service"], rows.tocsr() if hasattr(rows, "tocsr") else rows, _BELOW_ALL)
 
 
-def cure(judge: Judge) -> str:
+def how_to_fix(judge: Judge) -> str:
     """Say what to do about an answer that is no score."""
     scale = "" if judge.scale is None else f" from {judge.scale[0]:g} to {judge.scale[1]:g}"
     return f"Have ask return a number{scale}, or pass on_failure='last' to rank such rows below all others."
@@ -136,8 +142,8 @@ def cure(judge: Judge) -> str:
 def failed_rows(judge: Judge, rows: Any) -> Message:
     """Say which rows got no score."""
     return Message(
-        f"The judge gave no score for {rows.size:,} row(s), the first being row {rows[0]} of X. They rank "
-        f"last, with the score {judge.failed_score:g}, whatever they would have scored.",
+        f"The judge failed to score {counted(rows.size, 'row')}, starting with row {rows[0]} of X. Failed "
+        f"rows get the score {judge.failed_score:g} and rank last, however good they are.",
         "failed_rows",
         count=rows.size,
     )

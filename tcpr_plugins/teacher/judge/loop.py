@@ -37,7 +37,10 @@ class Outcome(NamedTuple):
 def submit(work: Callable[[Any], Awaitable[Any]], argument: Any) -> "Future[Outcome]":
     """Start `work(argument)` on the loop."""
     if threading.current_thread().name == _THREAD:
-        raise InputError("An async teacher cannot call a Judge, which would block it. Await its ask instead.")
+        raise InputError(
+            "An async teacher cannot call a Judge, because that would block. Await the Judge's ask function "
+            "instead."
+        )
     return asyncio.run_coroutine_threadsafe(_outcome(work, argument), _loop())
 
 

@@ -61,7 +61,7 @@ class Service:
     """What all the calls of one `Judge` share in one process. Its coroutines run on the one loop.
 
     Attributes:
-        witness: A row that has had a score, as `ask` takes it, by which to tell an outage from a refusal.
+        probe_row: A row that has had a score, as `ask` takes it, by which to tell an outage from a refusal.
         refusals: How many last tries in a row have confirmed that their row gets no score.
     """
 
@@ -74,7 +74,7 @@ class Service:
         timeout: float | None,
     ) -> None:
         self.pid = os.getpid()
-        self.witness: list[Any] = []
+        self.probe_row: list[Any] = []
         self.refusals = 0
         self._ask, self._retries, self._timeout = ask, retries, timeout
         self._workers, self._threads = asyncio.Semaphore(concurrency), Threads()
@@ -111,7 +111,7 @@ class Service:
         except Exception as error:
             call.is_asking = False
             if limit.expired():
-                raise TimeoutError(f"ask gave no answer within timeout={self._timeout:g} seconds.") from error
+                raise TimeoutError(f"ask did not answer within timeout={self._timeout:g} seconds.") from error
             if 0 < (pause := retry_after(error) or 0) <= _LONGEST_PAUSE:  # It is meant for all workers.
                 self._paused_until = max(self._paused_until, time.monotonic() + pause)
             raise

@@ -27,7 +27,7 @@ def test_a_search_after_several_audits_warns_unless_told_how_many_might_have_bee
     with warns("serial_audits", audits=3, students=3):
         best = find(tmp_path)
     assert best.least_calls == least_calls(SIZE, 100, 0.9, 0.95, 3)
-    assert "you would have tried no more than 3 student(s), whatever the 3 audits" in best.guarantee
+    assert "you would have tried at most 3 students, whatever the 3 audits" in best.guarantee
     assert "audits" not in find(tmp_path, chosen_among=5).guarantee
 
 

@@ -211,7 +211,7 @@ def test_a_pools_own_bookkeeping_does_not_count():
 
 
 def test_rows_with_no_content_cannot_be_cached(tmp_path):
-    with pytest.raises(tcpr.InputError, match="X cannot be compared"):
+    with pytest.raises(tcpr.InputError, match="X cannot be fingerprinted"):
         tcpr.DistillationCalibrator(len, [threading.Lock()] * 9, 3, cache=tmp_path)
 
 

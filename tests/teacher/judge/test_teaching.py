@@ -40,7 +40,7 @@ def test_a_declined_row_stops_the_run_or_ranks_last_for_good(tmp_path):
     assert list(best.failed_rows) == sorted(set(DECLINED) & set(ask.asked))
     assert best.failed == len(best.failed_rows) >= 3
     assert not set(best.rows) & set(DECLINED)
-    assert "a row that gets no score ranks last, whatever it would have scored" in best.guarantee
+    assert "rows that the judge fails to score count as last, however good they are" in best.guarantee
 
     willing = Ask()
     again = find(tcpr.Judge(willing, "big", on_failure="last"), cache=tmp_path)
@@ -186,9 +186,7 @@ def test_it_asks_again_once_for_each_cache_and_keeps_the_first_answers(tmp_path,
         assert [(note.code, note.fields) for note in best.notes] == [
             ("asked_again", {"asked": AGAIN, "changed": noise * AGAIN})
         ]
-        assert (
-            "first answer about a row counts as its score, and does not depend on when or" in best.guarantee
-        )
+        assert "its true score, and that answer does not depend on when the row is sent or" in best.guarantee
 
 
 def test_a_result_is_not_lost_if_the_judge_cannot_be_asked_again():
