@@ -37,8 +37,7 @@ class Identity:
         """Say what rules the stored scores out, if anything does."""
         if stored.data != self.data:
             text = (
-                "different data: the values, order, columns, type or queries of X have changed. Pass the "
-                "same X"
+                "other data: the values, order, columns, type or queries of X have changed. Pass the same X"
             )
             return Message(text, "other_data")
         if stored.seed != self.seed:
