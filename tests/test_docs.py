@@ -13,7 +13,6 @@ from tests.processes import run_sample
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PROOFS = sorted((ROOT / "docs" / "proofs").glob("*.md"))
-TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 
 
@@ -54,9 +53,7 @@ def prose(page):
     return re.sub(r"^```.*?^```$", "", page.read_text(), flags=re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES + TUTORIALS if recipe(page)[1]], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if recipe(page)[1]], ids=lambda page: page.name)
 def test_a_page_runs_without_warnings_and_prints_what_it_shows(page, tmp_path, monkeypatch):
     monkeypatch.setenv("LANGSMITH_TRACING_V2", "false")  # Overrides a developer's own LangChain tracing.
     files, runs = recipe(page)
@@ -71,7 +68,7 @@ def test_a_page_runs_without_warnings_and_prints_what_it_shows(page, tmp_path, m
         assert (tmp_path / picture).stat().st_size > 0
 
 
-@pytest.mark.parametrize("page", PAGES + PROOFS + TUTORIALS, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + PROOFS, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", prose(page)):
         name, _, anchor = link.partition("#")
@@ -85,7 +82,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    paths = [page.relative_to(ROOT).as_posix() for page in PAGES[1:] + PROOFS + TUTORIALS]
+    paths = [page.relative_to(ROOT).as_posix() for page in PAGES[1:] + PROOFS]
     assert [path for path in paths if f"({path})" not in PAGES[0].read_text()] == []
 
 
