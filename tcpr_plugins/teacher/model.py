@@ -90,7 +90,8 @@ class ModelTeacher(Teacher):
         return float(self._book.seconds.mean())
 
     def verify(self) -> None:
-        if self._book.is_cached and self._to_verify:
+        # Once this run has paid, the cache was new, and the check waits until there are enough rows for it.
+        if self._book.is_cached and self._to_verify and not self.paid:
             if self._book.scored().size:
                 self._verify(cached=True)
             else:  # A new cache is checked as if there were none.

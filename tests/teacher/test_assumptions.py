@@ -244,6 +244,13 @@ def test_verify_stops_a_search_after_its_first_step(tmp_path, new_cache):
     assert teacher.rows <= 200 + 60
 
 
+@pytest.mark.parametrize("verify", [0, 50])
+def test_a_new_cache_is_verified_on_as_many_rows_as_were_asked_for(tmp_path, verify):
+    teacher = Counted(lambda rows: TRUTH[rows])  # The first step of `select` has only 16 rows.
+    found = tcpr.select(teacher, TRUTH, ROWS, at_least=1, verify=verify, cache=tmp_path, progress=False)
+    assert teacher.rows == found.calls + verify
+
+
 def test_noise_does_not_excuse_another_teacher(tmp_path):
     options, teacher = {"cache": tmp_path, "teacher_name": "big"}, noisy(0.3)
     audit(teacher, 600, **options)

@@ -78,9 +78,14 @@ class Caller:
 
     save_seconds = 0.0  # The time that the last save took.
 
-    def __init__(self, judge: Settings, service: Service, rows: Any, lowest: float) -> None:
-        self.judge, self.service, self.tally = judge, service, Tally()
-        self._rows, self._lowest = rows, lowest
+    def __init__(self, judge: Settings, service: Callable[[], Service], rows: Any, lowest: float) -> None:
+        self.judge, self.tally = judge, Tally()
+        self._service, self._rows, self._lowest = service, rows, lowest
+
+    @property
+    def service(self) -> Service:
+        """Looked up at each use, because the process may have forked since the last."""
+        return self._service()
 
     def given(self, places: IntArray) -> Any:
         """Return what `ask` takes."""
@@ -121,7 +126,8 @@ class Dispatcher:
 
     - not another row's, so its last tries share no call;
     - not an outage's, so the judge must be seen to give a score before the last try, and again after it;
-    - not overload's, so last tries wait for all other calls, and go one at a time while any of them succeed.
+    - not overload's, so last tries wait for all other calls, and go one at a time while any of them succeed;
+    - not a rate limit's, so once any retry has got a score, a failed last try counts only after a pause.
     """
 
     def __init__(self, caller: Caller, book: ScoreBook, hooks: Hooks) -> None:
@@ -130,8 +136,9 @@ class Dispatcher:
         self._alone: deque[int] = deque()
         self._last: list[int] = []  # In random order, so that the first few are like the rest.
         self._random = random.Random(0)
-        self._unsure: dict[int, float] = {}  # Failed in a crowd. A later success may yet put that in doubt.
-        self._crowded: dict[int, int] = {}  # The call of each last try that had others beside it.
+        self._unsure: dict[int, float] = {}  # Failed a hasty last try, which may yet have to be repeated.
+        # Last tries that followed no pause: the call's number if it had others beside it, and else 0.
+        self._hasty: dict[int, int] = {}
         self._tries: Counter[int] = Counter()
         self._waiting: dict[int, tuple[int, float]] = {}  # The calls made before each failure, and its time.
         self._second_chance: set[int] = set()
@@ -186,11 +193,17 @@ class Dispatcher:
                 and len(self._in_flight) < width
                 and all(f.is_last_try for f in self._in_flight.values())
             ):
-                self._send([place := self._last.pop()], is_last_try=True)
-                if width > 1:
-                    self._crowded[place] = self._made
+                self._send_last(self._last.pop(), is_alone=width == 1)
             else:
                 return
+
+    def _send_last(self, place: int, *, is_alone: bool) -> None:
+        service = self._caller.service
+        if is_alone and service.is_flaky and service.refusals:
+            time.sleep(calling.FIRST_WAIT)
+        else:
+            self._hasty[place] = 0 if is_alone else self._made + 1
+        self._send([place], is_last_try=True)
 
     def _send(self, wanted: list[int], *, is_last_try: bool = False) -> None:
         places = np.array(wanted)
@@ -253,13 +266,15 @@ class Dispatcher:
         elif flight.is_last_try:
             self._caller.service.refusals += 1
         if is_good.any():
+            self._caller.service.is_flaky |= any(place in self._tries for place in places[is_good].tolist())
             self._enter(places[is_good], answers.scores[is_good], seconds)
             self._caller.service.probe_row = [self._caller.given(places[is_good][:1])]
             self._release(flight.number)
         for at in np.flatnonzero(~is_good).tolist():
             place, retries = int(places[at]), self._judge.retries
             self._tries[place] += 1
-            if places.size > 1:
+            # Even with no retries, a row that shared its call or may be ranked last gets a try of its own.
+            if places.size > 1 or (self._judge.on_failure == "last" and not flight.is_last_try):
                 self._tries[place] = min(self._tries[place], retries)
             if self._judge.on_failure == "raise" and self._tries[place] > retries:
                 self._stop = self._stop or partial(self._hooks.no_score, place, answers.quoted(at))
@@ -273,14 +288,14 @@ class Dispatcher:
         for place, (made, seconds) in list(self._waiting.items()):
             if made < number:
                 del self._waiting[place]
-                if place in self._crowded:
+                if place in self._hasty:
                     self._unsure[place] = seconds
                 else:
                     self._move_on(place, seconds)
 
     def _move_on(self, place: int, seconds: float) -> None:
-        if 0 < self._crowded.pop(place, 0) <= self._rescued_at:  # The crowd may be why this one failed.
-            self._tries[place] = self._judge.retries
+        if self._hasty.pop(place, np.inf) <= self._rescued_at and self._caller.service.is_flaky:
+            self._tries[place] = self._judge.retries  # The load may be why this one failed.
         left = self._judge.retries + 1 - self._tries[place]
         if left == 0:
             self._caller.tally.failures += 1

@@ -5,6 +5,7 @@ import numbers
 import os
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,7 @@ class Judge:
         concurrency: The most calls at once. A plain function is called on that many threads.
         per_minute: The most calls per minute, including retries. The calls are evenly spaced.
         retries: How many times to retry after an error, or after an answer that is not a valid score.
+            Even with 0, a row is tried once more on its own before it is ranked last.
         timeout: The time limit for one attempt, in seconds, or None for no limit.
         on_failure: What to do if a row's answer is still not a valid score after the retries. "raise" stops
             the run, and "last" ranks the row below all others.
@@ -125,12 +127,18 @@ class Judge:
 
 def caller(judge: Judge, rows: Any) -> Caller:
     """Prepare to ask about these rows, under the limits that all of this judge's calls share."""
-    own = vars(judge)
+    rows = rows.tocsr() if hasattr(rows, "tocsr") else rows
+    return Caller(judge, partial(_service, judge), rows, _BELOW_ALL)
+
+
+def _service(judge: Judge) -> Service:
+    """Return this process's service. A forked process has neither its parent's threads nor its loop."""
+    own: dict[str, Service] = vars(judge)
     if "_service" not in own or own["_service"].pid != os.getpid():
         own["_service"] = Service(
             judge.ask, judge.concurrency, judge.per_minute, judge.retries, judge.timeout
         )
-    return Caller(judge, own["_service"], rows.tocsr() if hasattr(rows, "tocsr") else rows, _BELOW_ALL)
+    return own["_service"]
 
 
 def how_to_fix(judge: Judge) -> str:

@@ -63,6 +63,7 @@ class Service:
     Attributes:
         probe_row: A row that has had a score, as `ask` takes it, by which to tell an outage from a refusal.
         refusals: How many last tries in a row have confirmed that their row gets no score.
+        is_flaky: A row that got no score has had one on a later try.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class Service:
     ) -> None:
         self.pid = os.getpid()
         self.probe_row: list[Any] = []
-        self.refusals = 0
+        self.refusals, self.is_flaky = 0, False
         self._ask, self._retries, self._timeout = ask, retries, timeout
         self._workers, self._threads = asyncio.Semaphore(concurrency), Threads()
         # One call at a time, evenly spaced: services enforce a limit over less than a minute.

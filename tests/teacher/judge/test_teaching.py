@@ -1,7 +1,10 @@
 """A `Judge` as a teacher: failed rows, outages, noise, and the promise about first answers."""
 
 import asyncio
+import multiprocessing
 import sqlite3
+import sys
+import time
 from contextlib import closing
 
 import numpy as np
@@ -65,7 +68,7 @@ def test_an_audit_ranks_failed_rows_last(retries, y_is_rank):
     assert audit["a"].intervals.upper.tolist() == twin["a"].intervals.upper.tolist()
     assert audit.best_rows == twin.best_rows
     assert list(audit.failed_rows) == sorted(set(DECLINED) & set(DRAWN))
-    assert {ask.asked[row] for row in audit.failed_rows} == {retries + 1}
+    assert {ask.asked[row] for row in audit.failed_rows} == {max(retries, 1) + 1}
     assert codes(audit.teacher_conditions) == ["first_answers", "ranked_last"]
     assert codes(audit.notes) == ["asked_again", "failed_rows"]
 
@@ -100,7 +103,7 @@ def test_an_outage_that_ends_by_itself_fails_no_row(lasts):
     assert made.teacher_scores.tolist() == TRUTH[made.sampled].tolist()
 
 
-@pytest.mark.parametrize("retries", [1, 3])
+@pytest.mark.parametrize("retries", [0, 1, 3])
 @pytest.mark.parametrize("begins", [0, 120])
 def test_overload_does_not_pass_for_refusals(retries, begins):
     calls, served = [], set()
@@ -116,6 +119,36 @@ def test_overload_does_not_pass_for_refusals(retries, begins):
 
     audit = calibrator(tcpr.Judge(ask, on_failure="last", retries=retries), 200).audit({"a": STUDENT})
     assert list(audit.failed_rows) == sorted(row for row in tcpr.sample_positions(SIZE, 200) if row % 8 == 0)
+
+
+@pytest.mark.parametrize("retries", [0, 3])
+@pytest.mark.parametrize("declines", [False, True])
+def test_a_rate_limit_does_not_pass_for_refusals(monkeypatch, retries, declines):
+    tokens = [20.0]  # A call earns a third of a token, and a pause earns five.
+    monkeypatch.setattr(time, "sleep", lambda seconds: tokens.append(tokens.pop() + 5 * (seconds > 0)))
+
+    async def ask(row):
+        tokens[0] += 1 / 3
+        if tokens[0] < 1:
+            return "Quota exceeded"
+        tokens[0] -= 1
+        return None if declines and row % 8 == 0 else TRUTH[row]
+
+    audit = calibrator(tcpr.Judge(ask, on_failure="last", retries=retries), 200).audit({"a": STUDENT})
+    refused = [row for row in tcpr.sample_positions(SIZE, 200) if declines and row % 8 == 0]
+    assert list(audit.failed_rows) == sorted(refused)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_calibrator_made_before_a_fork_does_not_wait_for_its_parents_threads():
+    judge = tcpr.Judge(Ask(), concurrency=1, retries=0, timeout=5)
+    made = calibrator(judge)
+    judge([0])
+    child = multiprocessing.get_context("fork").Process(target=lambda: made.teacher_scores, daemon=True)
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0
 
 
 def test_rows_that_a_short_reply_leaves_out_are_asked_about_alone():
