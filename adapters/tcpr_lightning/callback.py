@@ -151,12 +151,12 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         cal.check_order("y_cal", y_cal)
         test.check_order("y_test", y_test)
 
-    @property
+    @cached_property  # Lightning asks for it at every hook.
     def state_key(self) -> str:
         # Keeps a history from being continued on other rows or at other levels.
         return checks.StateKey(self._settings + ("" if self._twin == 1 else f" {self._twin}"), self)
 
-    @cached_property  # Lightning asks for the key at every hook.
+    @property
     def _settings(self) -> str:
         sizes = [len(rows.sized) for rows in self._held_out]
         levels = [getattr(self.options, name) for name in ("alpha", "confidence", "method", "score")]
@@ -164,7 +164,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
 
     def __getstate__(self) -> dict[str, Any]:
         # Lightning lends a callback the module's `log`, which would take the module along.
-        passing = ("log", "log_dict", "_validation", "_other", "_epoch", "_columns", "_before")
+        passing = ("log", "log_dict", "state_key", "_validation", "_other", "_epoch", "_columns", "_before")
         state = {name: value for name, value in vars(self).items() if name not in passing}
         plain = {"_scorer": vars(self._scorer), "_format": vars(self._format)}
         return state | plain | {"_held_out": [vars(rows) for rows in self._held_out]}
@@ -195,6 +195,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         number = [each for each in ours if each._prefix == self._prefix].index(self) + 1
         self._logged_as = self._prefix if number == 1 else f"{self._prefix}_{number}"
         self._twin = [each for each in ours if each._settings == self._settings].index(self) + 1
+        vars(self).pop("state_key", None)
         if stage == "fit" and any(entry["step"] > trainer.global_step for entry in self.history):
             self.reset()  # A new run. If it resumes, the checkpoint's history is loaded next.
 

@@ -74,6 +74,8 @@ def isolated(value: _Value, shared: Iterable[Any] = (), settled: dict[int, Any] 
                 table[key] = None  # A loader's hold on its persistent workers.
             elif isinstance(part, CannotCopy):
                 raise TypeError("it holds something that was left out of its owner's copy")
+            elif home.startswith("multiprocessing"):
+                raise TypeError(f"a copy would share its {type(part).__name__} with the original")
             elif hasattr(type(part), "__del__") and not isinstance(part, torch.Tensor):
                 raise TypeError(f"a copy of a {type(part).__name__} would run its __del__")
             elif isinstance(part, GENERATORS):

@@ -116,11 +116,10 @@ class RankIntervalMetric(Metric):
         real = None if mask is None else _spread("mask", mask, shape, "biuf") != 0
         flags = test, target is not None, row_ids is not None, indexes is not None, shape[1] > 1
         blank = np.array((0, 0, 0, 0, 0, _process(), *flags), _ROW).tobytes()
-        rows = np.frombuffer(bytearray(blank) * scores.size, _ROW).reshape(shape)
-        rows["score"], rows["place"] = (
-            scores.reshape(shape),
-            range(shape[1]) if real is None else real.cumsum(1) - 1,
-        )
+        rows = np.ndarray(shape, _ROW, content := bytearray(blank) * scores.size)
+        rows["score"] = scores.reshape(shape)
+        if shape[1] > 1:
+            rows["place"] = range(shape[1]) if real is None else real.cumsum(1) - 1
         if target is not None:
             rows["label"] = _spread("target", target, shape, "biuf")
         if row_ids is not None:
@@ -133,7 +132,7 @@ class RankIntervalMetric(Metric):
             else:
                 named = qid.ravel() if real is None else qid[real]
                 self.queries.append(self._as_state(f"{json.dumps(named.tolist())},".encode()))
-        self.rows.append(self._as_state((rows if real is None else rows[real]).tobytes()))
+        self.rows.append(self._as_state(content if real is None else rows[real].tobytes()))
 
     @torch.jit.unused
     def forward(self, *arguments: Any, **keywords: Any) -> dict[str, Tensor]:
@@ -175,8 +174,8 @@ class RankIntervalMetric(Metric):
         self.rows.append(self._as_state(b""))
         self.queries.append(self._as_state(b"[],"))
 
-    def _as_state(self, content: bytes) -> Tensor:
-        return torch.from_numpy(np.frombuffer(content, np.uint8).copy()).to(self.device)
+    def _as_state(self, content: bytes | bytearray) -> Tensor:
+        return torch.tensor(np.frombuffer(content, np.uint8), device=self.device)
 
 
 def _process() -> int:

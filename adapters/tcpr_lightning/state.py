@@ -1,15 +1,17 @@
 """Run a user's code, and then put back whatever it changed."""
 
 import copy
-import operator
+import ctypes
 import random
 import sys
 from argparse import Namespace
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import count
+from itertools import chain, count
+from mmap import mmap
+from operator import is_
 from types import FunctionType, MethodType, SimpleNamespace
 from typing import Any
 
@@ -19,19 +21,26 @@ from torch import Tensor, nn
 from torch.utils import data
 
 GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, random.Random)
+SMALL_BUDGET = 2**24
 _FRAMEWORKS = {"torch", "lightning", "pytorch_lightning", "tcpr_lightning", "transformers"}
 _LIBRARIES = {*_FRAMEWORKS, *sys.stdlib_module_names, "lightning_fabric", "numpy", "pandas", "tcpr_plugins"}
-_HOLDERS = (data.DataLoader, data.Dataset, data.Sampler, SimpleNamespace, Namespace)
+_LIBRARIES.add("torchmetrics")
+_HOLDERS = (nn.Module, data.DataLoader, data.Dataset, data.Sampler, SimpleNamespace, Namespace)
 _COUNTERS = {count, type(iter([])), type(iter(())), type(iter(range(0)))}  # Iterators that can be copied.
 _ATOMS = {bool, int, float, str, bytes, type(None)}
 _HOOK_TABLES = {name for name in vars(nn.Module()) if "hooks" in name}
-_SMALL_BYTES, _FEW_ITEMS, _MANY_ITEMS, _DEPTH = 2**16, 32, 1000, 6
+_FEW_ITEMS, _MANY_ITEMS, _DEPTH = 32, 1000, 6
+
+
+def package_of(thing: Any) -> str:
+    """Return the top-level package that defines a class or function."""
+    return str(getattr(thing, "__module__", "")).partition(".")[0]
 
 
 def is_own(owner: Any, method: str) -> bool:
     """Tell whether `owner` has such a method, and it is not one that a framework supplies."""
     function = getattr(owner, method, None)
-    return function is not None and _package(function) not in _FRAMEWORKS
+    return function is not None and package_of(function) not in _FRAMEWORKS
 
 
 def class_data(kind: type) -> dict[str, Any]:
@@ -43,120 +52,172 @@ def class_data(kind: type) -> dict[str, Any]:
 
 
 class Restoring:
-    """A block after which the global generators, and all that `roots` hold, are as they were.
+    """A block after which the global random generators, and everything that `roots` hold, are as before.
 
     That covers attributes, containers, tensors, arrays and generators, and so modes, buffers and metrics.
-    The first use also saves up to `budget` bytes of large tensors. To be quick enough for every batch, later
-    uses skip those, the parameters and torch's own layers, except for what the first use saw change.
+    It can be entered at every batch, since it looks through the roots again only if they have changed.
+    The first use saves `budget` bytes of tensors, smallest first. Later uses save `SMALL_BUDGET` bytes and
+    skip very long containers, but always save what an earlier block changed.
     """
 
     def __init__(self, *roots: Any, budget: float = 2**28) -> None:
-        self._roots, self._budget, self._first = list(roots), budget, True
-        self._changing: dict[int, Any] = {}
+        self._roots, self._budget = roots, budget
+        self._seen: dict[int, tuple[int, Any]] = {}  # What the latest search found, and at which depth.
+        self._first, self._changed = self._seen, set[int]()
+        self._generators: dict[int, Any] = {0: random, 1: np.random, 2: torch.default_generator}
+        self._spare: set[_Values] = set()
+        if torch.cuda.is_initialized():  # type: ignore[no-untyped-call]  # Asking an idle GPU would start it.
+            self._generators[3] = torch.cuda.default_generators[torch.cuda.current_device()]
 
     def __enter__(self) -> None:
-        # Asking for the state of a GPU that is not in use would start it.
-        gpus = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []  # type: ignore[no-untyped-call]
-        streams = (
-            random,
-            np.random,
-            torch.default_generator,
-            *(torch.cuda.default_generators[at] for at in gpus),
-        )
-        self._streams = list(map(_rewinder, streams))
-        self._seen: dict[int, int] = {}
-        self._saved: list[tuple[Any, Callable[[Any, Any], bool], Any]] = []
-        for root in (*self._roots, *self._changing.values()):
-            self._save(root, _DEPTH)
+        if not self._seen or not self._is_as_saved():
+            self._search()
+        for values in self._tensors:
+            values.save()
+        self._streams = list(map(_rewinder, self._generators.values()))
+        for attributes, name in self._counters:  # An iterator cannot be rewound, so the block gets a copy.
+            with suppress(TypeError):
+                attributes[name] = copy.copy(attributes[name])
 
     def __exit__(self, *failure: Any) -> None:
-        for value, put_back, saved in self._saved:
-            if put_back(value, saved) and self._first:
-                self._changing[id(value)] = value
+        if not self._is_as_saved():
+            self._changed |= {id(each) for each, items in self._containers if _refill(each, items)}
+            for owner, name, value in self._fields:
+                if getattr(owner, name, self) is not value:
+                    setattr(owner, name, value)
+        self._changed |= {id(values.source) for values in self._tensors if values.restore()}
         for rewind in self._streams:
             rewind()
-        self._first, self._saved = False, []
+        if self._budget > SMALL_BUDGET:
+            self._budget, self._seen = SMALL_BUDGET, {}
+            self._spare = {*self._tensors} - {*self._within_budget(self._tensors)}
 
-    def _save(self, value: Any, depth: int) -> None:
-        if self._seen.get(id(value), 0) >= depth:
-            return
-        self._seen[id(value)] = _DEPTH if isinstance(value, (Tensor, np.ndarray, nn.Module)) else depth
-        thorough = self._first or id(value) in self._changing
-        if isinstance(value, (Tensor, np.ndarray)):
-            self._save_values(value)
-        elif isinstance(value, (list, dict, set, deque, tuple)):
-            if not isinstance(value, tuple) and (thorough or len(value) <= _MANY_ITEMS):
-                self._saved.append((value, _refill, dict(value) if isinstance(value, dict) else list(value)))
-            parts = value.values() if isinstance(value, dict) else value
-            if self._first and _FEW_ITEMS < len(value) <= _MANY_ITEMS:  # Outputs that pile up later are not.
-                self._roots += [part for part in parts if not isinstance(part, (Tensor, *_ATOMS))]
-            if 0 < len(value) <= (_MANY_ITEMS if self._first else _FEW_ITEMS):
-                self._save_each(parts, depth - 1)
-        elif isinstance(value, GENERATORS) and not isinstance(value, random.SystemRandom):
-            self._streams.append(_rewinder(value))
-        elif isinstance(value, nn.Module):
-            if self._first or not _is_layer(value):
-                self._save_module(value)
-        elif isinstance(value, (FunctionType, MethodType, staticmethod, classmethod)):
-            for generator in list(_generators_of(value, set())) if self._first else ():
-                self._changing[id(generator)] = generator
-                self._save(generator, 1)
-        elif isinstance(value, type):
-            if thorough and _is_users(value):
-                self._saved.append((value, _reassign, class_data(value)))
-                self._save_each([*vars(value).values(), *value.__bases__], _DEPTH)
-        elif isinstance(value, _HOLDERS) or _is_users(type(value)):
-            self._save_attributes(value, depth - 1)
+    def missed_a_change(self) -> bool:
+        """Tell whether a tensor that only the first use saved has changed since then."""
+        return any(values.differs() for values in self._spare)
 
-    def _save_each(self, values: Any, depth: int) -> None:
-        for value in [each for each in values if type(each) not in _ATOMS]:
-            self._save(value, depth)
-
-    def _save_attributes(self, owner: Any, depth: int) -> None:
-        attributes, slots = getattr(owner, "__dict__", {}), getattr(owner, "__slots__", ())
-        if slots and (slotted := {name: getattr(owner, name) for name in slots if hasattr(owner, name)}):
-            self._saved.append((owner, _reassign, slotted))
-            self._save_each(slotted.values(), depth)
-        self._seen[id(attributes)] = _DEPTH
-        self._saved.append((attributes, _refill, dict(attributes)))
-        self._save_each(
-            [*(attributes[name] for name in attributes.keys() - _HOOK_TABLES), type(owner)], depth
+    def _is_as_saved(self) -> bool:
+        return (
+            list(map(len, self._views)) == self._sizes
+            and all(map(is_, chain.from_iterable(self._views), self._items))
+            and all(getattr(owner, name, self) is value for owner, name, value in self._fields)
         )
-        with suppress(TypeError):  # An iterator cannot be wound back, so the block gets a copy.
-            attributes |= {
-                name: copy.copy(part) for name, part in attributes.items() if type(part) in _COUNTERS
-            }
 
-    def _save_module(self, module: nn.Module) -> None:
-        if self._first:
-            self._roots += [] if _is_layer(module) else [module]
-            if getattr(module, "max_norm", None):  # Such an embedding rescales the rows that it reads.
-                self._changing |= {id(weight): weight for weight in module.parameters()}
-            self._save_each([*module.parameters(False), *module.buffers(False), *module.children()], _DEPTH)
-        self._save_attributes(module, _DEPTH)
+    def _search(self) -> None:
+        self._seen = {}
+        self._containers: list[tuple[Any, Any]] = []
+        self._fields: list[tuple[Any, str, Any]] = []  # Slots, and the attributes of classes.
+        self._counters: list[tuple[dict[str, Any], str]] = []
+        self._tensors: list[_Values] = []
+        self._visit(self._roots, _DEPTH, in_dataset=False)
+        self._first, self._tensors = self._first or self._seen, self._within_budget(self._tensors)
+        self._views = [each for each, _ in self._containers]
+        self._views += [dict.values(each) for each in self._views if isinstance(each, dict)]
+        self._sizes, self._items = list(map(len, self._views)), list(chain.from_iterable(self._views))
 
-    def _save_values(self, values: Any) -> None:
-        tensor = values
-        if isinstance(values, np.ndarray) and values.flags.writeable:
-            with suppress(TypeError, ValueError):  # Of objects or texts.
-                tensor = torch.from_numpy(values)
-        if type(tensor) not in (Tensor, nn.Parameter) or tensor.layout != torch.strided:
-            return
-        if tensor.is_meta or tensor.is_nested:
-            return
-        small = tensor.nbytes <= _SMALL_BYTES
-        if self._first and not small and tensor.nbytes <= self._budget:
-            self._budget -= tensor.nbytes
-        elif id(values) not in self._changing and not (small and (self._first or type(tensor) is Tensor)):
-            return
-        kept = tensor.detach().to(tensor.device if small else "cpu", copy=True)
-        self._saved.append((values, _rewrite, (tensor, kept, tensor.requires_grad)))
+    def _within_budget(self, tensors: list["_Values"]) -> list["_Values"]:
+        spent, tensors = 0, sorted(tensors, key=lambda values: values.tensor.nbytes)
+        return [
+            values
+            for values in tensors
+            if id(values.source) in self._changed or (spent := spent + values.tensor.nbytes) <= self._budget
+        ]
+
+    def _visit(self, values: Iterable[Any], depth: int, in_dataset: bool) -> None:
+        for value in values:
+            if type(value) in _ATOMS or self._seen.get(id(value), (0,))[0] >= depth:
+                continue
+            once = isinstance(value, (Tensor, np.ndarray, nn.Module))
+            self._seen[id(value)] = _DEPTH if once else depth, value
+            if isinstance(value, (Tensor, np.ndarray)):
+                self._tensors += _Values.of(value, in_dataset)
+            elif isinstance(value, (list, dict, set, deque, tuple)):
+                self._visit(self._items_of(value), depth - 1, in_dataset)
+            elif isinstance(value, (*GENERATORS, FunctionType, MethodType, staticmethod, classmethod)):
+                if id(value) not in self._first:
+                    self._generators |= {id(each): each for each in _generators_of(value, set())}
+            elif isinstance(value, type) and _is_users(value):
+                self._fields += [(value, *pair) for pair in class_data(value).items()]
+                self._visit([*vars(value).values(), *value.__bases__], _DEPTH, in_dataset)
+            elif isinstance(value, _HOLDERS) or _is_users(type(value)):
+                deeper = _DEPTH if isinstance(value, nn.Module) else depth - 1
+                self._visit(self._attributes_of(value), deeper, in_dataset or isinstance(value, data.Dataset))
+
+    def _items_of(self, container: Any) -> Iterable[Any]:
+        """Save a container, and return the items to look into."""
+        is_dict, size = isinstance(container, dict), len(container)
+        too_long = self._first and size > _MANY_ITEMS and id(container) not in self._changed
+        if not isinstance(container, tuple) and not too_long:
+            self._containers.append((container, dict(container) if is_dict else list(container)))
+        items = () if size > _MANY_ITEMS else container.values() if is_dict else container
+        if self._first and size > _FEW_ITEMS:  # Skip the outputs that pile up during an epoch.
+            return [each for each in items if id(each) in self._first]
+        return items
+
+    def _attributes_of(self, owner: Any) -> list[Any]:
+        """Save an object's attributes, and return the values to look into."""
+        attributes, slots = getattr(owner, "__dict__", {}), getattr(owner, "__slots__", ())
+        fields = [(owner, name, getattr(owner, name)) for name in slots if hasattr(owner, name)]
+        self._fields += fields
+        self._containers.append((attributes, dict(attributes)))
+        self._counters += [(attributes, name) for name, part in attributes.items() if type(part) in _COUNTERS]
+        values = [part for name, part in attributes.items() if name not in _HOOK_TABLES]
+        if isinstance(owner, nn.Module):
+            if attributes.get("max_norm"):  # Such an embedding rescales the rows that it reads.
+                self._changed |= set(map(id, owner.parameters()))
+            if isinstance(owner, torch.jit.ScriptModule):  # It keeps these outside its attributes.
+                values += [*owner.parameters(), *owner.buffers()]
+        return [*values, *(value for *_, value in fields), type(owner)]
+
+
+class _Values:
+    """A copy of the values of a tensor or an array."""
+
+    def __init__(self, source: Any, tensor: Tensor) -> None:
+        self.source, self.tensor, self.large = source, tensor, tensor.nbytes > 2**20
+        self.kept: Any = None
+
+    @classmethod
+    def of(cls, source: Any, in_dataset: bool) -> list["_Values"]:
+        """Return one, or none if the values cannot be restored."""
+        tensor = memory = source
+        if isinstance(source, np.ndarray) and source.flags.writeable:
+            with suppress(TypeError, ValueError):  # It holds objects or texts.
+                tensor = torch.from_numpy(source)
+        dense = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
+        if not dense or tensor.is_meta or tensor.is_nested:
+            return []
+        while isinstance(memory, np.ndarray):
+            memory = memory.base
+        # A loader's workers may be filling a shared cache right now, and restoring it would undo their work.
+        shared = tensor.is_shared() or isinstance(memory, mmap | memoryview | ctypes.Array)
+        return [] if in_dataset and tensor.is_cpu and shared else [cls(source, tensor)]
+
+    def differs(self) -> bool:
+        tensor = self.tensor.cpu() if self.large else self.tensor
+        return self.tensor.requires_grad != self.learns or not torch.equal(tensor, self.kept)
+
+    def save(self) -> None:
+        if self.kept is None or self.differs():
+            device = "cpu" if self.large else self.tensor.device  # A GPU may be nearly full.
+            self.kept, self.learns = self.tensor.detach().to(device, copy=True), self.tensor.requires_grad
+
+    def restore(self) -> bool:
+        """Put the values back if they have changed, and tell whether they had."""
+        if changed := self.differs():
+            with torch.inference_mode(self.tensor.is_inference()):
+                if self.tensor.shape == self.kept.shape:
+                    self.tensor.data.copy_(self.kept)
+                else:
+                    self.tensor.data = self.kept.to(self.tensor.device, copy=True)
+                self.tensor.requires_grad_(self.learns)
+        return changed
 
 
 def _generators_of(code: Any, seen: set[int]) -> Iterator[Any]:
-    """Find the generators that a user's function closes over, or names as globals: no copy has its own."""
+    """Find the generators that a user's function closes over or names as globals. Copies share these."""
     code = code.__func__ if isinstance(code, MethodType | staticmethod | classmethod) else code
-    if isinstance(code, GENERATORS):
+    if isinstance(code, GENERATORS) and not isinstance(code, random.SystemRandom):
         yield code
     if isinstance(code, FunctionType) and id(code) not in seen and _is_users(code):
         seen.add(id(code))
@@ -170,16 +231,8 @@ def _generators_of(code: Any, seen: set[int]) -> Iterator[Any]:
             yield from _generators_of(each, seen)
 
 
-def _package(thing: Any) -> str:
-    return str(getattr(thing, "__module__", "")).partition(".")[0]
-
-
 def _is_users(thing: Any) -> bool:
-    return (package := _package(thing)) != "" and package not in _LIBRARIES
-
-
-def _is_layer(module: nn.Module) -> bool:
-    return type(module).__module__.startswith("torch.nn.")
+    return (package := package_of(thing)) != "" and package not in _LIBRARIES
 
 
 def _rewinder(generator: Any) -> Callable[[], Any]:
@@ -194,16 +247,14 @@ def _rewinder(generator: Any) -> Callable[[], Any]:
 
 
 def _refill(container: Any, saved: Any) -> bool:
-    """Put the saved items back if they changed, and tell whether they did. So do the next two."""
-    in_order = all(map(operator.is_, container, saved))
+    """Put the saved items back if they have changed, and tell whether they had."""
+    in_order, is_dict = all(map(is_, container, saved)), isinstance(saved, dict)
     if in_order and len(container) == len(saved):
-        if not isinstance(saved, dict) or all(map(operator.is_, container.values(), saved.values())):
+        if not is_dict or all(map(is_, container.values(), saved.values())):
             return False
-    elif not isinstance(saved, dict) or not in_order:
+    elif not is_dict or not in_order:  # Only if need be: a dict may hold the attributes of an object in use.
         container.clear()
-    if isinstance(
-        saved, dict
-    ):  # Emptied only if need be, since it may be the attributes of an object in use.
+    if is_dict:
         for key in container.keys() - saved.keys():
             del container[key]
         for key, value in saved.items():
@@ -211,23 +262,3 @@ def _refill(container: Any, saved: Any) -> bool:
     else:
         (container.update if isinstance(container, set) else container.extend)(saved)
     return True
-
-
-def _reassign(owner: Any, saved: dict[str, Any]) -> bool:
-    changed = [name for name, value in saved.items() if getattr(owner, name, saved) is not value]
-    for name in changed:
-        setattr(owner, name, saved[name])
-    return bool(changed)
-
-
-def _rewrite(_: Any, saved: tuple[Tensor, Tensor, bool]) -> bool:
-    tensor, values, learns = saved
-    changed = tensor.requires_grad != learns or not torch.equal(tensor.to(values.device), values)
-    if changed:
-        with torch.inference_mode(tensor.is_inference()):
-            if tensor.shape == values.shape:
-                tensor.data.copy_(values)
-            else:
-                tensor.data = values.to(tensor.device)
-            tensor.requires_grad_(learns)
-    return changed

@@ -1,5 +1,6 @@
 """Find the labels, the query ids and the padding in a batch."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -103,7 +104,7 @@ class BatchFormat:
             shape: tuple[int, ...] = real.shape
         else:
             shape = (_row_count(content, labels),)
-        labels = labels.reshape(shape) if labels is not None and labels.size == np.prod(shape) else None
+        labels = labels.reshape(shape) if labels is not None and labels.size == math.prod(shape) else None
         lists = self._groups(content, shape) if real is None else np.nonzero(real)[0]
         sized = real is None and lists is not None
         keys["qid"], qid = (None, None) if sized else self._queries(content, shape, keys, real)
@@ -142,7 +143,7 @@ class BatchFormat:
     ) -> tuple[Any, NDArray[np.bool_]]:
         widest = max(tensors_in(content), key=Tensor.dim, default=np.empty(0))
         shape = tuple((widest if labels is None else labels).shape[:2])
-        if len(shape) < 2 or (labels is not None and labels.size != np.prod(shape)):
+        if len(shape) < 2 or (labels is not None and labels.size != math.prod(shape)):
             raise tcpr.InputError(
                 f"the batches give no label for each item, nor one list of them for each query: part "
                 f"{label_key!r} has shape {getattr(labels, 'shape', None)}. Name the labels with label_key."
@@ -262,7 +263,7 @@ def _row_count(content: Any, labels: NDArray[Any] | None) -> int:
 
 def _for_each_row(ids: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any] | None:
     """Spread ids over the rows: one for the batch, for each list or for each row."""
-    if ids.size == np.prod(shape):
+    if ids.size == math.prod(shape):
         return ids.reshape(shape)
     if ids.size == 1 or (len(shape) == 2 and ids.size == shape[0] == len(ids)):
         return np.broadcast_to(ids.reshape(-1, *[1] * (len(shape) - 1)), shape)
@@ -282,5 +283,5 @@ def _is_mask(values: NDArray[Any] | None) -> bool:
 
 
 def _holds_fractions(values: NDArray[Any] | None, shape: tuple[int, ...]) -> bool:
-    fits = values is not None and values.dtype.kind == "f" and values.size == np.prod(shape)
+    fits = values is not None and values.dtype.kind == "f" and values.size == math.prod(shape)
     return values is not None and fits and bool((values != np.round(values)).any())

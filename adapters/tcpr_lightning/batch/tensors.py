@@ -101,15 +101,12 @@ def as_array(values: Any) -> NDArray[Any]:
     """Return a tensor from any device as an array, with floats widened since NumPy has no bfloat16."""
     if not isinstance(values, Tensor):
         return np.asarray(values)
-    if (
-        values.dtype in (torch.float32, torch.int64)
-        and values.layout == torch.strided
-        and not values.is_nested
-    ):
-        return values.numpy(force=True).astype(np.int64 if values.dtype == torch.int64 else np.float64)
-    values = (values.dequantize() if values.is_quantized else values).detach().cpu()
-    values = values.to_padded_tensor(0) if values.is_nested else values.to_dense()
-    return np.array((values.double() if values.is_floating_point() else values).numpy())
+    if values.is_nested or values.is_quantized or values.layout != torch.strided:
+        values = (values.dequantize() if values.is_quantized else values).detach().cpu()
+        values = values.to_padded_tensor(0) if values.is_nested else values.to_dense()
+    if not values.dtype.is_floating_point:
+        return values.numpy(force=True).copy()
+    return (values if values.dtype.itemsize > 2 else values.cpu().float()).numpy(force=True).astype(float)
 
 
 def comparable(batch: Any) -> Any:

@@ -3,6 +3,7 @@
 import inspect
 import itertools
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from tcpr_lightning.batch.iterate import Batch
 from tcpr_lightning.batch.labels import LABEL_NAMES, QUERY_NAMES, is_among
 from tcpr_lightning.batch.padding import mask_likeness
 from tcpr_lightning.batch.tensors import is_text, parts_of
+from tcpr_lightning.state import SMALL_BUDGET, Restoring
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _FIRST_TEXTS_ONLY = tcpr.Message(
@@ -62,11 +64,14 @@ def whole_batch_forms(function: Callable[[Any], Any], batch: Batch) -> list[Form
     return [Form(function, _whole), *([Form(function, _listed)] if batch.listed else [])]
 
 
-def step_forms(module: Any, batch: Batch, dataloader_idx: int, guard: Any) -> list[Form]:
+def step_forms(module: Any, batch: Batch, dataloader_idx: int = 0, restore: bool = True) -> list[Form]:
     """Return the forms for `predict_step`, which may have been written for batches without labels.
 
-    Each call is made inside `guard`, since many a `predict_step` also keeps its output, or updates a metric.
+    A `predict_step` often stores its output or updates a metric, so `restore` undoes each call's changes.
     """
+    if not hasattr(module, "predict_step"):
+        return []
+    guard = Restoring(module, budget=SMALL_BUDGET) if restore else nullcontext()
     parameters = _parameters(module.predict_step)
     takes_any = any(each.kind is each.VAR_POSITIONAL for each in parameters)
     places = 2 if takes_any else sum(each.kind in _POSITIONAL for each in parameters)

@@ -14,7 +14,8 @@ import functools
 import inspect
 import types
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ import torch
 from torch import nn
 
 import tcpr_plugins as tcpr
-from tcpr_lightning.model.code_names import names_in
+from tcpr_lightning.state import package_of
 
 _TRAINING = {"lightning", "pytorch_lightning", "tcpr_lightning"}
 # Packages whose code is known by its name, and reads nothing but its arguments.
@@ -54,6 +55,19 @@ _BOOKKEEPING = {
     *("_kernels_mode", "_use_kernels", "_weight_conversions", "_output_capturing_hooks_installed"),
 }
 _TUPLE_FIELD = type(collections.namedtuple("Row", "field").field)  # type: ignore[attr-defined]
+_LOADS = (
+    "LOAD_ATTR",
+    "LOAD_METHOD",
+    "LOAD_SUPER_ATTR",
+    "LOAD_GLOBAL",
+    "LOAD_NAME",
+    "LOAD_DEREF",
+    "IMPORT_FROM",
+)
+_STORES = ("STORE_ATTR", "STORE_GLOBAL", "STORE_DEREF")
+# Methods of containers. The first two give nothing back, so a list that is only grown decides no score.
+_RECORDING = ("append", "extend")
+_CHANGING = ("update", "setdefault", "pop", "popleft", "insert", "remove", "clear")
 
 
 class _UnreadableError(Exception):
@@ -98,7 +112,7 @@ class _Reader:
         if isinstance(value, enum.Enum):
             if not self._former and (kind := type(value)) not in self._classes:
                 self._classes.append(kind)
-                own = (each for each in kind.__mro__ if _package(each) not in {"enum", *_LIBRARIES})
+                own = (each for each in kind.__mro__ if package_of(each) not in {"enum", *_LIBRARIES})
                 self._members += [(_code_of(each), False) for each in own]
             return [value.name, self.read(value.value)]
         if isinstance(value, list | tuple):
@@ -136,7 +150,7 @@ class _Reader:
         """Add the methods and attributes of a class of the user's to its items."""
         if not self._former and isinstance(value, collections.defaultdict):
             items = [self.read(value.default_factory), items]
-        if self._former or _package(type(value)) in _LIBRARIES | _SETTINGS:
+        if self._former or package_of(type(value)) in _LIBRARIES | _SETTINGS:
             return items
         self._members.append((getattr(value, "__dict__", {}), False))
         return [self._class(type(value)), getattr(value, "_fields", None), items]
@@ -162,10 +176,10 @@ class _Reader:
             return value.__name__
         if isinstance(value, types.BuiltinFunctionType | types.MethodDescriptorType):
             return self._builtin(value)
-        if hasattr(value, "to_diff_dict") and _package(type(value)) == "transformers":
+        if hasattr(value, "to_diff_dict") and package_of(type(value)) == "transformers":
             return self.read(self._configuration(value.to_dict()))
         holds_data = dataclasses.is_dataclass(value) or isinstance(value, types.SimpleNamespace | Namespace)
-        if hasattr(value, "__dict__") and (holds_data or _package(type(value)) == "torch"):
+        if hasattr(value, "__dict__") and (holds_data or package_of(type(value)) == "torch"):
             kind = type(value).__name__ if type(value) in (Namespace, types.SimpleNamespace) else type(value)
             return [
                 kind if isinstance(kind, str) else self._class(kind),
@@ -184,7 +198,7 @@ class _Reader:
     def _module(self, module: nn.Module) -> Any:
         if hasattr(module, "_orig_mod"):  # Compiled, which changes no score.
             return self.read(module._orig_mod)
-        if _package(type(module)) == "torchmetrics" or tcpr.is_instance(module, *_OUR_METRIC):
+        if package_of(type(module)) == "torchmetrics" or tcpr.is_instance(module, *_OUR_METRIC):
             return "metric"  # It keeps running totals, and has no say in the scores.
         weights = tcpr.module_weights(_without_children(module))
         if weights is None or isinstance(module, torch.jit.ScriptModule):
@@ -210,7 +224,7 @@ class _Reader:
     def _class(self, kind: type, *, called: bool = False) -> Any:
         names, patched = [], []
         for each in kind.__mro__:
-            if _package(each) in _LIBRARIES:
+            if package_of(each) in _LIBRARIES:
                 names.append(f"{each.__module__}.{each.__qualname__}")
                 patches = [member for name, member in vars(each).items() if name in _ENTRIES]
                 patched += [self.read(patch) for patch in patches if _is_users_function(patch)]
@@ -236,7 +250,7 @@ class _Reader:
             raise _UnreadableError
         if owner is not None and not isinstance(owner, types.ModuleType | type):
             return [function.__name__, self.read(owner)]
-        return [_library_name(_package(getattr(function, "__objclass__", function))), function.__name__]
+        return [_library_name(package_of(getattr(function, "__objclass__", function))), function.__name__]
 
     def _function(self, function: types.FunctionType) -> Any:
         try:
@@ -270,10 +284,6 @@ class _Reader:
         return [steps, code.co_names, code.co_varnames[: code.co_argcount]]
 
 
-def _package(thing: Any) -> str:
-    return str(getattr(thing, "__module__", "")).partition(".")[0]
-
-
 def _library_name(name: str) -> str:
     if name.partition(".")[0] not in _LIBRARIES:
         raise _UnreadableError
@@ -300,7 +310,7 @@ def _by_key(hparams: dict[Any, Any]) -> dict[str, Any]:
 
 def _only_records(hook: Any) -> bool:
     """Tell the hook that transformers leaves on a model once it has been asked for hidden states."""
-    return _package(hook) == "transformers" and getattr(hook, "__name__", "") == "output_capturing_hook"
+    return package_of(hook) == "transformers" and getattr(hook, "__name__", "") == "output_capturing_hook"
 
 
 def _is_packed(value: Any, weights: Mapping[str, Any]) -> bool:
@@ -310,7 +320,7 @@ def _is_packed(value: Any, weights: Mapping[str, Any]) -> bool:
 
 def _is_layer(kind: type) -> bool:
     """Tell whether a class brings a library's own scoring code, which is not read."""
-    return issubclass(kind, nn.Module) and kind is not nn.Module and _package(kind) in _LIBRARIES - _TRAINING
+    return package_of(kind) in _LIBRARIES - _TRAINING and nn.Module in kind.__mro__[1:]
 
 
 def _is_method(name: str, member: Any) -> bool:
@@ -324,3 +334,56 @@ def _without_children(module: nn.Module) -> nn.Module:
     bare = nn.Module()
     vars(bare).update(_parameters=module._parameters, _buffers=module._buffers)
     return bare
+
+
+@dataclasses.dataclass
+class Names:
+    """The attributes, globals and enclosing variables in some code, whichever object they belong to.
+
+    Attributes:
+        read: Those whose values are used. A counter that is only raised is not among them.
+        written: Those that are set or changed.
+        variables: The globals among those read.
+        imports: The modules that it imports.
+    """
+
+    read: set[str] = dataclasses.field(default_factory=set)
+    written: set[str] = dataclasses.field(default_factory=set)
+    variables: list[str] = dataclasses.field(default_factory=list)
+    imports: list[str] = dataclasses.field(default_factory=list)
+
+
+def names_in(function: types.FunctionType) -> Names:
+    """Return the names in a function, those of its comprehensions and inner functions included."""
+    names, outer = Names(), function.__code__.co_freevars
+    for code in _code_objects(function.__code__):
+        steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+        lasting = [step for step in steps if "DEREF" not in step.opname or step.argval in outer]
+        stores = {(step.argval, step.positions) for step in lasting if step.opname in _STORES}
+        item_stores = {_start(step) for step in steps if step.opname in ("STORE_SUBSCR", "STORE_SLICE")}
+        following = {step.offset: after for step, after in pairwise(steps)}
+        names.written.update(name for name, _ in stores)
+        names.imports += [step.argval for step in steps if step.opname == "IMPORT_NAME"]
+        names.read.update(text for text in code.co_consts if isinstance(text, str))  # For hasattr.
+        for step in (step for step in lasting if step.opname in _LOADS):
+            name, after = step.argval, following[step.offset]
+            method = after.argval
+            if name == "hparams":
+                names.read.add(f"hparams.{method if after.opname in ('LOAD_ATTR', 'LOAD_METHOD') else ''}")
+            if method in (*_RECORDING, *_CHANGING) or _start(step) in item_stores:
+                names.written.add(name)
+            # `self.calls += 1` loads and stores at one place in the source.
+            if method not in _RECORDING and (name, step.positions) not in stores:
+                names.read.add(name)
+                names.variables += [name] if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") else []
+    return names
+
+
+def _start(step: dis.Instruction) -> tuple[int | None, int | None] | None:
+    return step.positions and (step.positions.lineno, step.positions.col_offset)
+
+
+def _code_objects(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for constant in filter(inspect.iscode, code.co_consts):
+        yield from _code_objects(constant)

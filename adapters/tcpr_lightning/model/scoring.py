@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -25,7 +25,7 @@ from tcpr_lightning.model.call import Caller
 from tcpr_lightning.model.eval_mode import evaluating
 from tcpr_lightning.model.fingerprint import scoring_content
 from tcpr_lightning.model.reading import SCORES_ONLY, Reading
-from tcpr_lightning.state import Restoring, is_own
+from tcpr_lightning.state import is_own
 
 ScoreFunction = Callable[[Any, Any], Any]
 
@@ -132,10 +132,7 @@ class Scorer:
         module = route.module
         if self.score_fn is not None:
             return whole_batch_forms(partial(self.score_fn, module), batch)
-        guard = nullcontext() if route.trainer else Restoring(module, budget=0)  # A callback has its own.
-        by_step = (
-            step_forms(module, batch, route.dataloader_idx, guard) if hasattr(module, "predict_step") else []
-        )
+        by_step = step_forms(module, batch, route.dataloader_idx, restore=route.trainer is None)
         if self.method is not None:
             return by_step if _is_step(self.method) else forward_forms(self.method, batch)
         if not has_own_step(module):
@@ -162,8 +159,7 @@ class Scorer:
             return
         if _found_to_agree.get(id(module)) is module:
             return
-        guard = Restoring(module, budget=0)  # It may also turn dropout on, to sample.
-        by_step = Caller(module, lambda each: step_forms(module, each, 0, guard), contexts=route.contexts)
+        by_step = Caller(module, partial(step_forms, module), contexts=route.contexts)
         try:
             theirs = by_step(batch, real).astype(np.float64)
         except Exception:  # The user did not ask for this call, so it must not end the run.

@@ -82,6 +82,19 @@ class Epoch:
             for part in self._loggers:
                 vars(part)["log"] = lambda *arguments, **keywords: None
             yield
+            for part in self._loggers:  # Restoring would do this too, but slowly.
+                del vars(part)["log"]
+
+    def check_large_tensors(self) -> None:
+        """Warn if a tensor that is too large to save at every batch has changed since the first one."""
+        if self._restoring.missed_a_change():
+            with warning_once(self.trainer, self.said):
+                tcpr.warn(
+                    "A large tensor of the module changed during validation, and RankIntervalCallback could "
+                    "not restore it. If forward or predict_step changes it, the callback's extra calls have "
+                    "changed it too. Use RankIntervalMetric instead.",
+                    "module_changed",
+                )
 
     def _see(self, content: Any, dataloader_idx: int | None) -> None:
         raise NotImplementedError

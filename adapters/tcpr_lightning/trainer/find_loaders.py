@@ -16,7 +16,7 @@ from torch.utils import data
 import tcpr_plugins as tcpr
 from tcpr_lightning.batch.iterate import Batch, digest, is_stream, loader_batches
 from tcpr_lightning.copies import CannotCopy, isolated, twin_of
-from tcpr_lightning.state import Restoring, is_own
+from tcpr_lightning.state import SMALL_BUDGET, Restoring, is_own
 
 
 @dataclass(frozen=True)
@@ -188,7 +188,7 @@ def _called(twin: Any, hook: str, *stage: str) -> Any:
 @contextmanager
 def _same_draws(*roots: Any) -> Iterator[None]:
     """Have code that draws its rows draw the same ones each time, and not those of a usual seed."""
-    with Restoring(*roots, budget=0):
+    with Restoring(*roots, budget=SMALL_BUDGET):
         for seed in (random.seed, np.random.seed, torch.default_generator.manual_seed):
             seed(918_273_645)
         yield

@@ -14,7 +14,7 @@ from tcpr_lightning.batch.iterate import Batch, digest, is_stream
 from tcpr_lightning.copies import CannotCopy, isolated
 from tcpr_lightning.model.batch_hooks import Route
 from tcpr_lightning.model.reading import Reading
-from tcpr_lightning.state import Restoring
+from tcpr_lightning.state import SMALL_BUDGET, Restoring
 from tcpr_lightning.trainer.epoch import Epoch, warning_once
 from tcpr_lightning.trainer.find_loaders import Loader
 from tcpr_lightning.trainer.validation_rows import same_rows
@@ -55,10 +55,19 @@ class OwnRows(Epoch):
     _found: dict[str, tuple[Reading, Pass]] = field(init=False, default_factory=dict)
     _watching: bool = field(init=False, default=False)
     _count: int = field(init=False, default=0)
+    _length: int | None = field(init=False, default=None)
+
+    def start_batch(self, content: Any, dataloader_idx: int | None) -> None:
+        if dataloader_idx in (None, self.current.number or 0):
+            super().start_batch(content, dataloader_idx)
+
+    def end_batch(self) -> None:
+        super().end_batch()
+        if self._count == self._length:  # Now, before a callback swaps averaged weights out.
+            self._length = None
+            self.check_large_tensors()
 
     def _see(self, content: Any, dataloader_idx: int | None) -> None:
-        if dataloader_idx not in (None, self.current.number or 0):
-            return
         first = not self._found
         if first:  # Several loaders with no number are combined in one batch.
             self._begin(can_watch=dataloader_idx is not None or self.current.number is None)
@@ -84,7 +93,7 @@ class OwnRows(Epoch):
     def _begin(self, *, can_watch: bool) -> None:
         if self.other and self.trainer.testing:  # First, since its labels show how the batches are built.
             self._read("other", self.other)
-        with Restoring(self.current.source, budget=0):
+        with Restoring(self.current.source, budget=SMALL_BUDGET):
             rows = lightnings_pass(self.current, self.trainer.world_size)
             needs_order = self.trainer.testing or self.other is None or rows.shard
             if can_watch and needs_order and rows.whole and rows.ordered:
@@ -92,6 +101,7 @@ class OwnRows(Epoch):
         route = Route(self.module, self.trainer, as_predict=True)
         self._found["current"] = self._reading(self.current, applied=True), rows
         workers = getattr(self.current.source, "num_workers", 0) if is_stream(self.current.source) else 0
+        self._length = self.current.length
         self._watching, self._recent = can_watch, deque[Any](maxlen=max(0, workers - 1))
         # True 16-bit precision has rounded the labels in Lightning's batches.
         if not can_watch or not rows.whole or route.narrows or (needs_order and not rows.ordered):

@@ -15,11 +15,12 @@ import pytest
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, Subset, random_split
-from torchmetrics import MeanSquaredError, SpearmanCorrCoef
+from torchmetrics import MeanAbsoluteError, MeanSquaredError, MetricCollection, R2Score, SpearmanCorrCoef
 
 import tcpr_plugins as tcpr
-from tcpr_lightning import RankIntervalCallback
+from tcpr_lightning import RankIntervalCallback, RankIntervalMetric, state
 from tests.adapters.lightning.trainers import lightning_noise, make_trainer
+from tests.messages import codes
 from tests.training.data import synthetic
 
 pytestmark = [lightning_noise, pytest.mark.filterwarnings("ignore:.*Spearman", "ignore:You have overridden")]
@@ -69,7 +70,7 @@ class Stateless(pl.LightningModule):
         return self.body(rows)[:, 0]
 
     def training_step(self, batch):
-        self.steps.append([plain(batch), random.random(), np.random.normal(), torch.rand(()).item()])
+        self.steps.append(repr([plain(batch), random.random(), np.random.normal(), torch.rand(()).item()]))
         self.log("loss", loss := (self(batch[0]) - batch[1]).square().mean())
         return loss
 
@@ -292,9 +293,10 @@ def test_the_callback_leaves_no_trace(module, setup):
 
 @pytest.mark.skipif(torch.multiprocessing.get_start_method() != "fork", reason="workers would start slowly")
 @pytest.mark.filterwarnings("ignore:.*multi-threaded")
-def test_persistent_workers_go_on_as_they_would():
+@pytest.mark.parametrize("options", [{"limit_val_batches": 2}, {"val_check_interval": 2}], ids=str)
+def test_persistent_workers_go_on_as_they_would(options):
     workers = {"num_workers": 1, "persistent_workers": True}
-    options = {"limit_val_batches": 2, "num_sanity_val_steps": 0}
+    options = options | {"num_sanity_val_steps": 0}
     assert_no_trace(
         Stateless, lambda: Data(Changing, workers.copy), options, lambda _: [RankIntervalCallback()]
     )
@@ -365,3 +367,115 @@ def test_no_copy_runs_a_destructor(tmp_path):
     gc.collect()
     assert (tmp_path / "cache").exists()
     np.testing.assert_array_equal(callback.y_test, Y[96:])
+
+
+def own_rows(data):
+    return [RankIntervalCallback()]
+
+
+class Late(Stateless):
+    """Only an epoch's last batch, which is shorter, changes weights, a large buffer and BatchNorm."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("queue", torch.zeros(500_000))
+
+    def forward(self, rows):
+        if len(rows) < 20 and not self.training:
+            self.queue[-1] += 1
+            self.body[0].weight.data.mul_(0.9)
+            self.body[1].train()
+            self.body[2].p *= 0.9
+        return super().forward(rows)
+
+
+class Collecting(Stateless):
+    """Its metrics share their state in a group, and `forward` updates them."""
+
+    def __init__(self):
+        super().__init__()
+        errors = {"mse": MeanSquaredError(), "rmse": MeanSquaredError(False), "mae": MeanAbsoluteError()}
+        self.metrics = MetricCollection({**errors, "r2": R2Score(), "ranks": RankIntervalMetric()})
+
+    def predict_step(self, batch):
+        self.metrics.update(scores := self(batch[0]), batch[1])
+        return scores
+
+    def validation_step(self, batch):
+        self.metrics(self.predict_step(batch), batch[1])
+
+    def on_validation_epoch_end(self):
+        with tcpr.collected_warnings():
+            self.log_dict({name.replace("tcpr", "own"): at for name, at in self.metrics.compute().items()})
+        self.metrics.reset()
+
+
+@pytest.mark.parametrize("setup", ["plain", "generator"])
+@pytest.mark.parametrize("module", [Late, Collecting])
+def test_later_batches_and_metric_collections_leave_no_trace(module, setup):
+    assert_no_trace(module, *SETUPS[setup])
+
+
+def test_a_later_change_to_a_tensor_too_large_to_save_is_warned_of(monkeypatch):
+    monkeypatch.setattr(state, "SMALL_BUDGET", 2**16)
+    for module, count in ((Late(), 1), (Stateful(), 0)):
+        with tcpr.collected_warnings() as advice:
+            make_trainer(RankIntervalCallback()).validate(module, Data(), verbose=False)
+        assert codes(advice).count("module_changed") == count
+    assert_no_trace(Stateful, Data, {}, own_rows)  # Its large buffer changes in the first batch too.
+
+
+@pytest.mark.skipif(not hasattr(pl.callbacks, "WeightAveraging"), reason="needs a newer Lightning")
+@pytest.mark.parametrize("first", [True, False])
+def test_averaged_weights_and_batch_norm_are_scored_and_left_alone(first):
+    class Normalising(Stateless):
+        def __init__(self):
+            super().__init__()
+            self.body[1].train()
+
+        def validation_step(self, batch):
+            self.scores = self(X[96:])
+
+    def trained(*ours):
+        pl.seed_everything(0, verbose=False)
+        averaging = pl.callbacks.WeightAveraging(avg_fn=torch.optim.swa_utils.get_ema_avg_fn(0.5))
+        callbacks = [*ours, averaging] if first else [averaging, *ours]
+        with tcpr.collected_warnings():
+            make_trainer(*callbacks, val_check_interval=2).fit(module := Normalising(), Data())
+        return module
+
+    module = trained(callback := RankIntervalCallback())
+    assert plain(module) == plain(trained())
+    np.testing.assert_allclose(callback.intervals.scores, module.scores, atol=1e-6)
+
+
+@pytest.mark.parametrize("chosen", [0, 1])
+def test_several_loaders_leave_no_trace(chosen):
+    class Several(Data):
+        def val_dataloader(self):
+            return [self.loader(0), self.loader(1)]
+
+        def test_dataloader(self):
+            return [self.loader(2), self.loader(0)]
+
+    class Numbered(Stateful):
+        def validation_step(self, batch, batch_idx, dataloader_idx):
+            self.training_step(batch)
+
+        test_step = validation_step
+
+    def callbacks(data):
+        return [RankIntervalCallback(dataloader_idx=chosen, test_dataloader_idx=0)]
+
+    assert_no_trace(Numbered, lambda: Several(Changing, lambda: {"drop_last": bool(chosen)}), {}, callbacks)
+
+
+@pytest.mark.parametrize("kind", ["tensor", "array"])
+def test_what_a_worker_writes_to_a_shared_cache_is_not_undone(kind, tmp_path):
+    data = Data()
+    data.rows.cache = cache = (
+        torch.zeros(3).share_memory_() if kind == "tensor" else np.memmap(tmp_path / "c", "f4", "w+", shape=3)
+    )
+    with state.Restoring(data):
+        cache[1] = 1  # As a worker that is fetching ahead would, while the callback reads the test loader.
+    assert cache[1] == 1

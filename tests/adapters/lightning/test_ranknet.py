@@ -11,7 +11,7 @@ from scipy.stats import rankdata
 
 import tcpr_plugins as tcpr
 from tcpr_lightning import RankNet
-from tcpr_lightning.pairs import ordered_pairs
+from tcpr_lightning.ranknet import ordered_pairs
 from tests.adapters.lightning.trainers import (
     both_packages,
     fit,

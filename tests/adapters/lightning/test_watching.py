@@ -1,5 +1,6 @@
 """Which rows the callback takes from Lightning's own pass, which from a copy, and when it does without."""
 
+import multiprocessing
 import threading
 from collections import Counter
 
@@ -345,3 +346,20 @@ def test_a_cache_that_the_first_step_fills_is_there_for_every_score(rows):
         Caching(), data_module(CAL, TEST), verbose=False
     )
     assert_same_intervals(callback.intervals, validated(data_module(CAL, TEST)).intervals)
+
+
+def test_a_cache_that_is_filled_for_each_loader_is_there_for_the_chosen_one():
+    class Caching(Fixed):
+        def forward(self, x):
+            return x @ self.cache
+
+        def validation_step(self, batch, batch_idx, dataloader_idx):
+            self.cache = self.layer.weight[0] * dataloader_idx
+
+    assert_splits_all_rows(validated([TEST, CAL], Caching(), dataloader_idx=1))
+
+
+def test_a_handle_on_state_in_another_process_is_not_copied():
+    ours, theirs = multiprocessing.Pipe()
+    with ours, theirs, pytest.raises(copies.CannotCopy, match="share its Connection"):
+        copies.isolated([ours])
