@@ -54,7 +54,6 @@ nav:
       - langchain.md
       - lightning.md
       - pairwise.md
-      - tutorials/lightning-yaml.md
   - Guides:
       - intervals.md
       - queries.md
