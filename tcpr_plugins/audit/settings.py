@@ -32,6 +32,9 @@ _USUAL_RECALL = 0.9
 class AuditTerms:
     """The validated settings of one audit. It is public for plugins that audit a pool that is not in memory.
 
+    Make one with `parse`, and calibrate each student with `student_options`. Put each student's result in a
+    `StudentAudit`, and pass those to `Audit.conclude`.
+
     Attributes:
         options: The options as given. Their alpha and confidence apply to all the students together.
         students: The number of students.

@@ -77,7 +77,7 @@ class Found(Stored):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the guarantee and all attributes except `index`, as plain data for JSON."""
-        plain = {name: value for name, value in self._content().items() if name != "index"}
+        plain = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "index"}
         plain |= {name: list(plain[name]) for name in ("notes", "conditions")}
         plain |= {name: plain[name].tolist() for name in ("rows", "scores", "failed_rows")}
         return {"guarantee": self.guarantee, "failed": self.failed, **plain}
@@ -117,11 +117,12 @@ class Found(Stored):
         return {"row": self.rows, "score": self.scores}
 
     def _content(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+        codes = [{"code": note.code, "fields": note.fields} for note in map(Message, self.notes)]
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {"note_codes": codes}
 
     @staticmethod
     def _shared_fields(content: dict[str, Any]) -> dict[str, Any]:
-        """Check what a file holds. Version 1 of `top_k` lacks the conditions and the failed rows."""
+        """Check what a file holds. Version 1 of `top_k` lacks conditions, failed rows and codes."""
         rows, scores = np.array(content["rows"], np.int64), np.array(content["scores"], np.float64)
         failed = np.array(content.get("failed_rows", ()), np.int64)
         counts = {name: check_integer(name, content[name], minimum=0) for name in _COUNTS}
@@ -131,6 +132,10 @@ class Found(Stored):
         named = np.concatenate([[0], rows, failed])
         if named.min() < 0 or named.max() >= counts["pool_size"] or not isinstance(certified, bool):
             raise ValueError("its rows or its verdict are out of range")
+        notes = tuple(map(Message, content["notes"]))
+        if "note_codes" in content:
+            pairs = zip(notes, content["note_codes"], strict=True)
+            notes = tuple(Message(note, str(kept["code"]), **kept["fields"]) for note, kept in pairs)
         return counts | {
             "rows": rows,
             "scores": scores,
@@ -138,7 +143,7 @@ class Found(Stored):
             "recall": check_recall(content["recall"]),
             "confidence": check_level("confidence", content["confidence"]),
             "teacher": str(content["teacher"]),
-            "notes": tuple(map(Message, content["notes"])),
+            "notes": notes,
             "index": index,
             "conditions": tuple(map(str, content.get("conditions", ()))),
             "failed_rows": failed,

@@ -135,6 +135,15 @@ def test_a_shared_best_score_is_noticed_before_the_sample_is_paid_for(capsys):
     assert codes(find().notes) == codes(find(STUDENT + NOISE, max_score=None).notes) == []
 
 
+def test_a_note_keeps_its_code_and_fields_in_a_file_and_a_pickle(tmp_path):
+    best = find(max_score=None)
+    best.save(tmp_path / "best")
+    (note,) = best.notes
+    for copy in (tcpr.load(tmp_path / "best"), pickle.loads(pickle.dumps(best))):
+        (kept,) = copy.notes
+        assert (kept, kept.code, kept.fields) == (note, "suggest_max_score", note.fields)
+
+
 def test_a_tie_with_a_row_that_is_left_out_is_named_in_the_guarantee():
     assert "student's order counts" in find(k=1, max_score=None).guarantee
 
