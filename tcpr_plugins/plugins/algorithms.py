@@ -1,5 +1,6 @@
 """A model as a checked function from rows to scores, which is what an adapter returns."""
 
+import inspect
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -105,6 +106,27 @@ def raw_output(algorithm: ValueAlgorithm, X: Rows) -> Any:
     if bare and count_rows(X) == 1:
         return [output.item() if hasattr(output, "item") else output]
     return in_row_order(X, name, output)
+
+
+def refuse_pairwise(name: str, function: Callable[..., Any]) -> None:
+    """Refuse a function that needs two rows."""
+    try:
+        parameters = inspect.signature(function, follow_wrapped=False).parameters.values()
+    except (TypeError, ValueError):  # Some built-in functions have no signature.
+        return
+    required = [
+        each.name for each in parameters if each.default is each.empty and each.kind < each.VAR_POSITIONAL
+    ]
+    if len(required) == 2:
+        raise InputError(
+            f"{name} takes two arguments, {required[0]} and {required[1]}, but is called with one. If they "
+            "are a query and a document, write a function that takes one row and unpacks it. A pairwise "
+            "judge, which says which of two rows is better, cannot be used directly, because a score is "
+            "needed for each row. Have it compare each row with a fixed set of reference rows and return "
+            "the number of wins. For rank intervals, you can instead sort a random sample with it, and pass "
+            "the positions to from_scores as y_cal with y_is_rank=True.",
+            code="pairwise_judge",
+        )
 
 
 def adapter_options(adapter: str, options: Mapping[str, Any], /, **defaults: Any) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from tcpr_plugins.base.aliases import Model
 from tcpr_plugins.base.errors import InputError
-from tcpr_plugins.plugins.algorithms import ValueAlgorithm, adapter_options
+from tcpr_plugins.plugins.algorithms import ValueAlgorithm, adapter_options, refuse_pairwise
 from tcpr_plugins.plugins.registry import failed_plugins, plugin_manager
 
 
@@ -38,6 +38,7 @@ def value_algorithm(
         algorithm = model
     else:
         algorithm = _adapt(load_model(model) if isinstance(model, str | os.PathLike) else model, options)
+    refuse_pairwise(algorithm.description, algorithm.function)
     if returns_ranks is not None:
         algorithm = replace(
             algorithm, returns_ranks=returns_ranks, pool_level=returns_ranks or algorithm.pool_level

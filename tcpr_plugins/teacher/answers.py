@@ -4,7 +4,7 @@ import inspect
 import math
 import numbers
 import reprlib
-from collections.abc import Callable, Iterator, Mapping, Sequence, ValuesView
+from collections.abc import Iterator, Mapping, Sequence, ValuesView
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,27 +85,6 @@ def read_answers(name: str, output: Any, rows: Any, count: int) -> Answers:
     check_same_length(name, said.size, "its input", count)
     readable = _boxed([_number(each) for each in said]) if said.dtype.kind in "OUT" else said
     return Answers(partial_scores(name, readable), said)
-
-
-def refuse_pairwise(name: str, function: Callable[..., Any]) -> None:
-    """Refuse a function that needs two rows."""
-    try:
-        parameters = inspect.signature(function, follow_wrapped=False).parameters.values()
-    except (TypeError, ValueError):  # Some built-in functions have no signature.
-        return
-    required = [
-        each.name for each in parameters if each.default is each.empty and each.kind < each.VAR_POSITIONAL
-    ]
-    if len(required) == 2:
-        raise InputError(
-            f"{name} takes two arguments, {required[0]} and {required[1]}, but is called with one. If they "
-            "are a query and a document, write a function that takes one row and unpacks it. A pairwise "
-            "judge, which says which of two rows is better, cannot be used directly, because a score is "
-            "needed for each row. Have it compare each row with a fixed set of reference rows and return "
-            "the number of wins. For rank intervals, you can instead sort a random sample with it, and pass "
-            "the positions to from_scores as y_cal with y_is_rank=True.",
-            code="pairwise_judge",
-        )
 
 
 def _unmasked(name: str, values: Any) -> Any:

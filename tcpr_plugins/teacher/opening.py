@@ -14,7 +14,7 @@ from tcpr_plugins.inputs.rows import take_rows
 from tcpr_plugins.inputs.score_columns import is_column
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm
 from tcpr_plugins.plugins.models import value_algorithm
-from tcpr_plugins.teacher.answers import partial_scores, refuse_pairwise
+from tcpr_plugins.teacher.answers import partial_scores
 from tcpr_plugins.teacher.book import ScoreBook
 from tcpr_plugins.teacher.cache.book import CachedBook, Subject
 from tcpr_plugins.teacher.checks import check_cache_use
@@ -46,7 +46,6 @@ def open_teacher(
         return ColumnTeacher(column if sample is None else column[sample], sample, teacher_name)
     with blaming("teacher"):
         algorithm = value_algorithm(given)
-        refuse_pairwise(algorithm.description, algorithm.function)
     if algorithm.pool_level and queries is None:
         raise InputError(
             "teacher: a pool-level model ranks only the rows that it is given, so it may order the sample "

@@ -229,3 +229,12 @@ def test_the_whole_top_can_be_asked_for():
     depth = made.audit(STUDENTS, top_k=20, recall=1)["near"].depth
     assert depth == slow_depth(TRUTH, STUDENTS["near"], made.sampled, 20, 1, 0.95) < 40
     assert found.shortlist_labels == SIZE
+
+
+def test_an_audit_of_a_few_students_fits_on_a_screen():
+    students = {
+        f"student {name}": TRUTH + noise * X[:, 2] for name, noise in zip("abc", (0, 0.1, 1), strict=True)
+    }
+    audit = calibrator(budget=500).audit(students, top_k=100, costs=dict.fromkeys(students, 1))
+    lines = repr(audit).splitlines()
+    assert (audit.notes, len(lines) <= 24, max(map(len, lines)) <= 100) == ((), True, True)

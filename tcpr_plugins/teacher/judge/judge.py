@@ -17,7 +17,7 @@ from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.base.messages import Message, counted
 from tcpr_plugins.base.progress import progress
 from tcpr_plugins.inputs.rows import count_pool_rows
-from tcpr_plugins.teacher.answers import refuse_pairwise
+from tcpr_plugins.plugins.algorithms import refuse_pairwise
 from tcpr_plugins.teacher.batch_watch import BatchWatch
 from tcpr_plugins.teacher.book import FAILED, ScoreBook
 from tcpr_plugins.teacher.checks import check_teacher_name

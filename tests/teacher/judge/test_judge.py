@@ -282,9 +282,16 @@ def test_a_bad_option_is_named(keywords):
 
 
 def test_a_function_of_two_rows_is_told_about_pairwise_judges():
-    for make in (tcpr.Judge, find, calibrator):
-        with refuses("pairwise_judge"):
+    for make in (
+        tcpr.Judge,
+        find,
+        calibrator,
+        lambda model: tcpr.rank_intervals(model, [1, 2], [1, 2], [3]),
+        lambda model: tcpr.rerank_depth(model, [1, 2], [1, 2], group=[2]),
+    ):
+        with refuses("pairwise_judge") as caught:
             make(lambda first, second: 1)
+        assert "y_is_rank=True" in str(caught.value)
 
 
 def test_an_async_ask_cannot_block_on_another_judge():
