@@ -55,6 +55,13 @@ class StudentAudit:
             error suggests.
         guarantee: What the certified error and depth guarantee, and on what conditions.
 
+    `far_down` is a heuristic, with no guarantee. In one pool it looks at the teacher's best 20 sampled rows
+    (at most 5% of the sample). A row is far down if it is lower than expected by more than three times the
+    estimated error, 2% of the pool, and ten times the average gap between sampled rows. Such rows are
+    reported if one is in the teacher's best 3, two are in its best 10, or there are three in all. With
+    queries, a query's best row must be too low by more than three times the estimated error, a quarter of the
+    list, and 5 ranks. That must happen in at least 3 of the sampled queries, and in a fifth of them.
+
     >>> scores = np.arange(1000.0)
     >>> audit = tcpr.DistillationCalibrator(scores, None, 400).audit({"copy": scores}, tolerance=0.1)
     >>> audit["copy"].verdict

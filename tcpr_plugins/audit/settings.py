@@ -33,7 +33,8 @@ class AuditTerms:
     """The validated settings of one audit. It is public for plugins that audit a pool that is not in memory.
 
     Make one with `parse`, and calibrate each student with `student_options`. Put each student's result in a
-    `StudentAudit`, and pass those to `Audit.conclude`.
+    `StudentAudit`, and pass those to `Audit.conclude`. If you calibrate with `from_counts`, also pass each
+    rule's `calibration_blocks`.
 
     Attributes:
         options: The options as given. Their alpha and confidence apply to all the students together.

@@ -32,7 +32,10 @@ class ValueAlgorithm:
         pool_level: True if a row's score depends on the other rows, so that the whole pool must go in one
             call.
         returns_ranks: True if `function` returns ranks, where 1 is the best. They are negated to give scores.
-        details: Plain facts from the adapter, such as the number of boosting rounds used.
+        details: Plain facts from the adapter. LightGBM and XGBoost give `rounds` (the boosting rounds used),
+            `total_rounds`, `output` (the kind of score), `absent` (what an absent sparse entry means) and
+            `categories`. XGBoost adds `trained_with_missing`, a guess from the first splits at whether the
+            training data had missing values. scikit-learn gives `method`, the method that is called.
         unbatched: A version of `function` that scores all the rows at once. It is used if `pool_level` is
             set.
         fingerprint: A function that identifies the model for a teacher's cache. It returns everything that

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from tcpr_plugins.base.aliases import GroupSizes, Ids, Labels, Model, Rows, Scores
@@ -60,7 +62,9 @@ def rerank_depth(
             `value_algorithm`.
         X: The rows of the calibration queries. They must be drawn in the same way as the new queries, and the
             model must not have been trained on them.
-        y: The relevance grades. For `recall`, an expensive model's scores work too. Higher is better.
+        y: The relevance grades. For `recall`, an expensive model's scores work too. Higher is better. For
+            `recall`, use NaN for the items after the first N of a list, if only those N were labelled or
+            reranked (not with `y_is_rank`).
         qid: A query id for each row. Any hashable values work, and the rows can be in any order.
         group: The sizes of consecutive queries, as an alternative to `qid`.
         k: The targets are a query's true top k, or its whole list if that is shorter. The default is 10,
@@ -92,7 +96,7 @@ def rerank_depth(
     goal.check_reranker(given=reranker is not None)
     with blaming("reranker"):
         expensive = None if reranker is None or is_column(reranker) else value_algorithm(reranker)
-    rows = scored_by(model, X, y, qid, group, goal.options)[1]
+    rows = scored_by(model, X, y, qid, group, goal.options, blanks=not goal.metric)[1]
     warn_if_any_misaligned(X=X, reranker=reranker, docno=docno)
     docno = as_docno(docno, rows.labels.size)
     if expensive is not None:
@@ -175,11 +179,14 @@ class RerankDepth(DepthReport):
         3
         """
         goal = Goal.parse(locals())
-        if reranker is None and (matrix := Matrix.of(scores, qid, group)):
+        matrix = Matrix.of(scores, qid, group) if reranker is None else None
+        if matrix:
             y = matrix.beside("y", y, sparse=True)
-            if facts := catalogue_depth(matrix, y, goal):
-                return announced(facts)
-        return certify(_given_lists(goal, scores, y, qid, group, reranker, docno), goal)
+        if matrix and (facts := catalogue_depth(matrix, y, goal)):
+            found = announced(facts)
+        else:
+            found = certify(_given_lists(goal, scores, y, qid, group, reranker, docno), goal)
+        return replace(found, _from_matrix=bool(matrix))
 
     def keep(
         self,
@@ -293,6 +300,6 @@ def _given_lists(
         matrix, y = matrix.with_labels(y)
         scores, (qid, group) = matrix.scores, matrix.queries
         reranker, docno = matrix.flat("reranker", reranker), matrix.flat_ids("docno", docno)
-    rows = given_scores(scores, y, qid, group, goal.options, unlisted=True)
+    rows = given_scores(scores, y, qid, group, goal.options, unlisted=True, blanks=not goal.metric)
     warn_if_any_misaligned(scores=scores, reranker=reranker, docno=docno)
     return Lists.of(rows, reranker, docno)

@@ -35,7 +35,11 @@ SCORED = np.isfinite(SCORES)
 
 def assert_same(found, expected):
     assert found.to_frame().equals(expected.to_frame())
-    assert {**vars(found), "_curve": None} == {**vars(expected), "_curve": None}
+    assert {**vars(found), "_curve": None} == {
+        **vars(expected),
+        "_curve": None,
+        "_from_matrix": found._from_matrix,
+    }
 
 
 FORMS = {

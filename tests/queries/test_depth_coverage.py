@@ -241,3 +241,28 @@ def test_real_qrels_whole_and_cut(data_folder):
             for labels in (frame.label, frame.label.where(frame.groupby("qid").cumcount() < 100, 0))
         )
     assert (whole.measured_items, cut.measured_items) == (None, (100, 100))
+
+
+@pytest.mark.parametrize("blank", [np.nan, -np.inf])
+def test_blank_labels_after_the_first_items_narrow_the_promise(blank):
+    truth = np.where(RANK <= 25, BIG, blank)
+    with warns("targets_at_end", end=25):
+        found, cut = certify(truth), certify(BIG, RANK <= 25)
+        by_model = tcpr.rerank_depth(lambda rows: rows, CHEAP.ravel(), truth.ravel(), qid=QID.ravel())
+    assert (found.depth, found.measured_items) == (cut.depth, (25, 25))
+    assert by_model.guarantee == found.guarantee
+    with warns("served_log"):
+        found.evaluate(CHEAP.ravel(), np.where(found.depth >= RANK, BIG, blank).ravel(), qid=QID.ravel())
+
+
+@pytest.mark.parametrize(("is_blank", "count"), [(RANK == 3, 150), (QID == 7, 200)])
+def test_other_blank_labels_are_refused(is_blank, count):
+    with refuses("blank_labels", count=count):
+        certify(np.where(is_blank, np.nan, BIG))
+
+
+def test_only_a_matrix_on_average_is_told_about_held_out_clicks(tmp_path):
+    found, confident = (tcpr.RerankDepth.from_scores(CHEAP, BIG, confidence=each) for each in (None, 0.9))
+    found.save(tmp_path / "depth")
+    results = found, tcpr.load(tmp_path / "depth"), confident, certify(BIG)
+    assert ["held out" in each.guarantee for each in results] == [True, True, False, False]

@@ -44,6 +44,7 @@ class DepthFacts(Stored):
     unscored_items: int = 0
     first_stage: float | None = None
     teacher_conditions: tuple[str, ...] = ()
+    _from_matrix: bool = False
     _curve: FloatArray
 
     _KIND, _VERSION = "rerank_depth", 2
@@ -114,5 +115,6 @@ class DepthFacts(Stored):
             goal = Goal(k, relevant, check_level("recall", content["recall"]), options)
         plain = {name: kind(content[name]) for name, kind in kinds.items()}
         plain["teacher_conditions"] = tuple(map(str, content.get("teacher_conditions", ())))
+        plain["_from_matrix"] = bool(content.get("from_matrix"))
         counts = {name: count(name) for name in ("depth", "queries_needed")}
         return cls(**goal._asdict() | plain | counts, _curve=curve)

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from tcpr_plugins.base.aliases import Ids, Scores
 from tcpr_plugins.base.arrays import FloatArray, IntArray
-from tcpr_plugins.base.checks import as_scores, as_vector, check_same_length
+from tcpr_plugins.base.checks import as_vector, check_same_length
 from tcpr_plugins.base.streams import random_stream
 from tcpr_plugins.core.queries.keys import own_keys
 from tcpr_plugins.core.queries.ranks import RankedQueries
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.queries.labelled import LabelledQueries
+from tcpr_plugins.queries.labelled import LabelledQueries, with_blanks
 
 #: Gives some input rows their keys. Of two tied rows, the one with the lower key comes first.
 RowKeys = Callable[[IntArray], NDArray[Any]]
@@ -34,15 +34,9 @@ class Lists(NamedTuple):
         """Check the columns that only a metric uses."""
         if reranker is None:
             return cls(rows)
-        array = as_vector("reranker", reranker)
-        check_same_length("reranker", array.size, "y", rows.labels.size)
-        if array.dtype.kind == "O":
-            array = np.where(
-                [value is None or type(value).__name__ == "NAType" for value in array], np.nan, array
-            )
-        unscored = (array != array) | (array == -np.inf) if array.dtype.kind in "fO" else np.False_
-        values = as_scores("reranker", np.where(unscored, 0, array) if unscored.any() else array)
-        return cls(rows, np.where(unscored, -np.inf, values), as_docno(docno, array.size))
+        values = with_blanks("reranker", reranker)
+        check_same_length("reranker", values.size, "y", rows.labels.size)
+        return cls(rows, values, as_docno(docno, values.size))
 
 
 def as_docno(docno: Ids | None, rows: int) -> NDArray[Any] | None:

@@ -100,7 +100,13 @@ def _recall_promise(found: DepthFacts) -> tuple[str, list[str]]:
     else:
         claim = f"With {percent(found.confidence)} confidence, they include on average {kept}"
         conditions = [_INDEPENDENT]
-    conditions += ["the model was not trained on any of these queries", *_measured_alike(found)]
+    untrained = "the model was not trained on any of these queries"
+    if found._from_matrix and found.confidence is None:  # The proof for held-out clicks is on average only.
+        untrained += (
+            " (a recommender may be trained on the same users, if the clicks used as labels are held out and "
+            "the calibration users are picked at random)"
+        )
+    conditions += [untrained, *_measured_alike(found)]
     if not found.missing and not found.measured_items:
         conditions.append(
             f"only the items in a query's list count ({found.list_size:,.0f} on average), not items that "
