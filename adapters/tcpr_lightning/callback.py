@@ -35,36 +35,41 @@ Trainer: TypeAlias = Any  # Of either package.
 class RankIntervalCallback(tcpr.Monitor, Callback):
     """Report the test rows' rank intervals after each validation epoch, `validate` and `test`.
 
-    With no rows, the validation loader calibrates and the DataModule's test loader is tested. Without a test
-    loader the validation rows are split at random, by whole queries if they have ids.
+    By default it calibrates on the validation loader, and the rows of the test loader get the intervals.
+    Without a test loader, it splits the validation rows at random, keeping queries whole.
 
-    It logs `tcpr_relative_length` and, given test labels, `tcpr_fcp` and `tcpr_oracle_ratio`; without them,
-    `tcpr_fcp_bound`. It calls the module once more on each batch, and then restores its attributes, tensors,
-    metrics and generators, so that training goes as it would without the callback.
+    It logs `tcpr_relative_length`, `tcpr_fcp` and `tcpr_oracle_ratio`. Without test labels, `tcpr_fcp_bound`
+    replaces the last two. If the scores are NaN, those two are skipped, or logged at their worst value if
+    another callback monitors them. A resumed run continues the history, unless `prefix`, `alpha`,
+    `confidence`, `method`, `score` or the number of rows passed has changed.
+
+    It calls the module a second time on each batch, and then restores the module and the random state, so
+    training is unchanged. The Lightning guide lists the few side effects that cannot be undone.
 
     Args:
         X_cal: Calibration rows: an array, tensor, frame, Dataset or DataLoader. None takes the trainer's.
-        y_cal: Their labels, in the order of the dataset. None takes them from the batches, for the test rows
-            too if their batches have any.
+        y_cal: Their labels, in the order of the dataset. None reads them from the batches, and the test
+            labels too if there are any.
         X_test: Test rows, if `X_cal` is given.
         y_test: Their labels, if known.
         label_key: The key, attribute or position of the labels in a batch. By default a usual name such as
             "y", "label" or "relevance", or the part of a tuple that follows the module's inputs.
-        qid_key: The same for query ids: by default "qid", "query_id" or the like, or the part after the
-            labels. False ranks all rows as one list. Rows that are passed use the batches' ids only if named.
-        mask_key: The same for the mask, or the lengths, of padded lists of shape (lists, items).
+        qid_key: The same for query ids: by default a name such as "qid", or the part after the labels.
+            False ranks all rows as one list. If you pass `X_cal`, ids are read only if you name them here.
+        mask_key: The same for the mask, or the lengths, of padded lists of shape (lists, items). Without
+            either, trailing items with all-zero features and the label -1 count as padding.
         dataloader_idx: The position or key of the validation loader to use, if there are several.
         test_dataloader_idx: The same for test loaders.
-        score_fn: `score_fn(module, batch)` gives a batch's scores. By default the trainer's own data goes to
-            the module's `predict_step`, if it has one; otherwise the module is called on the batch's inputs.
-        batch_size: The rows in one call, unless they come from a DataLoader.
+        score_fn: `score_fn(module, batch)` returns a batch's scores. By default the trainer's batches go to
+            your `predict_step`, if you wrote one. Otherwise the module is called on the batch's inputs.
+        batch_size: The number of rows in one call. A DataLoader keeps its own batch size.
         feature_names: The module's columns in order, to pick from frames. By default those of `X_cal`.
-        prefix: Replaces "tcpr" in what is logged. A trainer's second callback of one prefix adds "_2".
+        prefix: Replaces "tcpr" in the logged names. A second callback with the same prefix adds "_2".
         log_figures: Send each report's plot to the TensorBoard, Weights & Biases, MLflow or Comet logger.
 
     Attributes:
-        test_rows: On the trainer's own data, the positions among their loader's rows of those that
-            `intervals` is about. Otherwise None, as it is for a shuffled loader that cannot be copied.
+        test_rows: The positions, in their loader's dataset, of the rows in `intervals`. None if you passed
+            the rows yourself, or if the loader shuffles and cannot be copied.
 
     >>> X = np.random.default_rng(0).normal(size=(1000, 2)).astype("float32")
     >>> import lightning, tcpr_lightning, torch
@@ -143,7 +148,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
             return
         if self._choices != (None, None):
             raise tcpr.InputError(
-                "dataloader_idx picks one of the trainer's loaders. Pass it, or rows; not both."
+                "dataloader_idx picks one of the trainer's loaders, so do not pass it along with X_cal."
             )
         self._held_out, columns, self._label_part = read_given_rows(self._scorer, self._format, **given)
         cal, test = self._held_out
@@ -256,7 +261,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
         self._epoch = OwnRows(*common, current, self._other, self._reorders) if current else None
 
     def _finish(self, trainer: Trainer, module: LightningModule) -> None:
-        """Bring the processes' rows together and, unless this was a try-out, report on the first one."""
+        """Gather the rows of all processes and, unless this was a trial run, report on the first process."""
         epoch, self._epoch = self._epoch, None
         if epoch is None:
             return
@@ -281,7 +286,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
     def _report(self, epoch: Epoch, shares: list[Any]) -> tuple[Any, ...] | None:
         trainer = epoch.trainer
         with tcpr.warning_once(self._said):
-            scores = shares[0] if self._held_out else self._take_up(epoch, shares)
+            scores = shares[0] if self._held_out else self._use_rows(epoch, shares)
         if epoch.trying:
             return None
         position = {"stage": self._stage, "epoch": trainer.current_epoch, "step": trainer.global_step}
@@ -292,8 +297,8 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
                 send_figure(trainer, f"{self._logged_as}_intervals", self.intervals, self.y_test)
         return self.history, self.intervals, self.rerank_depth, self.test_rows, sum(map(len, scores))
 
-    def _take_up(self, epoch: Epoch, shares: list[Any]) -> list[Any]:
-        """Make the trainer's rows those to report on, and return their scores."""
+    def _use_rows(self, epoch: Epoch, shares: list[Any]) -> list[Any]:
+        """Make the trainer's rows the monitor's rows, and return their scores."""
         roles = ("other", "current") if self._stage == "test" else ("current", "other")
         with _pointing_to_the_metric():
             found = [
@@ -308,7 +313,7 @@ class RankIntervalCallback(tcpr.Monitor, Callback):
             cal, test, origin = sides_of(first, second, self.options.seed)
         split = origin.code == "split"
         new = True if cal.qid is not None and (split or first.keys["qid"] is None) else self._declared_new
-        with tcpr.blaming("RankIntervalCallback, whose cal rows and test rows are the trainer's"):
+        with tcpr.blaming("RankIntervalCallback (its calibration and test rows come from the trainer)"):
             self._columns = set_sides(self, cal, test, new, self._columns)
         self.test_rows = test.positions if found[0 if split else 1][1] else None
         if self._validation and self._stage == "fit" and not split:
@@ -324,5 +329,5 @@ def _pointing_to_the_metric() -> Iterator[None]:
     try:
         yield
     except tcpr.InputError as error:
-        error.args = (f"{error} Or hand scores and labels to a RankIntervalMetric, which reads no batch.",)
+        error.args = (f"{error} You can also pass the scores and labels to a RankIntervalMetric instead.",)
         raise

@@ -19,13 +19,13 @@ _CODE = (type, FunctionType, ModuleType)
 
 
 class CannotCopy(Exception):
-    """There is no isolated copy to be had. The message says why."""
+    """An isolated copy cannot be made. The message says why."""
 
 
 def isolated(value: _Value, shared: Iterable[Any] = (), settled: dict[int, Any] | None = None) -> _Value:
     """Return a deep copy that shares only code, read-only data and the objects in `shared`.
 
-    It goes by pickle, as a dataset goes to a worker, which lets its size be counted before memory is taken.
+    It uses pickle, as a DataLoader does for workers, so the size can be checked before memory is taken.
     `settled` maps objects' ids to their copies, and gains those of the generators, for a later copy to share.
     With it, views of one array stay views of one array, at the price of copying all of that.
     """
@@ -73,13 +73,13 @@ def isolated(value: _Value, shared: Iterable[Any] = (), settled: dict[int, Any] 
             elif home == data.DataLoader.__module__ and isinstance(part, Iterator):
                 table[key] = None  # A loader's hold on its persistent workers.
             elif isinstance(part, CannotCopy):
-                raise TypeError("it holds something that was left out of its owner's copy")
+                raise TypeError("it uses an attribute that could not be copied")
             elif home.startswith("multiprocessing"):
                 raise TypeError(f"a copy would share its {type(part).__name__} with the original")
             elif hasattr(type(part), "__del__") and not isinstance(part, torch.Tensor):
                 raise TypeError(f"a copy of a {type(part).__name__} would run its __del__")
             elif isinstance(part, GENERATORS):
-                table[key] = ({} if settled is None else settled)[key] = _same_stream(part)
+                table[key] = ({} if settled is None else settled)[key] = copy.deepcopy(part)
             elif array or isinstance(part, torch.Tensor):
                 table[key] = cloned(part)
             else:
@@ -103,7 +103,7 @@ def isolated(value: _Value, shared: Iterable[Any] = (), settled: dict[int, Any] 
 def twin_of(owner: _Value, shared: list[Any], settled: dict[int, Any]) -> _Value:
     """Return a copy of a module or DataModule, without the attributes that cannot be copied."""
     if hasattr(owner, "__del__"):
-        raise CannotCopy("a copy of its owner would run its __del__")
+        raise CannotCopy("copying the object that defines it would run that object's __del__")
     twin = settled[id(owner)] = object.__new__(type(owner))
     attributes = class_data(type(owner)) | vars(owner)
     try:
@@ -120,14 +120,8 @@ def twin_of(owner: _Value, shared: list[Any], settled: dict[int, Any]) -> _Value
 
 
 def isolated_or_same(value: _Value, shared: Iterable[Any] = ()) -> _Value:
-    """Return a copy if there is one, for what the user asked us to read in any case."""
+    """Return a copy if possible, and otherwise the original, for data that the user asked us to read."""
     try:
         return isolated(value, shared)
     except CannotCopy:
         return value
-
-
-def _same_stream(generator: Any) -> Any:
-    if isinstance(generator, torch.Generator):
-        return torch.Generator(generator.device).set_state(generator.get_state())
-    return copy.deepcopy(generator)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import struct
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any
@@ -22,24 +23,25 @@ _ROW = np.dtype(
     [("score", "f8"), ("label", "f8"), ("id", "i8"), ("query", "i8"), ("place", "i4"), ("process", "i4")]
     + [(flag, "?") for flag in ("test", "has_label", "has_id", "has_query", "in_list")]
 )
+_BLANK_ROW = struct.Struct("=36xi5?")  # Zeros, then the process and the flags.
 
 
 @tcpr.publish("tcpr_lightning")
 @tcpr.shows_options(tcpr.Monitor)
 class RankIntervalMetric(Metric):
-    """The figures of `RankIntervalCallback`, from scores and labels that you pass to `update`.
+    """The values that `RankIntervalCallback` logs, from scores and labels that you pass to `update`.
 
-    It runs none of your code. `compute` returns a dict for `log_dict`; call `reset` after it. Calling the
-    metric updates it and returns an empty dict, since one batch has no figures.
+    `compute` returns a dict for `log_dict`; call `reset` after it. In a `MetricCollection`, log the result
+    of `compute`, not the collection. Calling the metric updates it and returns an empty dict.
 
     Args:
-        prefix: Replaces "tcpr" in the figures' names.
+        prefix: Replaces "tcpr" in the names of the values.
         sync_on_compute: Gather the rows of all processes, as in any torchmetrics metric.
         process_group: The processes to gather from, if not all.
 
     Attributes:
         monitor: The `Monitor` behind it, with the `history` and the latest `intervals` and `rerank_depth`.
-        test_rows: The positions of the rows that `intervals` is about, in the order of `row_ids` if given.
+        test_rows: The positions of the rows in `intervals`. With `row_ids`, rows are sorted by those first.
 
     >>> import tcpr_lightning, torch
     >>> metric, scores = tcpr_lightning.RankIntervalMetric(), torch.arange(1000.0)
@@ -97,13 +99,13 @@ class RankIntervalMetric(Metric):
         """Add a batch.
 
         Args:
-            preds: Scores, higher being better: one a row, or padded lists of shape (lists, items).
+            preds: Scores, where higher is better: one per row, or padded lists of shape (lists, items).
             target: Their labels. Test rows may have none.
-            indexes: A query id for each row or list. Without them, each list is a query; rows are one list.
+            indexes: A query id per row or list. Without ids, each list is a query, or all rows form one.
             mask: True for the real items, and False for padding.
-            row_ids: A whole number for each row or list, which no other has. Repeats, such as DDP's padding,
-                then count once, and the split does not depend on the order of the batches.
-            test: These rows are tested, and the others calibrate. With none, the others are split in half.
+            row_ids: A unique integer for each row or list. Rows that DDP repeats then count once, and the
+                split does not depend on the order of the batches.
+            test: These rows get intervals, and the others calibrate. By default the rows are split in half.
         """
         scores = np.atleast_1d(as_array(preds))
         if scores.dtype.kind not in "biuf" or math.prod(scores.shape[2:]) != 1:
@@ -111,11 +113,11 @@ class RankIntervalMetric(Metric):
                 f"preds must hold a number for each row, not {scores.dtype} {scores.shape}."
             )
         if target is None and not test:
-            raise tcpr.InputError("target is None. Pass the labels: only rows with test=True need none.")
+            raise tcpr.InputError("target is None. Pass the labels. They are optional only with test=True.")
         shape = (len(scores), *scores.shape[1:2], 1)[:2]
         real = None if mask is None else _spread("mask", mask, shape, "biuf") != 0
         flags = test, target is not None, row_ids is not None, indexes is not None, shape[1] > 1
-        blank = np.array((0, 0, 0, 0, 0, _process(), *flags), _ROW).tobytes()
+        blank = _BLANK_ROW.pack(_process(), *flags)
         rows = np.ndarray(shape, _ROW, content := bytearray(blank) * scores.size)
         rows["score"] = scores.reshape(shape)
         if shape[1] > 1:
@@ -140,14 +142,14 @@ class RankIntervalMetric(Metric):
         return {}
 
     def compute(self) -> dict[str, Tensor]:
-        """Calibrate and return the figures; or none, with a warning, if there is too little to split."""
+        """Calibrate and return the values. With too few rows to split, warn and return an empty dict."""
         rows = dim_zero_cat(self.rows).cpu().numpy().view(_ROW)
         batches = json.loads(b"[" + dim_zero_cat(self.queries).cpu().numpy().tobytes() + b"[]]")
         qid = np.array(named) if (named := list(chain.from_iterable(batches))) else rows["query"].copy()
         if rows["test"].all():
             raise tcpr.InputError("There are no rows to calibrate on. Call update without test=True first.")
         if _given_always("indexes", rows["has_query"]) and qid.size != rows.size:
-            raise tcpr.InputError("indexes holds whole numbers in some batches only. Give them one type.")
+            raise tcpr.InputError("indexes holds integers in only some batches. Use one type for all ids.")
         parts: Any = [~rows["test"], rows["test"]] if rows["test"].any() else [slice(None)]
         sides = [_side(rows[part], qid[part], numbered=bool(rows["in_list"].any())) for part in parts]
         own_ids = len(sides) == 2 and rows["has_query"][0]
@@ -156,7 +158,7 @@ class RankIntervalMetric(Metric):
             try:
                 cal, test = sides if len(sides) == 2 else sides[0].halves(self.monitor.options.seed)
             except tcpr.InputError as error:  # As in a sanity check, which must not end the run.
-                tcpr.warn(f"RankIntervalMetric has no figures. {error}", error.code)
+                tcpr.warn(f"RankIntervalMetric has nothing to report. {error}", error.code)
                 return {}
             self._columns = set_sides(self.monitor, cal, test, new, self._columns)
             self.test_rows = test.positions
@@ -175,7 +177,7 @@ class RankIntervalMetric(Metric):
         self.queries.append(self._as_state(b"[],"))
 
     def _as_state(self, content: bytes | bytearray) -> Tensor:
-        return torch.tensor(np.frombuffer(content, np.uint8), device=self.device)
+        return torch.from_numpy(np.frombuffer(bytearray(content), np.uint8)).to(self.device)
 
 
 def _process() -> int:
@@ -198,7 +200,7 @@ def _spread(name: str, values: Any, shape: tuple[int, ...], kinds: str, *, by_li
 
 def _given_always(name: str, given: Any) -> bool:
     if given.any() != given.all():
-        raise tcpr.InputError(f"{name} came with some batches and not with others. Pass it with all or none.")
+        raise tcpr.InputError(f"{name} came with some batches and not with others. Pass it always or never.")
     return bool(given.all())
 
 

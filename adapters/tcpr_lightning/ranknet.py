@@ -19,9 +19,9 @@ from tcpr_lightning.batch.tensors import as_array
 class RankNet(LightningModule):
     """A ReLU network that scores each row, trained with the pairwise logistic loss.
 
-    Batches are `(X, y)` or `(X, y, qid)`, a higher label being better. Two rows of a batch form a pair when
-    their labels differ and they share a query. The mean loss is logged as `train_loss`, `val_loss` and
-    `test_loss`.
+    Batches are `(X, y)` or `(X, y, qid)`, where a higher label is better. Two rows of a batch form a pair
+    if their labels differ and they share a query. The mean loss is logged as `train_loss`, `val_loss` and
+    `test_loss`. A batch with no pair changes no weight.
 
     Args:
         n_features: The number of input columns.
@@ -62,7 +62,7 @@ class RankNet(LightningModule):
         self.layers = _network((n_features, *hidden, 1), seed)
 
     def forward(self, X: Tensor) -> Tensor:
-        """Return one score for each row, higher being better."""
+        """Return one score for each row. Higher is better."""
         if not torch.jit.is_scripting():  # type: ignore[attr-defined]
             X = self._checked(X)
         scores: Tensor = self.layers(X)
@@ -118,7 +118,7 @@ class RankNet(LightningModule):
         labels = _per_row("y", y, scores)
         queries = np.zeros(labels.size, np.int8) if qid is None else _per_row("qid", qid, scores)
         if labels.dtype.kind not in "biuf" or np.isnan(labels).any():
-            raise tcpr.InputError("y must hold numbers, and no NaN. Mend or drop those rows.")
+            raise tcpr.InputError("y must hold numbers, and no NaN. Fix or drop those rows.")
         seed = (self.seed or 0) + (self.global_step if self.training else 0)
         *rows, pairs = ordered_pairs(labels, queries, self.max_pairs, seed)
         scores = scores.to(torch.promote_types(scores.dtype, torch.float32))
@@ -179,7 +179,7 @@ def _network(widths: Sequence[int], seed: int | None) -> nn.Sequential:
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise(widths):
         layer = nn.Linear(inputs, outputs, device="meta").to_empty(device="cpu")
-        # The law of torch's default, which takes no generator. He initialisation learns far more slowly here.
+        # Torch's default distribution, but seeded. He initialisation learns far more slowly here.
         for weight in layer.parameters():
             nn.init.uniform_(weight, -(inputs**-0.5), inputs**-0.5, generator=generator)
         layers += [layer, nn.ReLU()]

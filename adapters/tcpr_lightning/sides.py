@@ -1,4 +1,4 @@
-"""The calibration rows and the test rows of a report. The callback and the metric make them alike."""
+"""The calibration rows and the test rows of a report. The callback and the metric share this."""
 
 import re
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ class Side:
         if count < 2:
             unit = "row" if self.qid is None else "query"
             raise tcpr.InputError(
-                f"There is only one {unit}, so none is left to test.", code="too_few_to_split"
+                f"There is only one {unit}, so the data cannot be split.", code="too_few_to_split"
             )
         calibrates = np.zeros(count, bool)
         calibrates[tcpr.sample_positions(count, (count + 1) // 2, seed)] = True
@@ -49,8 +49,8 @@ def set_sides(monitor: tcpr.Monitor, cal: Side, test: Side, new: bool | None, ea
         if new is None and cal.qid is not None and not set(cal.qid.tolist()).isdisjoint(test.qid.tolist()):
             tcpr.warn(
                 "The validation and test rows share query ids, so each query is ranked as one list with its "
-                "rows from both. If they number different queries alike, pass new_queries=True; if not, "
-                "new_queries=False silences this.",
+                "rows from both. If the same id means different queries in the two sets, pass "
+                "new_queries=True. Otherwise pass new_queries=False to silence this.",
                 "shared_query_ids",
             )
     return columns

@@ -64,24 +64,25 @@ class Restoring:
         self._roots, self._budget = roots, budget
         self._seen: dict[int, tuple[int, Any]] = {}  # What the latest search found, and at which depth.
         self._first, self._changed = self._seen, set[int]()
-        self._generators: dict[int, Any] = {0: random, 1: np.random, 2: torch.default_generator}
+        self._generators: dict[int, Any] = {0: random, 1: torch.default_generator}
         self._spare: set[_Values] = set()
+        self._numpy: tuple[bytes | None, Any] = None, None
         if torch.cuda.is_initialized():  # type: ignore[no-untyped-call]  # Asking an idle GPU would start it.
-            self._generators[3] = torch.cuda.default_generators[torch.cuda.current_device()]
+            self._generators[2] = torch.cuda.default_generators[torch.cuda.current_device()]
 
     def __enter__(self) -> None:
         if not self._seen or not self._is_as_saved():
             self._search()
         for values in self._tensors:
             values.save()
-        self._streams = list(map(_rewinder, self._generators.values()))
+        self._streams = [self._numpy_rewinder(), *map(_rewinder, self._generators.values())]
         for attributes, name in self._counters:  # An iterator cannot be rewound, so the block gets a copy.
             with suppress(TypeError):
                 attributes[name] = copy.copy(attributes[name])
 
     def __exit__(self, *failure: Any) -> None:
         if not self._is_as_saved():
-            self._changed |= {id(each) for each, items in self._containers if _refill(each, items)}
+            self._changed |= {id(each) for each in self._containers if _refill(each, self._saved[id(each)])}
             for owner, name, value in self._fields:
                 if getattr(owner, name, self) is not value:
                     setattr(owner, name, value)
@@ -92,28 +93,48 @@ class Restoring:
             self._budget, self._seen = SMALL_BUDGET, {}
             self._spare = {*self._tensors} - {*self._within_budget(self._tensors)}
 
+    def generators(self) -> list[Any]:
+        """Return the random generators that the roots hold."""
+        self._search()
+        return [each for key, each in self._generators.items() if key == id(each)]
+
     def missed_a_change(self) -> bool:
         """Tell whether a tensor that only the first use saved has changed since then."""
         return any(values.differs() for values in self._spare)
 
+    def _numpy_rewinder(self) -> Callable[[], Any]:
+        """NumPy's `get_state` takes as long as a small network, so it is skipped if nothing was drawn."""
+        bits, words = np.random.get_bit_generator(), None  # type: ignore[attr-defined]
+        if type(bits) is np.random.MT19937:  # Its state is 624 words and a position.
+            words = ctypes.string_at(bits.ctypes.state_address, 4 * 625)
+        if words is None or words != self._numpy[0] or self._numpy[1]["has_gauss"]:
+            self._numpy = words, (state := np.random.get_state(legacy=False))  # noqa: NPY002
+            if words:  # `set_state` reads a list twenty times as fast as an array.
+                state["state"]["key"] = state["state"]["key"].tolist()
+        return partial(np.random.set_state, self._numpy[1])
+
     def _is_as_saved(self) -> bool:
         return (
-            list(map(len, self._views)) == self._sizes
+            list(map(len, self._containers)) == self._sizes
             and all(map(is_, chain.from_iterable(self._views), self._items))
             and all(getattr(owner, name, self) is value for owner, name, value in self._fields)
         )
 
     def _search(self) -> None:
         self._seen = {}
-        self._containers: list[tuple[Any, Any]] = []
+        self._containers: list[Any] = []
         self._fields: list[tuple[Any, str, Any]] = []  # Slots, and the attributes of classes.
         self._counters: list[tuple[dict[str, Any], str]] = []
         self._tensors: list[_Values] = []
         self._visit(self._roots, _DEPTH, in_dataset=False)
         self._first, self._tensors = self._first or self._seen, self._within_budget(self._tensors)
-        self._views = [each for each, _ in self._containers]
+        self._saved = {
+            id(each): dict(each) if isinstance(each, dict) else [*each] for each in self._containers
+        }
+        # Live views of all the containers, so that one flat comparison shows whether any has changed.
+        self._views = [each for each in self._containers if len(each)]
         self._views += [dict.values(each) for each in self._views if isinstance(each, dict)]
-        self._sizes, self._items = list(map(len, self._views)), list(chain.from_iterable(self._views))
+        self._sizes, self._items = list(map(len, self._containers)), list(chain.from_iterable(self._views))
 
     def _within_budget(self, tensors: list["_Values"]) -> list["_Values"]:
         spent, tensors = 0, sorted(tensors, key=lambda values: values.tensor.nbytes)
@@ -145,11 +166,11 @@ class Restoring:
 
     def _items_of(self, container: Any) -> Iterable[Any]:
         """Save a container, and return the items to look into."""
-        is_dict, size = isinstance(container, dict), len(container)
+        size = len(container)
         too_long = self._first and size > _MANY_ITEMS and id(container) not in self._changed
         if not isinstance(container, tuple) and not too_long:
-            self._containers.append((container, dict(container) if is_dict else list(container)))
-        items = () if size > _MANY_ITEMS else container.values() if is_dict else container
+            self._containers.append(container)
+        items = () if size > _MANY_ITEMS else container.values() if isinstance(container, dict) else container
         if self._first and size > _FEW_ITEMS:  # Skip the outputs that pile up during an epoch.
             return [each for each in items if id(each) in self._first]
         return items
@@ -159,7 +180,7 @@ class Restoring:
         attributes, slots = getattr(owner, "__dict__", {}), getattr(owner, "__slots__", ())
         fields = [(owner, name, getattr(owner, name)) for name in slots if hasattr(owner, name)]
         self._fields += fields
-        self._containers.append((attributes, dict(attributes)))
+        self._containers.append(attributes)
         self._counters += [(attributes, name) for name, part in attributes.items() if type(part) in _COUNTERS]
         values = [part for name, part in attributes.items() if name not in _HOOK_TABLES]
         if isinstance(owner, nn.Module):
@@ -195,7 +216,11 @@ class _Values:
 
     def differs(self) -> bool:
         tensor = self.tensor.cpu() if self.large else self.tensor
-        return self.tensor.requires_grad != self.learns or not torch.equal(tensor, self.kept)
+        same = torch.equal(tensor, self.kept)
+        if not same and tensor.is_floating_point() and tensor.shape == self.kept.shape:
+            # NaN is unequal to itself, and writing it back to read-only memory would crash.
+            same = torch.allclose(tensor, self.kept.to(tensor.dtype), rtol=0, atol=0, equal_nan=True)
+        return not same or self.tensor.requires_grad != self.learns
 
     def save(self) -> None:
         if self.kept is None or self.differs():
@@ -238,9 +263,6 @@ def _is_users(thing: Any) -> bool:
 def _rewinder(generator: Any) -> Callable[[], Any]:
     if isinstance(generator, np.random.Generator):
         return partial(setattr, generator.bit_generator, "state", generator.bit_generator.state)
-    if generator is np.random and (state := generator.get_state(legacy=False))["bit_generator"] == "MT19937":
-        state["state"]["key"] = state["state"]["key"].tolist()  # It reads a list twenty times as fast.
-        return partial(generator.set_state, state)
     if hasattr(generator, "getstate"):
         return partial(generator.setstate, generator.getstate())
     return partial(generator.set_state, generator.get_state())

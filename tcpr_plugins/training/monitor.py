@@ -39,24 +39,24 @@ class Monitor:
     """Calibrate the same rows again and again as their scores change, and keep the figures.
 
     The training callbacks are monitors that fetch the scores themselves. In a loop of your own, call
-    `update`. Each report has its guarantee on its own: a model chosen by them needs fresh rows.
+    `update`. The guarantee holds for each report separately, not for a model that was chosen by the reports.
 
     Args:
-        X_cal: The calibration rows. Only their number and a pandas index are read. With None for this,
-            `y_cal` and `X_test`, the rows come later, through `set_rows`.
-        y_cal: Their labels, higher being better.
+        X_cal: The calibration rows. Only their number and a pandas index are read. To give the rows
+            later with `set_rows`, pass None for this, `y_cal` and `X_test`.
+        y_cal: Their labels. Higher is better.
         X_test: The test rows. Only their number and a pandas index are read.
-        y_test: Their labels. Without them the FCP is not measured, and its bound is reported instead.
+        y_test: Their labels. Without them, the miss rate (FCP) is not measured and its bound is reported.
         qid_cal: A query id for each calibration row.
         qid_test: A query id for each test row.
         new_queries: True: the calibration queries are fully labelled and the test queries are others, as
             in `calibrate_queries`. False: each query is a partly judged pool, as in `from_scores`.
             None: True if no id is in both sets.
         top_k: With query ids, also report "tcpr_depth": how deep to rerank so as to keep `recall` of a new
-            query's true top k, as `rerank_depth` finds it. Where it finds none, the longest list's length.
+            query's true top k, as `rerank_depth` finds it. If it finds none, the longest list's length.
         recall: The share of that top k to keep.
-        relevant: The least label of the items that matter. The FCP of new queries, and the depth, are then
-            about those items alone, as in `calibrate_queries` and `rerank_depth`.
+        relevant: The lowest label that counts as relevant. The FCP of new queries, and the depth, then
+            cover only relevant items, as in `calibrate_queries` and `rerank_depth`.
         folder: Where to save each report's intervals, for `load`. It is created if need be.
         verbose: Print a line for each report.
 
@@ -132,7 +132,7 @@ class Monitor:
         qid_test: Ids | None = None,
         new_queries: bool | None = None,
     ) -> None:
-        """Take the rows of later reports, as the constructor does. The reports so far are kept."""
+        """Set the rows for later reports, with the constructor's arguments. The history is kept."""
         n, m = _count("X_cal", X_cal), _count("X_test", X_test)
         self._sizes = None  # Until all is checked: half of the new rows must not meet half of the old.
         self._index = row_index(X_test)
@@ -153,8 +153,8 @@ class Monitor:
         self._depth_rows = None if self._top_k is None else self._whole_queries()
         if self._relevant is not None and not self._new_queries:
             warn(
-                "relevant applies to intervals for new queries only, so these and their FCP are about "
-                "all the test rows. Give query ids, and calibrate on other queries than the test rows'.",
+                "relevant applies only to new queries, so these intervals and their FCP cover all the test "
+                "rows. To use it, pass query ids, with different queries for calibration and test.",
                 "relevant_needs_queries",
             )
         self._sizes = n, m
@@ -164,7 +164,7 @@ class Monitor:
         self.history: list[dict[str, Any]] = []
         self.intervals: RankIntervals | QueryIntervals | None = None
         self.rerank_depth = None
-        # The constructor has said the first, and any untrained model sets off the second.
+        # The constructor has given the first warning, and any untrained model triggers the second.
         self._advice_given = {"loose_levels", "targets_at_end"}
 
     def update(self, cal_scores: Scores, test_scores: Scores, **position: int | str) -> dict[str, Any]:
@@ -195,7 +195,7 @@ class Monitor:
         return self.history[-1]
 
     def measure(self, cal_scores: Scores, test_scores: Scores) -> dict[str, float]:
-        """Return the figures that `update` would, and renew `intervals`, but add nothing to `history`."""
+        """Return the figures that `update` would, and update `intervals`, but add nothing to `history`."""
         return self._renew_results(cal_scores, test_scores)[1]
 
     def plot_history(self, *, ax: Axes | None = None) -> Axes:
@@ -209,7 +209,7 @@ class Monitor:
         return {"version": _STATE_VERSION, "history": [dict(entry) for entry in self.history]}
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """Take up the history of `state_dict`. There are no `intervals` until the next report."""
+        """Load the history from `state_dict`. There are no `intervals` until the next report."""
         try:
             version = int(state_dict["version"])
             history = [dict(entry) for entry in state_dict["history"]] if version <= _STATE_VERSION else None
@@ -261,8 +261,8 @@ class Monitor:
             return self._y_cal, encode_queries(self._qid_cal)[0].codes
         elif self.y_test is None:
             warn(
-                f"top_k needs fully labelled queries, but these have test rows too, so {_DEPTH} is not "
-                "reported. Pass y_test, or calibrate on other queries than the test rows'.",
+                f"top_k needs fully labelled queries, but the test rows have no labels, so {_DEPTH} is not "
+                "reported. Pass y_test, or use different queries for calibration and test.",
                 "depth_needs_labels",
             )
         else:
@@ -312,7 +312,7 @@ class Monitor:
         try:
             intervals.save(self._folder / f"{name}.npz")
         except (OSError, InputError) as error:
-            warn(f"Training goes on, but the intervals could not be saved: {error}", "not_saved", name=name)
+            warn(f"Training continues, but the intervals could not be saved: {error}", "not_saved", name=name)
 
 
 def _count(name: str, X: Rows) -> int:
@@ -343,8 +343,8 @@ def _are_new_queries(qid_cal: Ids, qid_test: Ids, declared: bool | None) -> bool
         return False
     if alike := set(map(str, cal)) & set(map(str, test)):
         raise InputError(
-            f"qid_cal and qid_test both have an id written {min(alike)}, but of different types. Give them "
-            "one type if it is the same query, or pass new_queries=True if it is not."
+            f"qid_cal and qid_test both contain the id {min(alike)}, but with different types. If it is "
+            "the same query, use one type. Otherwise pass new_queries=True."
         )
     return True
 

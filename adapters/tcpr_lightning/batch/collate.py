@@ -1,4 +1,4 @@
-"""Find out where a `collate_fn` put each item, since one that sorts by length parts scores from their rows.
+"""Find out where a `collate_fn` put each item, since one that sorts would misalign scores and labels.
 
 Each item is also collated alone, and its rows are then looked for in the batch, padding aside.
 """
@@ -61,7 +61,7 @@ def collate_and_trace(collate: Callable[[Any], Any], items: Any) -> tuple[Any, L
 def _layout(batch: Any, items: list[Any], collated: Callable[[list[Any]], Any]) -> Layout:
     count = len(items)
     try:
-        # The quick test: if turning the items by one turns every part by one, nothing sorts them.
+        # The quick test: if rotating the items by one rotates every part by one, nothing sorts them.
         if count > 2 and _is_turned(batch, collated(items[1:] + items[:1]), count):
             return Layout(count)
         parts = list(_parts(batch, [collated([item]) for item in items]))

@@ -136,6 +136,6 @@ def _every_row_once(name: str, sampler: Any, drawn: list[list[Any]], dataset: An
     if seen != set(range(len(dataset))):
         raise tcpr.InputError(
             f"{name} is a DataLoader whose {type(sampler).__name__} leaves rows out, so it is unclear which "
-            "rows are meant, or in what order. Pass the Dataset itself, or a Subset of it."
+            "rows to score, or in what order. Pass the Dataset itself, or a Subset of it."
         )
     return batches or [[]]

@@ -69,10 +69,10 @@ def is_stream(X: Any) -> bool:
 
 def row_counts(content: Any) -> list[int]:
     """Return the length of each tensor or list in a batch, any of which may be its number of rows."""
+    if type(content) is Tensor or (hasattr(content, "shape") and not isinstance(content, Mapping)):
+        return list(content.shape)[:1]
     if isinstance(content, torch.nn.utils.rnn.PackedSequence):
         return [int(content.batch_sizes[0])]
-    if hasattr(content, "shape") and not isinstance(content, Mapping):
-        return list(content.shape[:1])
     counts = [count for part in parts_of(content).values() for count in row_counts(part)]
     return [len(content)] if isinstance(content, list | tuple) and not counts else counts
 

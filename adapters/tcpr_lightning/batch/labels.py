@@ -35,7 +35,7 @@ class Fields:
         qid: Their query ids, if it has any.
         real: Which items are not padding, in a batch of lists.
         keys: The parts that "label", "qid" and "mask" were read from.
-        rivals: Parts of a tuple that were not read, and hold a fraction for each row as labels might.
+        other_labels: Parts of a tuple that were not read, and hold a fraction for each row as labels might.
         starts: Which rows begin a list, if the batch is padded lists or gives its queries' sizes.
     """
 
@@ -44,7 +44,7 @@ class Fields:
     qid: NDArray[Any] | None
     real: NDArray[np.bool_] | None
     keys: dict[str, Any]
-    rivals: list[int]
+    other_labels: list[int]
     starts: NDArray[np.bool_] | None
 
     def like(self, content: Any) -> "Fields | None":
@@ -109,11 +109,13 @@ class BatchFormat:
         sized = real is None and lists is not None
         keys["qid"], qid = (None, None) if sized else self._queries(content, shape, keys, real)
         unread = (at for at in parts_of(content) if isinstance(at, int) and at not in keys.values())
-        rivals = [at for at in unread if at and _holds_fractions(_find(content, at), shape)]
+        other_labels = [at for at in unread if at and _holds_fractions(_find(content, at), shape)]
         if real is not None:
             labels, qid = (None if values is None else values[real] for values in (labels, qid))
         starts = None if lists is None else np.diff(lists, prepend=-1) > 0
-        return Fields(shape[0] if real is None else int(real.sum()), labels, qid, real, keys, rivals, starts)
+        return Fields(
+            shape[0] if real is None else int(real.sum()), labels, qid, real, keys, other_labels, starts
+        )
 
     def _groups(self, content: Any, shape: tuple[int, ...]) -> NDArray[np.intp] | None:
         """Return each row's query, if the batch gives the sizes of consecutive queries."""
@@ -145,7 +147,7 @@ class BatchFormat:
         shape = tuple((widest if labels is None else labels).shape[:2])
         if len(shape) < 2 or (labels is not None and labels.size != math.prod(shape)):
             raise tcpr.InputError(
-                f"the batches give no label for each item, nor one list of them for each query: part "
+                f"the labels must be one per item, or one list per query, but part "
                 f"{label_key!r} has shape {getattr(labels, 'shape', None)}. Name the labels with label_key."
             )
         taken = [label_key, *([] if self.qid_key is False else [_own_key(content, self.qid_key)])]
@@ -154,8 +156,8 @@ class BatchFormat:
             return key, real
         if self.mask_key is not None:
             raise tcpr.InputError(
-                f"mask_key={self.mask_key!r} is no mask of shape {shape}, nor the lists' lengths, in a batch "
-                f"with {listing(content)}. Name the part that tells items from padding."
+                f"mask_key={self.mask_key!r} is neither a mask of shape {shape} nor list lengths, in a batch "
+                f"with {listing(content)}. Name the part that marks the real items."
             )
         blank = blank_tails(content, shape)
         if labels is None:
@@ -166,7 +168,7 @@ class BatchFormat:
         # Zeros alone may be an item, and -1 alone a label.
         if (blank & ~padding).any() or ((coded & ~padding).any() and (grades[~coded] >= 0).all()):
             raise tcpr.InputError(
-                "some lists end in what may be padding, and the batch has no mask to say. Add a Boolean "
+                "some lists end in what may be padding, but the batch has no mask. Add a Boolean "
                 "mask of shape (lists, items), named 'mask' or by mask_key, that is True for real items."
             )
         return None, ~padding

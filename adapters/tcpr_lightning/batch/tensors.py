@@ -98,15 +98,16 @@ def _is_movable(batch: Any) -> bool:
 
 
 def as_array(values: Any) -> NDArray[Any]:
-    """Return a tensor from any device as an array, with floats widened since NumPy has no bfloat16."""
+    """Copy a tensor from any device to an array, with floats as float64."""
     if not isinstance(values, Tensor):
         return np.asarray(values)
-    if values.is_nested or values.is_quantized or values.layout != torch.strided:
+    try:
+        array: NDArray[Any] = values.numpy(force=True)
+    except (TypeError, RuntimeError):  # It is quantised, nested, sparse or bfloat16.
         values = (values.dequantize() if values.is_quantized else values).detach().cpu()
         values = values.to_padded_tensor(0) if values.is_nested else values.to_dense()
-    if not values.dtype.is_floating_point:
-        return values.numpy(force=True).copy()
-    return (values if values.dtype.itemsize > 2 else values.cpu().float()).numpy(force=True).astype(float)
+        array = (values.double() if values.is_floating_point() else values).numpy()
+    return array.astype(np.float64 if array.dtype.kind == "f" else array.dtype)
 
 
 def comparable(batch: Any) -> Any:

@@ -20,8 +20,8 @@ from tcpr_lightning.state import SMALL_BUDGET, Restoring
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _FIRST_TEXTS_ONLY = tcpr.Message(
     "The batches begin with two columns of text, and the module is given only the first. If it needs both, "
-    "the scores are wrong: pass score_fn=lambda module, batch: module(list(zip(batch[0], batch[1]))). A "
-    "score_fn of any kind silences this.",
+    "the scores are wrong: pass score_fn=lambda module, batch: module(list(zip(batch[0], batch[1]))). "
+    "Passing any score_fn silences this.",
     "first_texts_only",
 )
 # These take any arguments, and hand them to their `module`.
@@ -87,7 +87,7 @@ def step_forms(module: Any, batch: Batch, dataloader_idx: int = 0, restore: bool
         picks = (_whole, lambda batch: ([batch.content],), _with_blank_labels) if batch.rows else (_whole,)
         return [Form(step, pick) for pick in picks]
     counts = range(len(batch.content) - 1, 0, -1)
-    return [Form(step, _whole), Form(step, _at((0,))), *(Form(step, _head(count)) for count in counts)]
+    return [Form(step, _whole), Form(step, _at((0,))), *(Form(step, _first_parts(count)) for count in counts)]
 
 
 def forward_forms(function: Callable[..., Any], batch: Batch) -> list[Form]:
@@ -176,8 +176,8 @@ def _left_out(parameters: list[inspect.Parameter], content: Any, count: int) -> 
 def _advice(parameter: str, arguments: str) -> str:
     return tcpr.Message(
         f"The module is given no {parameter!r}, and some parts of the batches go unused. If one of them is "
-        f"that input, the scores are wrong: pass score_fn=lambda module, batch: module({arguments}). A "
-        "score_fn of any kind silences this.",
+        f"that input, the scores are wrong: pass score_fn=lambda module, batch: module({arguments}). "
+        "Passing any score_fn silences this.",
         "unused_input",
         parameter=parameter,
     )
@@ -234,5 +234,5 @@ def _at(places: tuple[int, ...]) -> Callable[[Batch], tuple[Any, ...]]:
     return lambda batch: tuple(batch.content[at] for at in places)
 
 
-def _head(count: int) -> Callable[[Batch], tuple[Any, ...]]:
+def _first_parts(count: int) -> Callable[[Batch], tuple[Any, ...]]:
     return lambda batch: (list(batch.content[:count]),)

@@ -167,16 +167,16 @@ class Route:
                 )
                 return content
             missing_key = error.args[0] if isinstance(error, KeyError) and error.args else None
-            if (lent := _with_dummy_labels(self._call_hooks, content, missing_key)) is not None:
-                return lent
+            if (retried := _with_dummy_labels(self._call_hooks, content, missing_key)) is not None:
+                return retried
             raise tcpr.InputError(
                 f"{' or '.join(self.hooks)} fails on these batches ({type(error).__name__}: {error}). "
                 "Give them the parts that the validation batches have."
             ) from error
         if isinstance(content, Tensor) and isinstance(hooked, tuple | list):
             # Hooks that want (X, y) may have taken the first two rows for those.
-            lent = _with_dummy_labels(self._call_hooks, content)
-            return hooked if lent is None else lent
+            retried = _with_dummy_labels(self._call_hooks, content)
+            return hooked if retried is None else retried
         return hooked
 
 
@@ -184,13 +184,15 @@ def _with_dummy_labels(hooks: Hooks, content: Any, missing_key: Any = None) -> A
     """Put an unlabelled batch through hooks that want labels. None if they fail, or the labels matter."""
     try:
         rows = torch.arange(row_counts(content)[0])
-        first, second = (_lent(hooks, content, missing_key, labels) for labels in (rows * 0, 1 - rows % 2))
+        first, second = (
+            _call_with_labels(hooks, content, missing_key, labels) for labels in (rows * 0, 1 - rows % 2)
+        )
     except REFUSALS:
         return None
     return first if digest(first) == digest(second) else None
 
 
-def _lent(hooks: Hooks, content: Any, key: Any, labels: Tensor) -> Any:
+def _call_with_labels(hooks: Hooks, content: Any, key: Any, labels: Tensor) -> Any:
     if isinstance(content, Mapping):
         result = hooks(of_type(content, {**content, key: labels}))
         return of_type(result, {name: part for name, part in result.items() if name != key})

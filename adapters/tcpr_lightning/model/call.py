@@ -1,4 +1,4 @@
-"""Call a module on batch after batch, changing no more of its input than it demands."""
+"""Call a module on batch after batch, converting its input only if the module requires it."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -38,7 +38,7 @@ class _RejectedRows(tcpr.InputError, RuntimeError):
 
 
 class _NotScores(Exception):
-    """The call went through, but gave something else than one score for each row.
+    """The call succeeded, but did not return one score for each row.
 
     Attributes:
         found: What it gave.
@@ -58,7 +58,7 @@ class _Attempt:
 
 
 class Caller:
-    """Finds the call that works on the first batch, and keeps to it."""
+    """Finds the call that works on the first batch, and reuses it."""
 
     def __init__(
         self,
@@ -149,7 +149,8 @@ class Caller:
             if not fits and _squeezed(shape) == real.shape[:1]:
                 raise tcpr.InputError(
                     f"the labels were read as lists of shape {real.shape}, but there is one score for each "
-                    "list. If each is a single item, those are not the labels: name them with label_key."
+                    "list. If each list is really a single item, the wrong part was taken for the labels: "
+                    "name them with label_key."
                 )
         else:
             fits = self._may_have(batch, scores.size)
@@ -172,7 +173,7 @@ class Caller:
         return self._by_score_fn and any(shape[0] < count <= shape[0] * shape[1] for shape in lists)
 
     def _explained(self, failures: list[Exception], batch: Batch) -> Exception:
-        """Return the error that says most. One about a dtype says least, since other dtypes were tried."""
+        """Return the most useful error. Errors about dtypes come last, since other dtypes were tried."""
         error = min(failures, key=lambda each: not isinstance(each, _NotScores) and _is_about_dtype(each))
         example = _example(batch.content, self._inputs)
         cure = f"Pass a score_fn that returns the scores, such as score_fn={example}"
@@ -186,14 +187,12 @@ class Caller:
         if self._by_score_fn or isinstance(error, tcpr.InputError):
             return error
         if isinstance(error, NotImplementedError) and "forward" in str(error):
-            explained = tcpr.InputError(
-                f"{self._name} has no forward method to give scores. {cure}.", about="model"
-            )
+            explained = tcpr.InputError(f"{self._name} has no forward method. {cure}.", about="model")
         else:
             kind = _RejectedRows if isinstance(error, RuntimeError) else tcpr.InputError
             explained = kind(
                 f"{self._name} gives no scores for {_described(batch.content)} "
-                f"({type(error).__name__}: {error}). Are these the rows that it takes? {cure}.",
+                f"({type(error).__name__}: {error}). Check that the input is what the model expects. {cure}.",
                 about="model",
             )
         explained.__cause__ = error

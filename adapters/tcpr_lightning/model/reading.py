@@ -64,7 +64,7 @@ class Reading:
     def add(self, given: Batch) -> None:
         """Read and score one batch."""
         labelled = self.batch_format is not SCORES_ONLY
-        with tcpr.blaming(self.name) if labelled else nullcontext(), torch.no_grad():
+        with tcpr.blaming(self.name) if labelled else nullcontext(), torch.set_grad_enabled(False):
             batch, content = given, given.content
             if self.route is not None:
                 batch, content = self.route.inputs_and_labels(given, self.batch_format)

@@ -99,7 +99,8 @@ class Scorer:
         """Return all that decides the scores, or None if it cannot be read whole."""
         with _one_at_a_time, evaluating(module) as may_differ:
             content = scoring_content(module, self.score_fn or self.method, former=former)
-            content = map_tensors(_kept, content) if may_differ else content
+            if may_differ:
+                content = map_tensors(lambda tensor: tensor.detach().to("cpu", copy=True), content)
         # The batch size counts, since a module may score a row by the others in its batch.
         return None if content is None else [content, self.batch_size, self.feature_names]
 
@@ -108,7 +109,7 @@ class Scorer:
         return batches_of(name, self._aligned(X), self.batch_size)
 
     def reading(self, name: str, route: Route, batch_format: BatchFormat = SCORES_ONLY) -> Reading:
-        """Return a pass that scores the batches that it is given. The module is to be evaluating."""
+        """Return a pass that scores the batches that it is given. The module must be in evaluation mode."""
         call = Caller(
             route.module,
             partial(self._forms, route),
@@ -152,7 +153,7 @@ class Scorer:
     def _check_first_batch(
         self, name: str, route: Route, batch: Batch, real: NDArray[np.bool_] | None, scores: NDArray[Any]
     ) -> None:
-        """Warn if `predict_step` ranks a batch otherwise than `forward` did, since either may be meant."""
+        """Warn if `predict_step` and `forward` rank a batch differently, since either may be meant."""
         route.advise(name, batch)
         module = route.module
         if self.score_fn or self.method or not (has_own_step(module) and is_own(module, "forward")):
@@ -173,15 +174,11 @@ class Scorer:
             return
         or_method = "" if route.trainer else ", as does passing model.forward or model.predict_step"
         tcpr.warn(
-            f"{type(module).__name__}'s predict_step and forward give different rankings, and the rows "
-            "are scored by forward. To use the other, pass score_fn=lambda module, batch: "
-            f"module.predict_step(batch, 0). A score_fn of any kind silences this{or_method}.",
+            f"{type(module).__name__}'s predict_step and forward give different rankings, and "
+            "forward is used. To use predict_step, pass score_fn=lambda module, batch: "
+            f"module.predict_step(batch, 0). Passing any score_fn silences this{or_method}.",
             "step_differs",
         )
-
-
-def _kept(tensor: Tensor) -> Tensor:
-    return tensor.detach().to("cpu", copy=True)
 
 
 def _is_step(method: Any) -> bool:

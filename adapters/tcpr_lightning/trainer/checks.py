@@ -82,7 +82,7 @@ def advise_on_the_run(trainer: Any, log_figures: bool) -> None:
             "no_validation",
         )
     if log_figures and not any(map(figure_writer, trainer.loggers)):
-        tcpr.warn("log_figures is set, but no logger takes figures. Add TensorBoard.", "no_figure_logger")
+        tcpr.warn("log_figures is set, but no logger accepts plots. Add TensorBoard.", "no_figure_logger")
 
 
 def advise_on_predict_hooks(module: Any) -> None:
@@ -90,7 +90,7 @@ def advise_on_predict_hooks(module: Any) -> None:
     if hooks := [name for name in _PREDICT_HOOKS if is_own(module, name)]:
         tcpr.warn(
             f"RankIntervalCallback scores during validation, so {hooks[0]} is not called. If it changes the "
-            "scores, do the same in a score_fn(module, batch). A score_fn of any kind silences this.",
+            "scores, do the same in a score_fn(module, batch). Passing any score_fn silences this.",
             "predict_hook_skipped",
         )
 
@@ -109,9 +109,9 @@ def advise_on_choosing(trainer: Any, calibrating: Loader, prefix: str, earlier: 
         _, numbered, number = metric.rpartition("/dataloader_idx_")
         if not numbered or number == str(calibrating.number or 0):
             tcpr.warn(
-                f"{type(watcher).__name__} watches {metric}, and the rows of {calibrating.name} calibrate "
-                "too, so the chosen epoch's intervals have no guarantee and it needs recalibrating. "
-                "Recalibrate it on labelled rows that played no part in choosing it, with "
+                f"{type(watcher).__name__} monitors {metric}, but {calibrating.name} is also used for "
+                "calibration, so the chosen epoch's intervals have no guarantee. Recalibrate that model "
+                "on labelled rows that played no part in choosing it, with "
                 "tcpr.rank_intervals or tcpr.calibrate_queries.",
                 "chosen_on_calibration",
                 metric=metric,
@@ -124,7 +124,7 @@ def advise_on_training_rows(trainer: Any, calibrating: Loader) -> None:
     training = _whole_dataset(trainer.train_dataloader)
     if training is not None and _whole_dataset(calibrating.source) is training:
         tcpr.warn(
-            f"The model trains on the rows of {calibrating.name}, which calibrate too, so the intervals have "
+            f"The model trains on the calibration rows ({calibrating.name}), so the intervals have "
             "no guarantee. Validate on rows that are kept out of training.",
             "trained_on_calibration",
         )

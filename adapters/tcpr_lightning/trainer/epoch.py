@@ -24,12 +24,12 @@ _Result = TypeVar("_Result")
 class Epoch:
     """What the callback does in an epoch. Every process does it, in case the module waits for the others.
 
-    It scores as a batch starts. Only between batches are the weights sure to be those that are validated,
-    since callbacks that average them swap theirs in and out; and the step may change its batch.
+    It scores as a batch starts, because the step may change its batch. It cannot score before the first
+    batch or after the last, when callbacks that average weights may have swapped them.
 
     Attributes:
         said: The warnings given so far.
-        trying: This is a try-out before training, for which a few scores will do.
+        trying: This is a trial run before training, which needs only a few scores.
     """
 
     trainer: Any
@@ -42,7 +42,9 @@ class Epoch:
         self.module = self.trainer.lightning_module
         self._parts = list(self.module.modules())
         self._loggers = [part for part in self._parts if is_lightning_module(part)]
-        self._restoring, self._begun, self._skipped = Restoring(self.module), False, False
+        # A step may ask the DataModule for random draws, such as negative examples.
+        self._restoring = Restoring(self.module, *Restoring(self.trainer.datamodule).generators())
+        self._begun = self._skipped = False
         self._waiting: Any = None
         self._error: Exception | None = None
 
@@ -114,7 +116,7 @@ def warning_once(trainer: Any, said: set[str]) -> Any:
 
 
 def on_every_process(trainer: Any, work: Callable[[], _Result]) -> list[_Result]:
-    """Do `work`, and give every process the results of all; or a failure, so that none is left waiting."""
+    """Run `work` and share all results. If any process fails, all raise, so none is left waiting."""
     if trainer.world_size == 1:
         return [work()]
     result, error = None, None

@@ -1,4 +1,4 @@
-"""Get hold of the trainer's validation and test loaders, without disturbing its own use of them."""
+"""Find the trainer's validation and test loaders, without disturbing its own use of them."""
 
 import dis
 import random
@@ -88,7 +88,7 @@ def other_loader(trainer: Any, stage: str, choices: Any, earlier: Loader | None,
         return None
     try:
         if hasattr(owner, "prepare_data"):  # Otherwise the loaders were passed to the trainer.
-            loaders, live = _asked_for(trainer, owner, hook, stage, live=live)
+            loaders, live = _loaders_from_copy(trainer, owner, hook, stage, live=live)
         if found := _chosen(trainer, tests, loaders, choices):
             # Copied again, since a closure may have handed out the user's own dataset.
             return replace(found.copy(trainer), live=live)
@@ -101,8 +101,8 @@ def other_loader(trainer: Any, stage: str, choices: Any, earlier: Loader | None,
         failure = error
     if failure:
         tcpr.warn(
-            f"RankIntervalCallback does without {hook}, because {failure}. It splits the "
-            f"{'validation' if tests else 'test'} rows in half instead. To use both, pass them: "
+            f"RankIntervalCallback cannot use {hook}, because {failure}. It splits the "
+            f"{'validation' if tests else 'test'} rows in half instead. To use both loaders, pass them: "
             "RankIntervalCallback(validation_loader, None, test_loader).",
             "no_other_loader",
             hook=hook,
@@ -110,13 +110,13 @@ def other_loader(trainer: Any, stage: str, choices: Any, earlier: Loader | None,
     return None
 
 
-def _asked_for(trainer: Any, owner: Any, hook: str, stage: str, *, live: bool) -> tuple[Any, bool]:
+def _loaders_from_copy(trainer: Any, owner: Any, hook: str, stage: str, *, live: bool) -> tuple[Any, bool]:
     """Return another stage's loaders from a copy of their owner, and whether they needed no `setup`."""
     if not (is_own(owner, hook) or hook in vars(owner)):
         return None, False
     new_twin, module = partial(twin_of, owner, shared_with(trainer), {}), trainer.lightning_module
     with Restoring(module, owner):
-        twin, loaders, failure = new_twin(), None, "it gives training rows"
+        twin, loaders, failure = new_twin(), None, "it returns training rows"
         try:
             loaders = _called(twin, hook)
         except CannotCopy as error:
@@ -125,19 +125,19 @@ def _asked_for(trainer: Any, owner: Any, hook: str, stage: str, *, live: bool) -
             failure = str(error)
         if loaders is not None and (live or not is_own(owner, "setup")):
             return loaders, True
-        # As it stands, it may give the rows of whichever stage was set up last.
-        training, as_it_stands = _glimpse(twin, "train_dataloader"), _glimpse(twin, hook)
+        # Without a new setup, it may give the rows of whichever stage was set up last.
+        training, current = _sample_rows(twin, "train_dataloader"), _sample_rows(twin, hook)
         if owner is module:
-            failure += ", and a LightningModule's setup is never run again"
+            failure += ", and the callback never calls a LightningModule's setup"
         elif loaders is None or _reads_stage(owner.setup):
             try:
                 prepared, rows = _set_up(new_twin, hook, stage)
-                if rows != as_it_stands and not _overlap(rows, training):
+                if rows != current and not _overlap(rows, training):
                     return prepared, False
-                failure = "it gives training rows"
+                failure = "it returns training rows"
             except CannotCopy as error:
                 failure = str(error)
-        if loaders is None or _overlap(as_it_stands, training):
+        if loaders is None or _overlap(current, training):
             raise CannotCopy(failure)
         return loaders, True
 
@@ -145,7 +145,7 @@ def _asked_for(trainer: Any, owner: Any, hook: str, stage: str, *, live: bool) -
 def _set_up(new_twin: Callable[[], Any], hook: str, stage: str) -> tuple[Any, list[Any]]:
     """Return the loaders of a copy that is set up for them, if it splits the data as the original did."""
     in_use = "test_dataloader" if stage == "test" else "val_dataloader"
-    original = _glimpse(second := new_twin(), in_use)
+    original = _sample_rows(second := new_twin(), in_use)
     for wanted in ("fit", "validate") if stage == "test" else ("test",):
         try:
             _called(twin := new_twin(), "setup", wanted)
@@ -156,16 +156,16 @@ def _set_up(new_twin: Callable[[], Any], hook: str, stage: str) -> tuple[Any, li
                 raise
     # The second copy draws on from where the first one stopped, so a random split comes out differently.
     _called(second, "setup", wanted)
-    steady = (rows := _glimpse(twin, hook)) == _glimpse(second, hook)
-    if steady and _glimpse(second, in_use) != original:
+    steady = (rows := _sample_rows(twin, hook)) == _sample_rows(second, hook)
+    if steady and _sample_rows(second, in_use) != original:
         _called(second, "setup", stage)
-    if not steady or _glimpse(second, in_use) != original:
-        raise CannotCopy(f"setup({wanted!r}) splits the data anew, which could bring in training rows")
+    if not steady or _sample_rows(second, in_use) != original:
+        raise CannotCopy(f"setup({wanted!r}) splits the data differently, which could mix in training rows")
     return loaders, rows
 
 
 def _reads_stage(setup: Any) -> bool:
-    """Tell whether `setup` can do anything else for one stage than it has done for another."""
+    """Tell whether `setup` may behave differently for different stages."""
     code = getattr(setup, "__code__", None)
     named = code and [step.argval for step in dis.get_instructions(code)]
     return not named or "stage" not in setup.__code__.co_varnames or "'stage'" in repr(named)
@@ -187,14 +187,14 @@ def _called(twin: Any, hook: str, *stage: str) -> Any:
 
 @contextmanager
 def _same_draws(*roots: Any) -> Iterator[None]:
-    """Have code that draws its rows draw the same ones each time, and not those of a usual seed."""
+    """Make random code draw the same rows each time, from a seed that no user would choose."""
     with Restoring(*roots, budget=SMALL_BUDGET):
         for seed in (random.seed, np.random.seed, torch.default_generator.manual_seed):
             seed(918_273_645)
         yield
 
 
-def _glimpse(twin: Any, hook: str) -> list[tuple[Any, Any]]:
+def _sample_rows(twin: Any, hook: str) -> list[tuple[Any, Any]]:
     """Return, for each of a hook's loaders, a few rows of the dataset behind it, and its positions."""
     seen: list[tuple[Any, Any]] = []
     with suppress(Exception):
@@ -244,7 +244,7 @@ def _chosen(trainer: Any, tests: bool, loaders: Any, choices: tuple[Any, Any]) -
     if choice is None and len(keys) > 1:
         raise tcpr.InputError(
             f"The trainer has {len(keys)} {kind}s, and RankIntervalCallback needs one. Pick it with "
-            f"{option}={keys[0]!r}, or any of {keys}; for several, add a callback each."
+            f"{option}={keys[0]!r}, or any of {keys}. To use several, add one callback for each."
         )
     number = keys.index(choice) if choice in keys else choice or 0
     if not isinstance(number, int) or not 0 <= number < len(keys):

@@ -127,7 +127,7 @@ class GivenRows(Epoch):
                 with tcpr.blaming(rows.name):
                     raise
             raise tcpr.InputError(
-                f"{rows.name}: score_fn cannot score these rows ({error}). Pass them as it takes them."
+                f"{rows.name}: score_fn cannot score these rows ({error}). Pass them in the form it expects."
             ) from error
 
     def _check_inputs(self) -> None:
@@ -156,8 +156,8 @@ def read_given_rows(
     """Return both sets; their labels and ids, as a monitor takes them; and the part that labels came from."""
     if X_cal is None or X_test is None:
         raise tcpr.InputError(
-            f"{'X_cal' if X_cal is None else 'X_test'} is None. Pass both X_cal and X_test; or no rows, "
-            "labels or ids at all, to use the trainer's own data."
+            f"{'X_cal' if X_cal is None else 'X_test'} is None. Pass both X_cal and X_test. To use the "
+            "trainer's own data instead, pass no rows, labels or ids."
         )
     apart = y_cal is not None or y_test is not None or qid_cal is not None
     cal, in_cal = HeldOut.read("X_cal", X_cal, scorer, batch_format, given=y_cal, order_matters=apart)
@@ -172,7 +172,7 @@ def read_given_rows(
     if qid_cal is None and batch_format.qid_key is not None and batch_format.qid_key is not False:
         if in_cal is None or in_test is None:
             raise tcpr.InputError(
-                "qid_key names a part of a batch. Pass two loaders, or qid_cal and qid_test."
+                "qid_key needs X_cal and X_test to be loaders. For arrays, pass qid_cal and qid_test."
             )
         columns.update(qid_cal=in_cal.qid, qid_test=in_test.qid)
     elif qid_cal is None:
@@ -188,7 +188,7 @@ def _advise_on_unused_ids(readings: list[Reading]) -> None:
     cure = "qid_cal and qid_test" if key is None else f"qid_key={key!r}, or qid_cal and qid_test"
     tcpr.warn(
         f"The batches of {found.name} hold {held} that are not used, so all rows are ranked as one "
-        f"list. To rank within each query, pass {cure}; qid_key=False silences this.",
+        f"list. To rank within each query, pass {cure}. To silence this, pass qid_key=False.",
         "unused_query_ids",
     )
 

@@ -53,25 +53,25 @@ def check_labels(found: Reading, *, by_forward: bool) -> None:
         asked = batch_format.label_key
         sought = f"label_key={asked!r}" if asked is not None else f"a name such as {LABEL_NAMES[1]!r}"
         raise tcpr.InputError(
-            f"RankIntervalCallback finds no label for each row under {sought} in {name}, whose batches have "
+            f"RankIntervalCallback cannot find the labels under {sought} in {name}, whose batches have "
             f"{found.parts}. Name them with label_key: a key, an attribute or a position."
         )
     if by_forward and key in batch_format.inputs:
         raise tcpr.InputError(
-            f"The labels of {name} are part {key} of its batches, which the module would be given as an "
-            "input. Pass a score_fn(module, batch) that gives it the right parts, or write a predict_step."
+            f"The labels of {name} are part {key} of its batches, but the module would get that part as "
+            "an input. Pass a score_fn(module, batch) that picks the right inputs, or write a predict_step."
         )
     if batch_format.label_key is not None or not isinstance(key, int):
         return
     inputs = batch_format.inputs if by_forward else ()
-    rivals = {at for each in found.batches for at in each[0].rivals if at not in inputs}
+    other_labels = {at for each in found.batches for at in each[0].other_labels if at not in inputs}
     whole = found.labels.dtype.kind != "f" or (found.labels == np.round(found.labels)).all()
     if isinstance(found.keys["qid"], int) and _more_like_ids(found.labels, found.qid):
-        rivals.add(found.keys["qid"])
-    if whole and rivals:
+        other_labels.add(found.keys["qid"])
+    if whole and (other := min(other_labels, default=None)) is not None:
         raise tcpr.InputError(
-            f"The labels of {name} may be part {key} or part {min(rivals)} of its batches. Say which with "
-            f"label_key={key} or label_key={min(rivals)}, and name any query ids with qid_key."
+            f"The labels of {name} may be part {key} or part {other} of its batches. Say which with "
+            f"label_key={key} or label_key={other}, and name any query ids with qid_key."
         )
 
 
@@ -90,9 +90,9 @@ def _drop_weights_as_ids(found: Reading) -> None:
     if _in_runs(qid) or np.unique(qid).size >= _FEW:
         return
     tcpr.warn(
-        f"Part {key} of the batches of {found.name} holds a few scattered numbers, which are not taken for "
-        f"query ids, so all rows are ranked as one list. If they are, pass qid_key={key}; qid_key=False "
-        "silences this.",
+        f"Part {key} of the batches of {found.name} looks more like weights than query ids, so all rows "
+        f"are ranked as one list. If it holds query ids, pass qid_key={key}. Otherwise pass qid_key=False "
+        "to silence this.",
         "weights_or_ids",
     )
     found.qid = found.keys["qid"] = None

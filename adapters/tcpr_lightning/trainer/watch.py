@@ -131,15 +131,15 @@ class OwnRows(Epoch):
         except CannotCopy as cause:
             if error or not (self._watching or self.trying):
                 raise error or tcpr.InputError(
-                    f"{self.current.name} cannot be watched, and {cause}."
+                    f"{self.current.name} does not pass its batches to callbacks, and {cause}."
                 ) from None
             if not whole:
                 self.other = None
                 with warning_once(self.trainer, self.said):
                     tcpr.warn(
-                        f"Lightning does not give every row of {self.current.name} once, and {cause}. So "
-                        "RankIntervalCallback splits the rows that it gives, and the figures are about those "
-                        "alone. To use all, pass RankIntervalCallback(validation_loader, None, test_loader).",
+                        f"Lightning skips or repeats rows of {self.current.name}, and {cause}. So "
+                        "RankIntervalCallback splits and reports on only the rows that Lightning reads. To "
+                        "use all rows, pass RankIntervalCallback(validation_loader, None, test_loader).",
                         "pass_cut_short",
                     )
             return
@@ -206,7 +206,7 @@ def merged(shares: Sequence[tuple[Reading, Pass]]) -> tuple[Reading, bool]:
     shares = [(reading, rows) for reading, rows in shares if reading.batches] or shares
     first, rows = next((share for share in shares if share[1].everything), shares[0])
     if not first.batches:
-        raise tcpr.InputError(f"{first.name.capitalize()} has no rows. Give it some.")
+        raise tcpr.InputError(f"{first.name.capitalize()} has no rows. Check its dataset.")
     if rows.everything or len(shares) == 1:
         return first.finish(), rows.ordered
     readings, keep = [reading for reading, _ in shares], None

@@ -479,3 +479,31 @@ def test_what_a_worker_writes_to_a_shared_cache_is_not_undone(kind, tmp_path):
     with state.Restoring(data):
         cache[1] = 1  # As a worker that is fetching ahead would, while the callback reads the test loader.
     assert cache[1] == 1
+
+
+def test_draws_from_the_data_modules_generator_are_undone():
+    class Sampling(Stateless):
+        def forward(self, rows):
+            return super().forward(rows) + torch.rand((), generator=self.trainer.datamodule.generator)
+
+    assert_no_trace(Sampling, Splitting, {}, own_rows)
+
+
+def test_missing_values_are_no_change_to_write_back():
+    missing = torch.full((1,), torch.nan).expand(3)  # Like read-only memory, it cannot be written to.
+    with state.Restoring(missing):
+        pass
+    assert missing.isnan().all()
+
+
+@pytest.mark.parametrize("before", range(4))
+def test_numpys_spare_normal_number_is_restored_at_every_use(before):
+    def draws(block):
+        np.random.seed(0)
+        for step in range(4):
+            yield np.random.normal(size=before * step % 4).tolist()
+            if block:
+                with block:
+                    np.random.normal()
+
+    assert list(draws(state.Restoring())) == list(draws(None))

@@ -344,7 +344,7 @@ def test_predict_step_may_want_no_labels_and_may_return_a_dict():
 X, Y, QID = QUERIES[0]
 GRADES = (3 * Y).round().astype(int)
 MISTAKES = {
-    "no label.*label_key": (loader(X), None, {}),
+    "cannot find the labels.*label_key": (loader(X), None, {}),
     "label_key='gain'.*'qid', 'x', 'label'": (FORMS["dict"][0](X, Y, QID), None, {"label_key": "gain"}),
     "query ids 'user' are missing": (CAL, None, {"qid_key": "user"}),
     "may be part 1 or part 2": (loader(X, QID, Y), None, {}),
@@ -354,7 +354,7 @@ MISTAKES = {
     "2 test loaders.*test_dataloader_idx": (CAL, [TEST, TEST], {}),
     "test loader have none": (loader(X, Y, QID), TEST, {}),
     "the test loader: .*score_fn": (CAL, loader(POOL.X_test[:, :4], POOL.y_test), {}),
-    "no mask to say": (lists(lambda X, y, qid, real: (X, y))(X, Y, QID), None, {}),
+    "has no mask": (lists(lambda X, y, qid, real: (X, y))(X, Y, QID), None, {}),
     "lengths or their query ids": (
         lists(lambda X, y, _, real: (X + torch.arange(y.shape[1])[:, None], y, real.sum(1)))(X, Y, QID),
         None,
