@@ -27,12 +27,9 @@ Key = str | int
 
 @dataclass(frozen=True)
 class Fields:
-    """What one batch says of its rows, padding aside.
+    """A batch's number of rows, and their labels and query ids if it has any. Padding is left out.
 
     Attributes:
-        rows: Their number.
-        labels: Their labels, if it has any.
-        qid: Their query ids, if it has any.
         real: Which items are not padding, in a batch of lists.
         keys: The parts that "label", "qid" and "mask" were read from.
         other_labels: Parts of a tuple that were not read, and hold a fraction for each row as labels might.
@@ -61,12 +58,9 @@ class Fields:
 
 @dataclass(frozen=True)
 class BatchFormat:
-    """Where to look in a batch. A key of None means by the usual names, or the usual place in a tuple.
+    """Where to look in a batch. The three keys are those of `RankIntervalCallback`.
 
     Attributes:
-        label_key: A key, attribute or position.
-        qid_key: The same, or False for no query ids.
-        mask_key: The same.
         inputs: The parts of a tuple that go to the module.
         lists: Each batch holds padded lists, of shape (lists, items).
     """

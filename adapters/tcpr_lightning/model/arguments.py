@@ -33,7 +33,6 @@ class Form:
     """A function that gives scores, and how to pick its arguments from a batch.
 
     Attributes:
-        function: It takes those arguments.
         pick: Returns them as a tuple, or as a dict of keywords.
         advice: What to warn of if this form is the one that works.
     """

@@ -37,17 +37,12 @@ class _RejectedRows(tcpr.InputError, RuntimeError):
     """Torch refused the rows. Callers may be catching its RuntimeError."""
 
 
+@dataclass
 class _NotScores(Exception):
-    """The call succeeded, but did not return one score for each row.
+    """The call returned `found`, not one score for each row. The index `pick` might select the scores."""
 
-    Attributes:
-        found: What it gave.
-        pick: An index that might pick the scores out of that.
-    """
-
-    def __init__(self, found: str, pick: str = "[:, 0]") -> None:
-        super().__init__(found)
-        self.found, self.pick = found, pick
+    found: str
+    pick: str = "[:, 0]"
 
 
 @dataclass(frozen=True)
