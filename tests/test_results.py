@@ -2,6 +2,7 @@
 
 import html
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -46,6 +47,21 @@ def test_a_result_has_a_guarantee_a_frame_and_a_notebook_form(make):
     assert "<copy>" not in result._repr_html_()
     assert len(result.to_frame()) > 0
     assert pickle.loads(pickle.dumps(result)).guarantee == result.guarantee
+
+
+def history():
+    monitor = tcpr.Monitor(SCORES[:500], SCORES[:500], SCORES[500:])
+    monitor.update(SCORES[:500], SCORES[500:], epoch=0)
+    return monitor.plot_history
+
+
+@pytest.mark.parametrize("kind", ["intervals", "query intervals", "depth", "history"])
+def test_a_plot_without_matplotlib_names_the_extra(kind, monkeypatch):
+    plot = history() if kind == "history" else RESULTS[kind]().plot
+    for name in {"matplotlib", *(name for name in sys.modules if name.startswith("matplotlib."))}:
+        monkeypatch.setitem(sys.modules, name, None)
+    with pytest.raises(ImportError, match=r"tcpr-plugins\[plot\]"):
+        plot()
 
 
 def test_a_student_states_its_own_figures():

@@ -108,9 +108,13 @@ class Restoring:
         if type(bits) is np.random.MT19937:  # Its state is 624 words and a position.
             words = ctypes.string_at(bits.ctypes.state_address, 4 * 625)
         if words is None or words != self._numpy[0] or self._numpy[1]["has_gauss"]:
-            self._numpy = words, (state := np.random.get_state(legacy=False))  # noqa: NPY002
-            if words:  # `set_state` reads a list twenty times as fast as an array.
-                state["state"]["key"] = state["state"]["key"].tolist()
+            state: Any = np.random.get_state(legacy=False)  # noqa: NPY002
+            if words:
+                key, position = state["state"]["key"], np.intc(state["state"]["pos"])
+                # NumPy does not promise that layout, so the bytes count only if they spell out the state.
+                words = words if words == key.tobytes() + position.tobytes() else None
+                state["state"]["key"] = key.tolist()  # `set_state` reads a list twenty times as fast.
+            self._numpy = words, state
         return partial(np.random.set_state, self._numpy[1])
 
     def _is_as_saved(self) -> bool:

@@ -17,9 +17,9 @@ _CURVES = (("tcpr_relative_length", "relative length", BLUE), ("tcpr_fcp", "FCP 
 
 def plot_history(history: Sequence[Mapping[str, Any]], alpha: float, ax: Axes | None = None) -> Axes:
     """Draw the reports made in training, or all of them if none was, with a gap where the model diverged."""
+    ax = axes_or_new(ax)  # First, since it explains a missing Matplotlib.
     from matplotlib.ticker import MaxNLocator
 
-    ax = axes_or_new(ax)
     entries = [entry for entry in history if entry.get("stage", "fit") == "fit"] or history
     unit, x = _positions(entries)
     diverged = np.array([entry["diverged"] for entry in entries])

@@ -234,7 +234,7 @@ def test_a_tiny_pool_is_scored_whole(size, k):
 
 
 def test_pandas_objects_in_another_order_are_noticed():
-    with pytest.warns(tcpr.CalibrationWarning, match="student has the index of X in another order"):
+    with warns("misaligned_index", names=("X", "student")):
         find(lambda rows: rows[1], pd.Series(ROUGH)[::-1], pd.DataFrame(X))
 
 
@@ -312,8 +312,9 @@ def test_the_version_2_sample_opens_whole():
 
 def test_a_student_s_index_is_checked_against_a_teacher_s_column_when_x_has_none():
     scores = pd.Series(np.random.default_rng(0).normal(size=500))
-    with pytest.warns(tcpr.CalibrationWarning, match="student has the index of .* in another order"):
+    with warns("misaligned_index") as heard:
         tcpr.top_k(scores, scores.sort_values(), np.zeros((500, 1)), k=50, progress=False)
+    assert heard[0].fields["names"][1] == "student"
 
 
 def test_a_code_for_a_failed_call_gets_a_note():

@@ -79,8 +79,9 @@ def test_an_index_in_another_order_is_noticed(name):
     given = {key: pd.Series(values) for key, values in given.items()}
     given[name].index = given[name].index[::-1]
     scores = given.pop("cal_scores"), given.pop("test_scores")
-    with pytest.warns(tcpr.CalibrationWarning, match=f"{name} has the index of X_"):
+    with warns("misaligned_index") as heard:
         tcpr.Monitor(**given).update(*scores)
+    assert heard[0].fields["names"] in [("X_cal", name), ("X_test", name)]
 
 
 def test_a_stored_history_with_depths_loads_whole():

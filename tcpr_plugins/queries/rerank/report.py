@@ -40,9 +40,9 @@ class DepthReport(DepthFacts):
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """Plot the calibration queries' mean recall or metric against depth, and mark the certified depth."""
+        ax, depths = axes_or_new(ax), self._depths()  # First, since it explains a missing Matplotlib.
         from matplotlib.ticker import MaxNLocator, NullFormatter, StrMethodFormatter
 
-        ax, depths = axes_or_new(ax), self._depths()
         ax.step(depths, self._at(depths), where="post", color=BLUE, label="calibration queries")
         if self.metric:
             ax.axhline(self._curve[-1], color=GREY, lw=0.8, label=baseline(self))

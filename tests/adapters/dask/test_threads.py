@@ -259,7 +259,7 @@ def test_an_audit_names_the_student_in_errors_and_notes():
 def test_an_audit_says_when_random_scores_could_pass():
     X = np.random.default_rng(0).normal(size=(100_000, 2))
     teacher = X[:5000, 0] > 2.3
-    with pytest.warns(tcpr.CalibrationWarning, match="even random scores"):
+    with warns("mostly_tied"):
         audit = tcpr_dask.audit(
             {"noise": lambda rows: rows[:, 1]}, X[:5000], teacher, da.from_array(X[5000:])
         )

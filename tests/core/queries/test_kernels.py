@@ -10,6 +10,7 @@ from tcpr_plugins.core.queries.ranks import RankedQueries, order_within
 from tcpr_plugins.core.queries.scores import query_intervals
 from tcpr_plugins.core.queries.thresholds import query_threshold, smallest_query_count
 from tcpr_plugins.core.scores import RankScore
+from tests.messages import warns
 from tests.queries.data import (
     RootScore,
     ScorePlugin,
@@ -107,7 +108,7 @@ def test_the_last_step_is_taken_only_as_far_down_as_needed():
 def test_value_ties_are_not_lost_by_rounding():
     assert 0.9 - (0.9 - 0.1) != 0.1
     scores, y = [0.9, 0.1, 0.1] * 10, [0, 2, 1] * 9 + [3, 2, 1]
-    with pytest.warns(tcpr.CalibrationWarning, match="against"):
+    with warns("reversed_labels"):
         calibrator = tcpr.QueryCalibrator.from_scores(scores, y, group=[3] * 10, score="value")
     assert calibrator.thresholds == (0.9 - 0.1,)
     assert calibrator.predict_from_scores(scores, group=[3] * 10).evaluate(y).fcp == 0

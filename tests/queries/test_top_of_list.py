@@ -206,8 +206,9 @@ def test_an_index_in_another_order_is_noticed_in_every_call(wrong):
             lambda: found.keep(scores, qid=qid),
         ]
     for call in calls:
-        with pytest.warns(tcpr.CalibrationWarning, match=f"{wrong} has the index of"):
+        with warns("misaligned_index") as heard:
             call()
+        assert heard[0].fields["names"][1] == wrong
 
 
 @pytest.mark.parametrize("ids", [[2**63 + 1, 2**63 + 2], [2**63 + 1, -1], [2**70, 1], ["007", "7"], [1, "1"]])
