@@ -17,7 +17,7 @@ from tcpr_plugins.io.ranking.checks import signed_values, warn_of_self
 from tcpr_plugins.io.ranking.listing import Listing
 from tcpr_plugins.io.ranking.settings import RunSettings
 
-_BLOCK = 2**14
+_BLOCK = 2**12
 
 
 class Differences(NamedTuple):
@@ -116,7 +116,7 @@ def _numbered_rows(
 
 
 def _pair_numbers(query: IntArray, documents: pa.Array) -> IntArray:
-    """Number the distinct pairs of query and document.
+    """Give each distinct pair of query and document a number, below twice the count of rows.
 
     A few queries are taken at a time, since a hash table that fits the processor's cache is far faster.
     """
@@ -124,10 +124,12 @@ def _pair_numbers(query: IntArray, documents: pa.Array) -> IntArray:
     query, pair, count = query[order], np.empty_like(order), 0
     starts = np.unique(np.searchsorted(query, query[::_BLOCK]))
     for start, stop in pairwise([*starts, query.size]):
-        document = documents.take(order[start:stop]).dictionary_encode().indices.to_numpy()
-        pairs = pa.array(query[start:stop] * (stop - start) + document).dictionary_encode()
-        pair[order[start:stop]] = pairs.indices.to_numpy() + np.int64(count)
-        count += len(pairs.dictionary)
+        ids = documents.take(order[start:stop]).dictionary_encode()
+        pairs = (query[start:stop] - query[start]) * len(ids.dictionary) + ids.indices.to_numpy()
+        if pairs.max() >= 2 * pairs.size:  # Many short queries would leave wide gaps between the numbers.
+            pairs = pa.array(pairs).dictionary_encode().indices.to_numpy()
+        pair[order[start:stop]] = pairs + np.int64(count)
+        count += int(pairs.max()) + 1
     return pair
 
 

@@ -106,3 +106,14 @@ def test_a_query_with_no_results_is_a_miss_as_in_pytrec_eval():
             found = tcpr.RerankDepth.from_scores(frame.score, frame.label, qid=frame.qid, relevant=1)
             assert (found.missing, found.depth) == (missing, None if missing else 1)
     assert frame.qid.unique().tolist() == list(qrels)
+
+
+@pytest.mark.parametrize("length", [3, 3000])
+def test_short_and_long_queries_that_share_documents_are_joined_as_pandas_joins_them(length):
+    rng = np.random.default_rng(0)
+    documents = np.concatenate([rng.choice(3500, length, replace=False) for _ in range(12_000 // length)])
+    run = pd.DataFrame({"qid": np.arange(12_000) // length + 5000, "docno": documents}).astype(str)
+    run["score"] = -np.arange(12_000.0)
+    truth = run.assign(score=rng.normal(size=12_000)).sample(frac=1, random_state=0)
+    expected = run.merge(truth, on=["qid", "docno"], how="left")
+    assert read_trec(run, truth).to_numpy().tolist() == expected.to_numpy().tolist()
