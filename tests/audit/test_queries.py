@@ -154,7 +154,7 @@ def test_too_few_queries_for_a_depth_are_announced_before_the_teacher_is_paid():
 @pytest.mark.parametrize(
     ("layout", "asked", "message"),
     [
-        ({}, {}, "give the calibrator qid or group"),
+        ({}, {}, "pass qid or group to the calibrator"),
         ({"qid": QID}, {"k": 0}, "k must be"),
         ({"qid": QID}, {"recall": 90}, "recall"),
         ({"qid": QID}, {"ties": "first"}, "ties"),
