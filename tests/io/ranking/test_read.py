@@ -49,7 +49,7 @@ IN_MEMORY = {
     "integer ids": lambda table: ids_as(int, table),
     "float ids": lambda table: ids_as(float, table),
     "categories": lambda table: ids_as("category", table),
-    "mixed ids": lambda table: table.astype(object).replace({"12": 12}),
+    "mixed ids": lambda table: table.map(lambda cell: 12 if cell == "12" else cell),
     "polars": pl.from_pandas,
     "arrow": pa.Table.from_pandas,
     "columns": lambda table: table.to_dict("list"),
