@@ -64,7 +64,7 @@ def rerank_depth(
             model must not have been trained on them.
         y: The relevance grades. For `recall`, an expensive model's scores work too. Higher is better. For
             `recall`, use NaN for the items after the first N of a list, if only those N were labelled or
-            reranked (not with `y_is_rank`).
+            reranked (not with `y_is_rank`). In a matrix of labels, use minus infinity instead.
         qid: A query id for each row. Any hashable values work, and the rows can be in any order.
         group: The sizes of consecutive queries, as an alternative to `qid`.
         k: The targets are a query's true top k, or its whole list if that is shorter. The default is 10,

@@ -55,7 +55,7 @@ def test_the_table_the_words_and_the_plot():
         "Rerank the first 3 items of each new query. On average, they include at least 90% of a query's true "
         "top 2. This holds if:\n"
         "- new queries are drawn in the same way as the calibration queries\n"
-        "- the model was not trained on any of these queries\n"
+        "- the model was not trained or tuned on any of these queries\n"
         "- only the items in a query's list count (4 on average), not items that were never retrieved\n"
         "- where labels are equal, the model's order counts as the true order"
     )

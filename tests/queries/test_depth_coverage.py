@@ -112,7 +112,7 @@ def test_heads_of_several_lengths_and_in_some_queries_only():
     heads = np.where(QID % 2, 200, 15 + QID % 11)
     with warns("targets_at_end"):
         found = certify(np.where(heads >= RANK, BIG, -50.5))
-    assert found.measured_items == (15, 25)
+    assert found.measured_items == (15, 200)  # Half of the lists were measured whole.
 
 
 def test_a_head_that_ends_inside_a_block_of_tied_scores():
@@ -266,3 +266,23 @@ def test_only_a_matrix_on_average_is_told_about_held_out_clicks(tmp_path):
     found.save(tmp_path / "depth")
     results = found, tcpr.load(tmp_path / "depth"), confident, certify(BIG)
     assert ["held out" in each.guarantee for each in results] == [True, True, False, False]
+
+
+@pytest.mark.parametrize(("call", "cut_lists"), [(for_ndcg, 1), (for_ndcg, 60), (certify, 60)])
+def test_lists_that_were_cut_do_not_speak_for_those_measured_whole(call, cut_lists):
+    with tcpr.collected_warnings():
+        found = call(np.where((cut_lists > QID) & (RANK > 12), np.nan, BIG))
+    assert found.measured_items == (12, 200)
+
+
+def test_a_few_lists_with_blank_labels_are_mentioned():
+    with tcpr.collected_warnings():
+        cut, whole = (certify(np.where((n > QID) & (RANK > 12), np.nan, GRADES), relevant=1) for n in (25, 0))
+    assert ["have no label" in each.guarantee for each in (cut, whole)] == [True, False]
+
+
+def test_blank_labels_are_not_ties():
+    truth = np.where(RANK <= 100, BIG, np.nan)
+    assert certify(truth, ties="raise").depth == certify(truth).depth
+    with pytest.raises(tcpr.InputError, match="tied"):
+        certify(truth.round(), ties="raise")

@@ -205,7 +205,7 @@ def test_the_table_the_words_and_the_plot():
         "most 0.02 lower than if you rerank the whole list (31 items on average). Grades of 2 or more count "
         "as relevant. This holds if:\n"
         "- new queries and calibration queries are drawn independently from the same distribution\n"
-        "- neither model was trained on any of these queries\n"
+        "- neither model was trained or tuned on any of these queries\n"
         "- both models' tied scores are ordered by descending docno"
     )
     lines = {line.get_label(): line.get_xydata() for line in found.plot(ax=Figure().subplots()).lines}

@@ -123,7 +123,8 @@ class RankedQueries:
             order = self.keyed_order(seed, purpose)
         order = order[order_within(-labels[order], self.sizes)]
         if ties == "raise":
-            refuse_ties((labels[order[1:]] == labels[order[:-1]]) & (self.rank_at[1:] > 1))
+            ordered = labels[order]  # Minus infinity is no label, so it ties with nothing.
+            refuse_ties((ordered[1:] == ordered[:-1]) & (ordered[1:] > -np.inf) & (self.rank_at[1:] > 1))
         return order
 
     def ranks_in(self, order: IntArray) -> IntArray:

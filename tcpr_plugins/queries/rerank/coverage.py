@@ -138,8 +138,9 @@ def sparse_end(ranks: IntArray, queries: IntArray, listed: IntArray) -> int | No
 def measured_range(
     ranked: RankedQueries, ends: IntArray, truth: FloatArray, is_best: BoolArray
 ) -> tuple[int, int] | None:
-    """Return the least and the most items measured in the lists that go on beyond them, if any do.
+    """Return the least and the most items measured in a list, if any list goes on beyond them.
 
+    A list that was measured whole counts only if its truth goes further than that of the others.
     The promise is about those items only if the filler stays out of the truth's best, marked in `is_best`.
     """
     if (cut := ends[ends < ranked.listed]).size == 0:
@@ -151,7 +152,8 @@ def measured_range(
     )
     is_filler &= truth > lowest[ranked.query_at]
     if not is_filler.any():
-        return int(cut.min()), int(cut.max())
+        is_further = _above_lowest(ranked, truth) & (ranked.rank_at > cut.max())
+        return int(cut.min()), int(ends[ranked.query_at[is_further]].max(initial=cut.max()))
     if (count := np.unique(ranked.query_at[is_filler]).size) >= _FEW:
         cause = (
             f"After about the first {np.median(cut):,.0f} items, the expensive model's scores just follow "

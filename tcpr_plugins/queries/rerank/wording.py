@@ -100,11 +100,12 @@ def _recall_promise(found: DepthFacts) -> tuple[str, list[str]]:
     else:
         claim = f"With {percent(found.confidence)} confidence, they include on average {kept}"
         conditions = [_INDEPENDENT]
-    untrained = "the model was not trained on any of these queries"
+    untrained = "the model was not trained or tuned on any of these queries"
     if found._from_matrix and found.confidence is None:  # The proof for held-out clicks is on average only.
         untrained += (
-            " (a recommender may be trained on the same users, if the clicks used as labels are held out and "
-            "the calibration users are picked at random)"
+            " (a recommender may be trained on the same users, if every user's labels were held out and "
+            "the calibration users were picked at random after training; the guarantee is then about the "
+            "other users' held-out labels)"
         )
     conditions += [untrained, *_measured_alike(found)]
     if not found.missing and not found.measured_items:
@@ -120,7 +121,10 @@ def _recall_promise(found: DepthFacts) -> tuple[str, list[str]]:
     if found.k and found.options.ties != "raise":
         conditions.append(tie_rule(found.options))
     uncounted = "Queries with no such items are not counted" * (found.relevant is not None)
-    return _sentences(claim, uncounted, tied_clause(found.tied_targets, found.options)), conditions
+    is_unsaid = found.judged_only and not found.k and not found.measured_items
+    unlabelled = "Some items have no label, and they are not counted even if they are relevant" * is_unsaid
+    tied = tied_clause(found.tied_targets, found.options)
+    return _sentences(claim, uncounted, unlabelled, tied), conditions
 
 
 def _metric_promise(found: DepthFacts) -> tuple[str, list[str]]:
@@ -133,7 +137,7 @@ def _metric_promise(found: DepthFacts) -> tuple[str, list[str]]:
         "" if found.relevant is None else f"Grades of {found.relevant:.12g} or more count as relevant",
         ungraded_clause(found.graded_items) if found.graded_items else "",
     )
-    untrained = "neither model was trained on any of these queries"
+    untrained = "neither model was trained or tuned on any of these queries"
     ties = f"both models' tied scores are ordered {'by descending docno' if found.by_docno else 'at random'}"
     gaps = "items that the reranker fails to score are ranked last" * (found.unscored_items > 0)
     return claim, [_INDEPENDENT, untrained, *_measured_alike(found), ties, gaps]
