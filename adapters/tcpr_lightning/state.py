@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import chain, count
+from itertools import chain, count, islice
 from mmap import mmap
 from operator import is_
 from types import FunctionType, MethodType, SimpleNamespace
@@ -46,9 +46,7 @@ def is_own(owner: Any, method: str) -> bool:
 def class_data(kind: type) -> dict[str, Any]:
     """Return the attributes of a user's class, and of its bases, that are data and not code."""
     members = [pair for each in kind.__mro__[::-1] if _is_users(each) for pair in vars(each).items()]
-    return {
-        name: value for name, value in members if not name.startswith("__") and not hasattr(value, "__get__")
-    }
+    return {name: part for name, part in members if name[:2] != "__" and not hasattr(type(part), "__get__")}
 
 
 class Restoring:
@@ -57,7 +55,8 @@ class Restoring:
     That covers attributes, containers, tensors, arrays and generators, and so modes, buffers and metrics.
     It can be entered at every batch, since it looks through the roots again only if they have changed.
     The first use saves `budget` bytes of tensors, smallest first. Later uses save `SMALL_BUDGET` bytes and
-    skip very long containers, but always save what an earlier block changed.
+    skip very long containers, but always save what an earlier block changed. Keys added to a very long dict
+    are still removed, or it would be out of step with a restored counter.
     """
 
     def __init__(self, *roots: Any, budget: float = 2**28) -> None:
@@ -75,12 +74,18 @@ class Restoring:
             self._search()
         for values in self._tensors:
             values.save()
+        self._ends = [(each, len(each), next(reversed(each), None)) for each in self._long_dicts]
         self._streams = [self._numpy_rewinder(), *map(_rewinder, self._generators.values())]
         for attributes, name in self._counters:  # An iterator cannot be rewound, so the block gets a copy.
             with suppress(TypeError):
                 attributes[name] = copy.copy(attributes[name])
 
     def __exit__(self, *failure: Any) -> None:
+        for each, size, last in self._ends:
+            newest = list(islice(reversed(each), max(0, len(each) - size) + 1))
+            if newest and newest.pop() is last:  # The older keys are all in place.
+                for key in newest:
+                    del each[key]
         if not self._is_as_saved():
             self._changed |= {id(each) for each in self._containers if _refill(each, self._saved[id(each)])}
             for owner, name, value in self._fields:
@@ -127,10 +132,11 @@ class Restoring:
     def _search(self) -> None:
         self._seen = {}
         self._containers: list[Any] = []
+        self._long_dicts: list[dict[Any, Any]] = []
         self._fields: list[tuple[Any, str, Any]] = []  # Slots, and the attributes of classes.
         self._counters: list[tuple[dict[str, Any], str]] = []
         self._tensors: list[_Values] = []
-        self._visit(self._roots, _DEPTH, in_dataset=False)
+        self._visit(self._roots, _DEPTH, in_data=False)
         self._first, self._tensors = self._first or self._seen, self._within_budget(self._tensors)
         self._saved = {
             id(each): dict(each) if isinstance(each, dict) else [*each] for each in self._containers
@@ -148,25 +154,27 @@ class Restoring:
             if id(values.source) in self._changed or (spent := spent + values.tensor.nbytes) <= self._budget
         ]
 
-    def _visit(self, values: Iterable[Any], depth: int, in_dataset: bool) -> None:
+    def _visit(self, values: Iterable[Any], depth: int, in_data: bool) -> None:
         for value in values:
             if type(value) in _ATOMS or self._seen.get(id(value), (0,))[0] >= depth:
                 continue
             once = isinstance(value, (Tensor, np.ndarray, nn.Module))
             self._seen[id(value)] = _DEPTH if once else depth, value
             if isinstance(value, (Tensor, np.ndarray)):
-                self._tensors += _Values.of(value, in_dataset)
+                self._tensors += _Values.of(value, in_data)
             elif isinstance(value, (list, dict, set, deque, tuple)):
-                self._visit(self._items_of(value), depth - 1, in_dataset)
+                self._visit(self._items_of(value), depth - 1, in_data)
             elif isinstance(value, (*GENERATORS, FunctionType, MethodType, staticmethod, classmethod)):
                 if id(value) not in self._first:
                     self._generators |= {id(each): each for each in _generators_of(value, set())}
             elif isinstance(value, type) and _is_users(value):
                 self._fields += [(value, *pair) for pair in class_data(value).items()]
-                self._visit([*vars(value).values(), *value.__bases__], _DEPTH, in_dataset)
+                self._visit([*vars(value).values(), *value.__bases__], _DEPTH, in_data)
             elif isinstance(value, _HOLDERS) or _is_users(type(value)):
                 deeper = _DEPTH if isinstance(value, nn.Module) else depth - 1
-                self._visit(self._attributes_of(value), deeper, in_dataset or isinstance(value, data.Dataset))
+                loads = hasattr(type(value), "prepare_data") and not isinstance(value, nn.Module)
+                is_data = in_data or loads or isinstance(value, data.Dataset)
+                self._visit(self._attributes_of(value), deeper, is_data)
 
     def _items_of(self, container: Any) -> Iterable[Any]:
         """Save a container, and return the items to look into."""
@@ -174,6 +182,8 @@ class Restoring:
         too_long = self._first and size > _MANY_ITEMS and id(container) not in self._changed
         if not isinstance(container, tuple) and not too_long:
             self._containers.append(container)
+        elif isinstance(container, dict):
+            self._long_dicts.append(container)
         items = () if size > _MANY_ITEMS else container.values() if isinstance(container, dict) else container
         if self._first and size > _FEW_ITEMS:  # Skip the outputs that pile up during an epoch.
             return [each for each in items if id(each) in self._first]
@@ -181,7 +191,7 @@ class Restoring:
 
     def _attributes_of(self, owner: Any) -> list[Any]:
         """Save an object's attributes, and return the values to look into."""
-        attributes, slots = getattr(owner, "__dict__", {}), getattr(owner, "__slots__", ())
+        attributes, slots = getattr(owner, "__dict__", {}), getattr(type(owner), "__slots__", ())
         fields = [(owner, name, getattr(owner, name)) for name in slots if hasattr(owner, name)]
         self._fields += fields
         self._containers.append(attributes)
@@ -203,12 +213,13 @@ class _Values:
         self.kept: Any = None
 
     @classmethod
-    def of(cls, source: Any, in_dataset: bool) -> list["_Values"]:
+    def of(cls, source: Any, in_data: bool) -> list["_Values"]:
         """Return one, or none if the values cannot be restored."""
         tensor = memory = source
         if isinstance(source, np.ndarray) and source.flags.writeable:
+            backwards = tuple(axis for axis, step in enumerate(source.strides) if step < 0)
             with suppress(TypeError, ValueError):  # It holds objects or texts.
-                tensor = torch.from_numpy(source)
+                tensor = torch.from_numpy(np.flip(source, backwards) if backwards else source)
         dense = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
         if not dense or tensor.is_meta or tensor.is_nested:
             return []
@@ -216,7 +227,7 @@ class _Values:
             memory = memory.base
         # A loader's workers may be filling a shared cache right now, and restoring it would undo their work.
         shared = tensor.is_shared() or isinstance(memory, mmap | memoryview | ctypes.Array)
-        return [] if in_dataset and tensor.is_cpu and shared else [cls(source, tensor)]
+        return [] if in_data and tensor.is_cpu and shared else [cls(source, tensor)]
 
     def differs(self) -> bool:
         tensor = self.tensor.cpu() if self.large else self.tensor
@@ -227,20 +238,23 @@ class _Values:
         return not same or self.tensor.requires_grad != self.learns
 
     def save(self) -> None:
+        self.memory = self.tensor.data
         if self.kept is None or self.differs():
             device = "cpu" if self.large else self.tensor.device  # A GPU may be nearly full.
             self.kept, self.learns = self.tensor.detach().to(device, copy=True), self.tensor.requires_grad
 
     def restore(self) -> bool:
         """Put the values back if they have changed, and tell whether they had."""
+        tensor, memory = self.tensor, self.memory
+        if moved := tensor.data_ptr() != memory.data_ptr() or tensor.shape != memory.shape:
+            tensor.data = memory  # Its new memory may belong to something else, so never write there.
         if changed := self.differs():
-            with torch.inference_mode(self.tensor.is_inference()):
-                if self.tensor.shape == self.kept.shape:
-                    self.tensor.data.copy_(self.kept)
-                else:
-                    self.tensor.data = self.kept.to(self.tensor.device, copy=True)
-                self.tensor.requires_grad_(self.learns)
-        return changed
+            once = tuple(slice(None if step else 1) for step in memory.stride())  # It may be expanded.
+            with torch.inference_mode(tensor.is_inference()):
+                tensor.data[once].copy_(self.kept[once])
+                if tensor.is_leaf:
+                    tensor.requires_grad_(self.learns)
+        return moved or changed
 
 
 def _generators_of(code: Any, seen: set[int]) -> Iterator[Any]:

@@ -471,11 +471,14 @@ def test_several_loaders_leave_no_trace(chosen):
 
 
 @pytest.mark.parametrize("kind", ["tensor", "array"])
-def test_what_a_worker_writes_to_a_shared_cache_is_not_undone(kind, tmp_path):
+@pytest.mark.parametrize("in_data_module_too", [False, True])
+def test_what_a_worker_writes_to_a_shared_cache_is_not_undone(kind, in_data_module_too, tmp_path):
     data = Data()
     data.rows.cache = cache = (
         torch.zeros(3).share_memory_() if kind == "tensor" else np.memmap(tmp_path / "c", "f4", "w+", shape=3)
     )
+    if in_data_module_too:
+        data.__dict__ = {"cache": cache, **vars(data)}
     with state.Restoring(data):
         cache[1] = 1  # As a worker that is fetching ahead would, while the callback reads the test loader.
     assert cache[1] == 1
@@ -507,3 +510,63 @@ def test_numpys_spare_normal_number_is_restored_at_every_use(before):
                     np.random.normal()
 
     assert list(draws(state.Restoring())) == list(draws(None))
+
+
+@pytest.mark.parametrize("inference", [False, True])
+@pytest.mark.parametrize("other", [torch.ones(3), torch.ones(5), torch.ones(3).double()], ids=str)
+def test_a_tensor_pointed_at_other_data_is_pointed_back_and_that_data_is_left_alone(other, inference):
+    weight = nn.Parameter(torch.zeros(3))
+    address = weight.data_ptr()
+    with torch.inference_mode(inference), state.Restoring(weight):
+        weight.data = other
+    assert other.eq(1).all()
+    assert (weight.tolist(), weight.data_ptr(), weight.dtype) == ([0, 0, 0], address, torch.float32)
+    weight.square().sum().backward()
+
+
+def test_expanded_reversed_and_resized_values_are_restored():
+    expanded, reversed_, resized = torch.zeros(2, 1).expand(2, 3), np.arange(3)[::-1], torch.zeros(2)
+    with state.Restoring(expanded, reversed_, resized):
+        expanded.fill_(1)
+        reversed_ += 1
+        resized.resize_(50).fill_(1)
+    assert (expanded.sum(), reversed_.tolist(), resized.tolist()) == (0, [2, 1, 0], [0, 0])
+
+
+def test_a_total_that_joined_a_graph_is_restored():
+    total = torch.zeros(())
+    with state.Restoring(total):
+        total += torch.ones((), requires_grad=True)
+    assert total == 0
+
+
+def test_settings_that_answer_to_any_attribute_can_be_held():
+    class Dotted(dict):
+        __getattr__ = dict.__getitem__
+
+    class Lenient:
+        def __getattr__(self, name):
+            return None
+
+    class Configured(Stateless):
+        defaults = Dotted(size=1)
+
+        def __init__(self):
+            super().__init__()
+            self.settings = Lenient()
+
+    assert_no_trace(Configured, Data, {}, own_rows)
+
+
+def test_a_long_dict_that_grows_stays_in_step_with_its_counter():
+    class Numbering(Stateless):
+        def __init__(self):
+            super().__init__()
+            self.slots, self.used = {str(slot): slot for slot in range(2000)}, 2000
+
+        def forward(self, rows):
+            for key in set(rows[:, 0].tolist()) - self.slots.keys():
+                self.slots[key], self.used = self.used, self.used + 1
+            return super().forward(rows)
+
+    assert_no_trace(Numbering, Data, {}, own_rows)
