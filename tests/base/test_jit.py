@@ -53,5 +53,6 @@ def test_a_terminal_is_told_of_compiling_once_and_not_when_the_cache_serves(tmp_
 
 def test_importing_the_package_imports_nothing_heavy():
     heavy = {"numba", "scipy", "pandas", "matplotlib", "torch", "lightgbm", "xgboost", "sklearn", "dask"}
+    heavy |= {"tenacity", "aiolimiter"}  # Only a Judge needs these.
     code = "import sys, tcpr_plugins as t; t.plugin_manager(); print(*sys.modules)"
     assert not heavy & set(run_code(code).split())

@@ -11,14 +11,15 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC
 from email.utils import parsedate_to_datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import tenacity
-from aiolimiter import AsyncLimiter
 
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.teacher.judge.loop import Threads, resolved
+
+if TYPE_CHECKING:
+    from tenacity import RetryCallState
 
 FIRST_WAIT, _LONGEST_BACKOFF = 0.5, 30.0  # Seconds.
 _LONGEST_PAUSE = 900.0  # A longer Retry-After is a spent quota, and the user would rather be told.
@@ -74,6 +75,8 @@ class Service:
         retries: int,
         timeout: float | None,
     ) -> None:
+        from aiolimiter import AsyncLimiter
+
         self.pid = os.getpid()
         self.probe_row: list[Any] = []
         self.refusals, self.is_flaky = 0, False
@@ -85,8 +88,9 @@ class Service:
 
     async def answer(self, call: Call) -> Any:
         """Return what `ask` returns, or raise what it last raised."""
+        import tenacity
 
-        def count_retry(state: tenacity.RetryCallState) -> None:
+        def count_retry(state: "RetryCallState") -> None:
             call.tally.retries += 1
 
         retrying = tenacity.AsyncRetrying(
@@ -137,7 +141,7 @@ class Service:
             if self._paused_until <= time.monotonic():
                 return
 
-    def _gives_up(self, call: Call, state: tenacity.RetryCallState) -> bool:
+    def _gives_up(self, call: Call, state: "RetryCallState") -> bool:
         error = state.outcome.exception() if state.outcome else None
         pause = retry_after(error)
         if error and pause is not None and pause > _LONGEST_PAUSE:
@@ -151,7 +155,9 @@ class Service:
         call._answered_before = self._answered
         return call.is_last_attempt or state.attempt_number - call._excused > self._retries
 
-    def _backoff(self, state: tenacity.RetryCallState) -> float:
+    def _backoff(self, state: "RetryCallState") -> float:
+        import tenacity
+
         if state.outcome and retry_after(state.outcome.exception()):
             return self._jitter.uniform(0, FIRST_WAIT)  # `_turn` waits out the pause.
         # tenacity's own jitter would draw from the global random state.
