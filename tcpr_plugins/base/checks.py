@@ -57,12 +57,17 @@ def check_integer(name: str, value: object, minimum: int = 1) -> int:
     return int(value)
 
 
+def is_finite_number(value: object) -> bool:
+    """Tell whether `value` is a real number, other than a bool, that a finite float can hold."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and not _overflows(value)
+    return is_number and bool(np.isfinite(float(cast(float, value))))
+
+
 def check_number(name: str, value: object) -> float:
     """Return the argument `name` as a finite float."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool) and not _overflows(value)
-    if not (is_number and np.isfinite(number := float(cast(float, value)))):
+    if not is_finite_number(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
-    return number
+    return float(cast(float, value))
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> str:

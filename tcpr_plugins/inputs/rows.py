@@ -172,6 +172,14 @@ def take_rows(X: Rows, positions: IntArray) -> Any:
         ) from error
 
 
+def rows_at(X: Any, places: IntArray) -> Any:
+    """Take rows in any order, from a container that may accept only a rising one."""
+    if type(X) is np.ndarray:
+        return X[places]
+    order = np.argsort(places)
+    return take_rows(take_rows(X, places[order]), np.argsort(order))
+
+
 def join_rows(first: Any, second: Any) -> Any:
     """Return the rows of `first` followed by those of `second`. Frames are matched by column name."""
     widths = [tuple(getattr(X, "shape", ())[1:]) for X in (first, second)]

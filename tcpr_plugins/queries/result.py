@@ -12,6 +12,7 @@ import numpy as np
 from tcpr_plugins.base.aliases import Labels
 from tcpr_plugins.base.arrays import FloatArray, IntArray, frozen
 from tcpr_plugins.base.checks import check_same_length
+from tcpr_plugins.base.messages import counted
 from tcpr_plugins.base.streams import NEW
 from tcpr_plugins.core.ranks import Cuts
 from tcpr_plugins.inputs.matrices import labels_at
@@ -147,7 +148,7 @@ class QueryIntervals(QueryPromise, Intervals):
     def _summary(self) -> tuple[str, list[str]]:
         count = len(self._queries.ids)
         title = (
-            f"QueryIntervals: {len(self):,} items in {count:,} new {'query' if count == 1 else 'queries'}, "
+            f"QueryIntervals: {len(self):,} items in {counted(count, 'new query', 'new queries')}, "
             f"{self.calibration_queries:,} calibration queries"
         )
         settings = f"{mean_width(self.relative_length)} Error measure: {self.options.score}."

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from tcpr_plugins.base.messages import counted
 from tcpr_plugins.core.levels import exact
 from tcpr_plugins.options import Options
 
@@ -183,7 +184,7 @@ def html_summary(title: str, lines: list[str], columns: Columns, total: int | No
 def _preview(columns: Columns, total: int | None) -> tuple[list[list[str]], list[str]]:
     firsts = [_cells(column[:PREVIEW_ROWS]) for column in columns.values()]
     hidden = (total or len(next(iter(columns.values())))) - len(firsts[0])
-    more = [f"and {hidden:,} more {'row' if hidden == 1 else 'rows'}"] * (hidden > 0)
+    more = [f"and {counted(hidden, 'more row')}"] * (hidden > 0)
     return [list(columns), *map(list, zip(*firsts, strict=True))], more
 
 

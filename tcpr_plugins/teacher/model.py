@@ -14,14 +14,13 @@ from tcpr_plugins.base.hugging_face import DatasetBatch
 from tcpr_plugins.base.messages import Message, counted, option
 from tcpr_plugins.base.progress import Advance
 from tcpr_plugins.inputs.query_ids import QueryIds
-from tcpr_plugins.inputs.rows import in_row_order, take_rows
+from tcpr_plugins.inputs.rows import in_row_order, rows_at, take_rows
 from tcpr_plugins.plugins.algorithms import ValueAlgorithm, raw_output
 from tcpr_plugins.teacher.answers import Answers, read_answers
 from tcpr_plugins.teacher.batch_watch import BatchWatch, batch_dependence
 from tcpr_plugins.teacher.book import FAILED, ScoreBook, Verdict
 from tcpr_plugins.teacher.judge.judge import Judge
 from tcpr_plugins.teacher.judge.loop import awaited
-from tcpr_plugins.teacher.judge.rows import rows_at
 from tcpr_plugins.teacher.teachers import Report, Teacher
 from tcpr_plugins.teacher.verify import Comparison, compare, rows_to_check
 

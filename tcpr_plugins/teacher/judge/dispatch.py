@@ -21,12 +21,13 @@ from tcpr_plugins.base.arrays import FloatArray, IntArray
 from tcpr_plugins.base.errors import InputError
 from tcpr_plugins.base.messages import counted
 from tcpr_plugins.base.progress import Advance
+from tcpr_plugins.inputs.rows import rows_at
 from tcpr_plugins.teacher.answers import Answers, read_answer, read_answers
 from tcpr_plugins.teacher.batch_watch import BatchWatch
 from tcpr_plugins.teacher.book import FAILED, ScoreBook
 from tcpr_plugins.teacher.judge import service as calling
 from tcpr_plugins.teacher.judge.loop import Outcome, submit
-from tcpr_plugins.teacher.judge.rows import row_at, rows_at
+from tcpr_plugins.teacher.judge.rows import row_at
 from tcpr_plugins.teacher.judge.service import Call, Service, Tally
 
 _RUN_OF_FAILURES = 8  # Calls without a score, after which no new row is asked about until one gets a score.

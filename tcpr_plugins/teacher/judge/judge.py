@@ -1,7 +1,6 @@
 """`Judge`: a function that asks a service, as a model."""
 
 import math
-import numbers
 import os
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, fields
@@ -12,7 +11,7 @@ import numpy as np
 
 from tcpr_plugins.base.aliases import Rows
 from tcpr_plugins.base.arrays import FloatArray
-from tcpr_plugins.base.checks import check_choice, check_integer
+from tcpr_plugins.base.checks import check_choice, check_integer, is_finite_number
 from tcpr_plugins.base.errors import InputError, warn
 from tcpr_plugins.base.messages import Message, counted
 from tcpr_plugins.base.progress import progress
@@ -73,7 +72,7 @@ class Judge:
         check_teacher_name(self.name, "name")
         check_choice("on_failure", self.on_failure, ("raise", "last"))
         for name in ("per_minute", "timeout"):
-            if (value := getattr(self, name)) is not None and not (_is_finite(value) and value > 0):
+            if (value := getattr(self, name)) is not None and not (is_finite_number(value) and value > 0):
                 raise InputError(f"{name} must be a positive number, or None, not {value!r}.")
         vars(self).update(  # The class is frozen.
             concurrency=check_integer("concurrency", self.concurrency),
@@ -157,12 +156,8 @@ def failed_rows(judge: Judge, rows: Any) -> Message:
     )
 
 
-def _is_finite(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
 def _check_scale(scale: Any) -> tuple[float, float]:
-    is_pair = isinstance(scale, tuple | list) and len(scale) == 2 and all(map(_is_finite, scale))
+    is_pair = isinstance(scale, tuple | list) and len(scale) == 2 and all(map(is_finite_number, scale))
     if not (is_pair and scale[0] < scale[1]):
         raise InputError(f"scale must be the lowest and the highest score, as in (1, 5), not {scale!r}.")
     return float(scale[0]), float(scale[1])

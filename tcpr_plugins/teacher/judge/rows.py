@@ -5,17 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tcpr_plugins.base.arrays import IntArray
 from tcpr_plugins.base.imported import is_instance
 from tcpr_plugins.inputs.rows import take_rows
-
-
-def rows_at(X: Any, places: IntArray) -> Any:
-    """Take rows in any order, from a container that may accept only a rising one."""
-    if type(X) is np.ndarray:
-        return X[places]
-    order = np.argsort(places)
-    return take_rows(take_rows(X, places[order]), np.argsort(order))
 
 
 def row_at(X: Any, place: int) -> Any:
